@@ -1,0 +1,1 @@
+"""Whole analyses: from a request and a table to a result."""

@@ -1,0 +1,40 @@
+"""The shape of an analysis: independent chunks, then a last step that makes the result.
+
+The library runs the chunks in turn and the workers share them out. Both get the same result.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+from spatialme.data.table import Table
+from spatialme.requests.base import Request
+from spatialme.results.base import Result
+
+Progress = Callable[[float], None]
+R = TypeVar("R", bound=Result, covariant=True)
+
+# Below this many rows, more BLAS threads only get in each other's way.
+THREADED_ROWS = 1200
+
+
+class Analysis(ABC, Generic[R]):
+    """Constructing one checks everything that can be known without fitting."""
+
+    # The request, which with `table` (cut down to what is used) is enough to construct the analysis again.
+    spec: Request
+    table: Table | None
+    chunks: int = 0
+
+    def run_chunk(self, index: int, progress: Progress) -> Any:
+        """Compute one chunk as plain JSON, depending on nothing but its index."""
+        raise IndexError(index)
+
+    @abstractmethod
+    def finish(self, chunks: list[Any], progress: Progress) -> R: ...
+
+    def run(self, progress: Progress | None = None) -> R:
+        def part(index: int) -> Progress:
+            return lambda fraction: progress((index + fraction) / (self.chunks + 1)) if progress else None
+
+        return self.finish([self.run_chunk(index, part(index)) for index in range(self.chunks)], part(self.chunks))

@@ -1,0 +1,109 @@
+"""A fit: several methods on one table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import polars as pl
+
+from spatialme.analyses import diagnostics
+from spatialme.analyses.base import THREADED_ROWS, Analysis, Progress
+from spatialme.analyses.observations import row_table
+from spatialme.data.assembly import Assembled, assemble
+from spatialme.data.problem import Problem
+from spatialme.data.table import Table
+from spatialme.errors import invalid
+from spatialme.estimators import jackknife, registry
+from spatialme.limits import Limits
+from spatialme.numerics import blas_threads
+from spatialme.requests.base import Request
+from spatialme.requests.fit import FitSpec
+from spatialme.requests.methods import Options, TwoStep
+from spatialme.results.base import Notice, Provenance
+from spatialme.results.fit import Fit, FitResult
+from spatialme.version import __version__
+
+
+def provenance(spec: Request, data_sha256: str | None, **resolved: Any) -> Provenance:
+    request = spec.model_copy(update=resolved).model_dump(mode="json", exclude_none=True, exclude={"data"})
+    return Provenance(version=__version__, seed=request.get("seed"), data_sha256=data_sha256, request=request)
+
+
+def choose_methods(problem: Problem, spec: FitSpec, limits: Limits) -> tuple[list[Options], list[Notice]]:
+    if spec.methods is None:
+        methods, notices = registry.default_methods(problem, limits)
+    else:
+        for index, options in enumerate(spec.methods):
+            if options.given is not None:
+                message = "`given` hands a method the truth, which only a simulation has. Remove it."
+                raise invalid("method_not_applicable", message, f"/methods/{index}/given")
+        methods, notices = registry.resolve_all(problem, spec.methods, limits), []
+    covariances = {getattr(options, "covariance", None) for options in methods} - {None}
+    if spec.neighbours is not None and covariances and "car" not in covariances:
+        message = "With a `location`, the covariance depends on distance. To use `neighbours`, set `covariance: car`."
+        notices.append(Notice(code="neighbours_unused", message=message))
+    return methods, notices
+
+
+def blocks_of(options: Options) -> int:
+    return (options.blocks or 0) if isinstance(options, TwoStep) else 0
+
+
+def refit_without(problem: Problem, options: Options, block: int) -> list[float] | None:
+    rest = jackknife.without_block(problem, blocks_of(options), block)
+    return None if rest is None else [row.estimate for row in registry.run(rest, options)[0].coefficients] or None
+
+
+def fit_with_blocks(problem: Problem, options: Options) -> Fit:
+    """One method, with its jackknife computed here rather than shared out."""
+    fit = registry.run(problem, options)[0]
+    if fit.status == "ok" and (blocks := blocks_of(options)):
+        jackknife.add_errors(fit, [refit_without(problem, options, block) for block in range(blocks)])
+    return fit
+
+
+def data_fields(data: Assembled, spec: FitSpec, methods: Sequence[Options], **resolved: Any) -> dict[str, Any]:
+    """What the results of a fit and of a sensitivity analysis have in common."""
+    origin = provenance(spec, data.problem.sha256(), methods=methods, **resolved)
+    return {"n": data.problem.n, "dropped_rows": data.dropped_rows, "provenance": origin}
+
+
+class Fitting(Analysis[FitResult]):
+    """Its chunks are the refits of any block jackknife."""
+
+    spec: FitSpec
+
+    def __init__(self, spec: FitSpec, table: Table, limits: Limits) -> None:
+        self._data = assemble(table, spec)
+        self.spec, self.table, problem = spec, self._data.table, self._data.problem
+        self._methods, self._notices = choose_methods(problem, spec, limits)
+        uses_error = any(registry.METHODS[options.name].uses_error for options in self._methods)
+        if uses_error and (reason := problem.excessive_error()):
+            raise invalid("error_variance_too_large", reason, "/error_prone")
+        self._refits = [(options, block) for options in self._methods for block in range(blocks_of(options))]
+        self.chunks = len(self._refits)
+
+    def run_chunk(self, index: int, progress: Progress) -> list[float] | None:
+        with blas_threads(1):
+            return refit_without(self._data.problem, *self._refits[index])
+
+    def finish(self, chunks: list[Any], progress: Progress) -> FitResult:
+        problem = self._data.problem
+        examiner = diagnostics.Examiner(problem)
+        fits, tables = [], []
+        with blas_threads(1 if problem.n < THREADED_ROWS else None):
+            for done, options in enumerate(self._methods):
+                progress(done / len(self._methods))
+                fit, estimate = registry.run(problem, options)
+                if estimate is not None:
+                    rows = estimate.rows()
+                    examiner.examine(fit, estimate, rows)
+                    tables.append(row_table(problem, fit.label, rows))
+                if blocks_of(options):
+                    own = [refit for refit, (owner, _) in zip(chunks, self._refits, strict=True) if owner is options]
+                    jackknife.add_errors(fit, own)
+                fits.append(fit)
+        found, notices = diagnostics.compare(problem, fits)
+        warnings = self._data.warnings + self._notices + notices
+        result = FitResult(fits=fits, diagnostics=found, warnings=warnings, **data_fields(self._data, self.spec, self._methods))
+        result._observations = pl.concat(tables) if tables else pl.DataFrame(schema={"row": pl.Int64, "label": pl.String})
+        return result

@@ -1,0 +1,125 @@
+"""A simulation study: replicates of one design, or of each cell of a preset."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from spatialme.analyses.base import Analysis, Progress
+from spatialme.analyses.fitting import fit_with_blocks, provenance
+from spatialme.data.assembly import check_problem
+from spatialme.data.problem import Problem
+from spatialme.data.table import Table
+from spatialme.errors import InputError, invalid
+from spatialme.estimators import registry
+from spatialme.limits import Limits
+from spatialme.numerics import blas_threads
+from spatialme.requests.methods import Options
+from spatialme.requests.simulation import GenerationSpec, Model, SimulationSpec
+from spatialme.results.base import Notice
+from spatialme.results.fit import Fit
+from spatialme.results.simulation import Cell, SimulationResult
+from spatialme.simulation import summaries, truths
+from spatialme.simulation.generator import Generator
+from spatialme.simulation.presets import PRESETS
+
+# A chunk has about this many rows of data in all, which takes seconds at most.
+_CHUNK_ROWS = 4000
+_MOST_CHUNKS_PER_CELL = 1000
+
+
+@dataclass(frozen=True)
+class _Cell:
+    generator: Generator
+    methods: list[Options]
+    notices: list[Notice]
+
+
+def _prepare(design: Model, chosen: list[Options] | None, table: Table | None, limits: Limits) -> _Cell:
+    generator = Generator(design, table, limits)
+    outline = generator.outline()
+    notices = list(outline.places.warnings)
+    if chosen is None:
+        defaults, left_out = registry.default_methods(outline, limits)
+        chosen, notices = [registry.METHODS[options.name].options() for options in defaults], notices + left_out
+    methods = []
+    for index, options in enumerate(chosen):
+        try:
+            options = truths.adapt(generator.design, options)
+            methods.append(registry.resolve(truths.as_seen_by(outline, None, options), options, limits))
+        except InputError as error:
+            raise invalid(error.code, error.message, f"/methods/{index}") from None
+    return _Cell(generator, registry.labelled(methods), notices)
+
+
+def _fit(problem: Problem, options: Options) -> Fit:
+    try:
+        check_problem(problem, problem.n)
+    except InputError as error:  # Such as counts that are all zero.
+        return registry.unfitted(options, error)
+    return fit_with_blocks(problem, options)
+
+
+class Simulation(Analysis[SimulationResult]):
+    spec: SimulationSpec
+
+    def __init__(self, spec: SimulationSpec, table: Table | None, limits: Limits) -> None:
+        limits.check("replicates", spec.replicates, limits.max_replicates)
+        chosen: list[Options] | None = list(spec.methods) if spec.methods else None
+        designs: list[Model] = [spec.design] if spec.design else []
+        if spec.preset:
+            designs, chosen = PRESETS[spec.preset].designs, chosen or PRESETS[spec.preset].methods
+        self._cells = [_prepare(design, chosen, table, limits) for design in designs]
+        self.spec, self.table = spec, self._cells[0].generator.table
+        self._tasks: list[tuple[int, range]] = []
+        replicates = range(1, spec.replicates + 1)
+        for index, cell in enumerate(self._cells):
+            size = max(1, min(_CHUNK_ROWS // cell.generator.n, 25), spec.replicates // _MOST_CHUNKS_PER_CELL)
+            self._tasks += [(index, replicates[start : start + size]) for start in range(0, spec.replicates, size)]
+        self.chunks = len(self._tasks)
+
+    def run_chunk(self, index: int, progress: Progress) -> list[list[Any]]:
+        position, replicates = self._tasks[index]
+        cell, lines = self._cells[position], []
+        with blas_threads(1):
+            for done, replicate in enumerate(replicates):
+                progress(done / len(replicates))
+                draw = cell.generator.draw(self.spec.seed, position + 1, replicate, self.spec.confidence_level)
+                for options in cell.methods:
+                    fit = _fit(truths.as_seen_by(draw.problem, draw, options), options)
+                    lines += summaries.lines_of(position + 1, replicate, fit, cell.generator.terms)
+        return lines
+
+    def finish(self, chunks: list[Any], progress: Progress) -> SimulationResult:
+        lines = pl.concat([pl.DataFrame(chunk, schema=summaries.SCHEMA, orient="row") for chunk in chunks], rechunk=True)
+        groups = lines.partition_by("cell", "label", as_dict=True)
+        cells = [
+            Cell(
+                design=cell.generator.design.model_dump(mode="json"),
+                methods=[
+                    summaries.summarise(groups[number, options.label], cell.generator.design, options, self.spec.confidence_level)
+                    for options in cell.methods
+                ],
+            )
+            for number, cell in enumerate(self._cells, 1)
+        ]
+        first = self._cells[0]
+        resolved = {"design": first.generator.design, "methods": first.methods} if self.spec.design else {}
+        places = first.generator.fixed_places
+        origin = provenance(self.spec, places.sha256() if places and self.table else None, **resolved)
+        result = SimulationResult(replicates=self.spec.replicates, cells=cells, warnings=first.notices, provenance=origin)
+        methods = [method for cell in cells for method in cell.methods]
+        failed, unidentified = sum(m.failed for m in methods), sum(m.not_identified for m in methods)
+        if failed or unidentified:
+            message = (
+                f"{failed} fits failed and {unidentified} were not identified. Means and errors describe the other "
+                "fits only; coverage counts a failure as a miss and an unidentified fit as covering."
+            )
+            result.warnings.append(Notice(code="incomplete_replicates", message=message))
+        result._observations = lines
+        return result
+
+
+def generate(spec: GenerationSpec, table: Table | None, limits: Limits) -> pl.DataFrame:
+    with blas_threads(1):
+        return Generator(spec.design, table, limits).draw(spec.seed, 1, spec.replicate).as_frame()

@@ -1,0 +1,92 @@
+"""Take a table's columns as numbers, ids or contrasts, naming the row of any cell that does not fit."""
+
+import numpy as np
+import polars as pl
+
+from spatialme.data import cells
+from spatialme.data.frames import cell_text
+from spatialme.data.table import Table
+from spatialme.errors import invalid, listing
+from spatialme.numerics import Array, Indices, Mask
+
+_MOST_LEVELS = 200
+_LARGEST = 1e50
+
+
+def name_rows(positions: Indices) -> str:
+    """Rows are counted from 1, below the header."""
+    return f"row{'s' if len(positions) > 1 else ''} {listing(positions[:10] + 1, len(positions))}"
+
+
+def refuse_rows(bad: Mask, code: str, fault: str, remedy: str, pointer: str) -> None:
+    if bad.any():
+        raise invalid(code, f"{fault} in {name_rows(np.flatnonzero(bad))}. {remedy}", pointer)
+
+
+class Columns:
+    """Reads columns for one request, and remembers which were used."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.used: list[str] = []
+        self.geometry_used = False
+
+    def series(self, name: str, pointer: str) -> pl.Series:
+        self.used.append(self.table.find(name, pointer))
+        return self.table.frame.get_column(self.used[-1])
+
+    def numbers(self, name: str, pointer: str) -> Array:
+        """The column's values, with NaN for missing."""
+        series = self.series(name, pointer)
+        if series.name in self.table.ambiguous:
+            raise invalid("ambiguous_number", cells.ambiguity(series.name), pointer)
+        if series.dtype == pl.String:
+            text = cells.number_cells(series)
+            series = text.cast(pl.Float64, strict=False)
+            bad = series.is_null() & text.is_not_null()
+            # Beside real text, numbers with separators are not the cause.
+            words = bad & ~cells.looks_numeric(text).fill_null(True)
+            suppressed = text.str.contains(cells.SUPPRESSED).any()
+            refuse_rows(
+                (words if words.any() else bad).to_numpy(),
+                "not_a_number",
+                f"Column '{name}' must hold numbers but has {'suppressed cells' if suppressed else 'text'}",
+                "Correct or blank those cells, or give their spelling in the `missing` option to drop the rows.",
+                pointer,
+            )
+        values: Array = series.to_numpy()
+        fault = f"Column '{name}' is infinite or beyond {_LARGEST:g}"
+        refuse_rows(np.abs(values) > _LARGEST, "not_finite", fault, "Correct, blank or rescale it.", pointer)
+        return values
+
+    def texts(self, name: str, pointer: str) -> list[str | None]:
+        return [cell_text(value) for value in self.series(name, pointer).to_list()]
+
+    def covariate(self, name: str, pointer: str) -> Array | pl.Series:
+        """Numbers, or a series of categories. A column of numbers with some text in it is refused."""
+        series = self.series(name, pointer)
+        if series.dtype != pl.String or series.name in self.table.ambiguous:
+            return self.numbers(name, pointer)
+        present = cells.number_cells(series).drop_nulls()
+        numeric = cells.looks_numeric(present)
+        if present.str.contains("^[0-9]+$").all():
+            return series
+        if 2 * numeric.sum() >= len(present) or (numeric.any() and present.str.contains(cells.SUPPRESSED).any()):
+            return self.numbers(name, pointer)
+        return series
+
+
+def contrasts(name: str, categories: pl.Series, pointer: str) -> tuple[list[str], Array]:
+    """Treatment contrasts against the first level in sorted order; the terms are `name[level]`."""
+    levels = categories.unique().sort().to_list()
+    if len(levels) == 1:
+        raise invalid("constant_column", f"Column '{name}' is constant in the rows used. Remove it.", pointer)
+    if len(levels) > min(_MOST_LEVELS, len(categories) // 2):
+        raise invalid(
+            "too_many_levels",
+            f"Column '{name}' is text with {len(levels)} different values, too many for categories. "
+            "Merge them, store it as numbers, or remove it.",
+            pointer,
+        )
+    indicators = np.column_stack([(categories == level).to_numpy() for level in levels[1:]])
+    return [f"{name}[{level}]" for level in levels[1:]], indicators.astype(float)

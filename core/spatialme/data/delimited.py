@@ -1,0 +1,167 @@
+"""CSV and TSV, as people save them."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+
+import polars as pl
+
+from spatialme.data import layout
+from spatialme.data.cells import infer_table
+from spatialme.data.table import Table, column_names
+from spatialme.errors import InputError
+from spatialme.limits import Limits
+from spatialme.requests.data import ReadOptions
+from spatialme.results.base import Notice
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NAMED_DELIMITERS = {"tab": "\t", "space": " "}
+_BATCH_CELLS = 500_000
+
+csv.field_size_limit(2**26)
+
+
+def read_delimited(content: bytes, options: ReadOptions, limits: Limits) -> Table:
+    text, warnings = decode(content, options.encoding)
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    delimiter = _NAMED_DELIMITERS.get(options.delimiter or "", options.delimiter)
+    if declared := re.match(r'"?sep=(.)"?\n', text):
+        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
+    delimiter = delimiter or _find_delimiter(text)
+    if delimiter == " ":
+        text = re.sub(r"(?m)^ +| +$", "", text)
+    try:
+        head = list(islice(_records(text, delimiter), layout.HEAD_ROWS))
+        header = layout.find_header([row for _, row in head], options.header_row)
+        header_line, names = head[header]
+        limits.check_shape(0, len(names))
+        body = _read_plain(text, header_line, delimiter, len(names), limits)
+        if body is None:
+            body = _read_carefully(islice(_records(text, delimiter), header + 1, None), len(names), limits)
+    except csv.Error as error:
+        raise InputError("unreadable_file", f"The file is not valid CSV ({error}). Check its quotes.") from None
+    body, skipped = layout.trim(body, [row for _, row in head[:header]])
+    table = infer_table(
+        named_columns(body, names), options.decimal, None if delimiter == ";" else ".", options.missing
+    )
+    return replace(table, warnings=warnings + skipped + table.warnings)
+
+
+def named_columns(body: pl.DataFrame, header: layout.Row) -> list[pl.Series]:
+    """Name the columns, leaving out those with neither a name nor a value."""
+    return [
+        column.alias(name)
+        for column, name, given in zip(body, column_names(header), header, strict=True)
+        if (given or "").strip() or (column.str.strip_chars() != "").any()
+    ]
+
+
+def decode(content: bytes, encoding: str | None) -> tuple[str, list[Notice]]:
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
+    sample = content[:2000]
+    if encoding is None and 4 * sample.count(0) > len(sample):
+        encoding = "utf-16-le" if sample[1::2].count(0) > sample[::2].count(0) else "utf-16-be"
+    warnings = []
+    try:
+        text = content.decode(encoding or "utf-8")
+    except (LookupError, ValueError):
+        if encoding is not None:
+            raise InputError(
+                "unreadable_file", "The file is not text in the encoding given or marked. Correct `encoding`."
+            ) from None
+        encoding = _guess_code_page(content)
+        text = content.decode(encoding, errors="replace")
+        message = f"The file is not UTF-8 and was read as {encoding}. If names look wrong, set `encoding`."
+        warnings.append(Notice(code="encoding_guessed", message=message))
+    if "\0" in text:
+        raise InputError(
+            "unsupported_format",
+            "The file is not text. Send CSV, TSV, Excel, Parquet, GeoJSON, a GeoPackage or a zipped shapefile.",
+        )
+    return text.lstrip("\ufeff"), warnings
+
+
+def _guess_code_page(content: bytes) -> str:
+    # Detectors go astray on a few accents among digits; only whole non-Latin words tell them enough.
+    if re.search(rb"[\x80-\xff]{4}", content[:1_000_000]):
+        from charset_normalizer import from_bytes
+
+        if best := from_bytes(content[:1_000_000]).best():
+            return best.encoding
+    return "cp1252"
+
+
+def _lines(text: str) -> Iterator[str]:
+    return (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", text))
+
+
+def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Each record, with the number of its last line."""
+    reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
+    return ((reader.line_num, row) for row in reader)
+
+
+def _find_delimiter(text: str) -> str:
+    """The delimiter that splits most rows evenly. Commas lose ties, since they also mark decimals."""
+
+    def evenness(delimiter: str) -> int:
+        try:
+            widths = Counter(len(row) for _, row in islice(_records(text[:500_000], delimiter), layout.HEAD_ROWS))
+        except csv.Error:
+            return 0
+        return max((count for width, count in widths.items() if width > 1), default=0)
+
+    scores = {delimiter: evenness(delimiter) for delimiter in "\t;|,"}
+    best = max(scores, key=lambda delimiter: scores[delimiter])
+    return best if scores[best] or evenness(" ") < min(text.count("\n"), layout.HEAD_ROWS) / 2 else " "
+
+
+def _read_plain(text: str, skip_lines: int, delimiter: str, width: int, limits: Limits) -> pl.DataFrame | None:
+    """The quick way, for a body without quotes whose every line has `width` cells. Else None."""
+    body = text[sum(map(len, islice(_lines(text), skip_lines))) :].strip("\n")
+    lines = body.count("\n") + 1
+    if not body or delimiter == " " or '"' in body or body.count(delimiter) != lines * (width - 1):
+        return None
+    limits.check_shape(lines - layout.HEAD_ROWS, width)
+    try:
+        return pl.read_csv(io.BytesIO(body.encode()), has_header=False, separator=delimiter, schema=_schema(width))
+    except pl.exceptions.PolarsError:
+        return None
+
+
+def _schema(width: int) -> pl.Schema:
+    return pl.Schema({str(position): pl.String for position in range(width)})
+
+
+def _read_carefully(records: Iterator[tuple[int, list[str]]], width: int, limits: Limits) -> pl.DataFrame:
+    batches = [pl.DataFrame(schema=_schema(width))]
+    rows = 0
+    while batch := list(islice(records, _BATCH_CELLS // max(width, 1) + 1)):
+        cells = [row if len(row) == width else _fit_width(line, row, width) for line, row in batch if row]
+        rows += len(cells)
+        limits.check_shape(rows - layout.HEAD_ROWS, width)
+        batches.append(pl.DataFrame(cells, schema=_schema(width), orient="row"))
+    return pl.concat(batches, rechunk=True)
+
+
+def _fit_width(line: int, row: list[str], width: int) -> list[str]:
+    if len(row) > width and not layout.filled(row[width:]):
+        return row[:width]
+    if len(row) < width and layout.is_note(row, width) and not any("\n" in cell for cell in row):
+        return row + [""] * (width - len(row))
+    raise InputError(
+        "ragged_row",
+        f"Line {line} has {len(row)} cells but there are {width} column names. Mend that line (look for a stray "
+        "quote or delimiter), or set the `delimiter` or `header_row` option.",
+    )

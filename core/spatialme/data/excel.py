@@ -1,0 +1,44 @@
+"""Excel workbooks."""
+
+from dataclasses import replace
+
+import fastexcel
+import polars as pl
+
+from spatialme.data import layout
+from spatialme.data.archives import choose
+from spatialme.data.cells import infer_table
+from spatialme.data.delimited import named_columns
+from spatialme.data.table import Table
+from spatialme.errors import InputError
+from spatialme.limits import Limits
+from spatialme.requests.data import ReadOptions
+
+
+def read_excel(content: bytes, options: ReadOptions, limits: Limits) -> Table:
+    try:
+        book = fastexcel.read_excel(content)
+        sheets = book.sheet_names
+        if options.sheet is None and len(sheets) > 1:
+            sheets = [name for name in sheets if book.load_sheet(name, header_row=None).height > 1] or sheets
+        name = choose(sheets, options.sheet, "sheet")
+        sheet = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
+        limits.check_shape(sheet.height - layout.HEAD_ROWS, sheet.width)
+        texts = sheet.to_polars()
+        numbers = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="float").to_polars()
+    except fastexcel.FastExcelError:
+        raise InputError(
+            "unreadable_file", "The workbook is damaged or has a password. Save it again as .xlsx or CSV."
+        ) from None
+    cells = pl.DataFrame([_in_full(text, number) for text, number in zip(texts, numbers, strict=True)])
+    head = cells.head(layout.HEAD_ROWS).rows()
+    header = layout.find_header(head, options.header_row)
+    body, skipped = layout.trim(cells.slice(header + 1), head[:header])
+    table = infer_table(named_columns(body, head[header]), options.decimal, ".", options.missing)
+    return replace(table, warnings=skipped + table.warnings)
+
+
+def _in_full(text: pl.Series, number: pl.Series) -> pl.Series:
+    """Read as text, a number cell keeps nine decimals: put its other digits back."""
+    rounded = (text.cast(pl.Float64, strict=False) != number).fill_null(False)
+    return number.cast(pl.String).zip_with(rounded, text).alias(text.name)

@@ -1,0 +1,169 @@
+"""Neighbour graphs, matched to rows by id."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from spatialme.data.columns import Columns, name_rows, refuse_rows
+from spatialme.errors import InputError, invalid, listing
+from spatialme.numerics import Array, Indices
+from spatialme.requests.data import Neighbours
+from spatialme.results.base import Notice
+
+# A symmetric SciPy CSR array of weights with an empty diagonal.
+Graph = Any
+Links = Mapping[str, Mapping[str, float]]
+
+
+def _refuse(code: str, message: str) -> InputError:
+    return invalid(code, message, "/neighbours")
+
+
+def read_ids(columns: Columns, name: str) -> list[str]:
+    ids = columns.texts(name, "/neighbours/id")
+    absent = np.array([area is None for area in ids])
+    refuse_rows(absent, "missing_id", f"Column '{name}' is empty", "Give every area an id.", "/neighbours/id")
+    if repeated := [area for area, count in Counter(ids).items() if count > 1]:
+        raise _refuse(
+            "duplicate_id", f"These ids stand in several rows: {listing(repeated, len(repeated))}. Give one row each."
+        )
+    return [area or "" for area in ids]
+
+
+def read_graph(columns: Columns, spec: Neighbours, ids: list[str]) -> Graph:
+    """The graph over all the table's rows, from a column, an adjacency object, GAL text or polygons."""
+    links: Links
+    if spec.contiguity is not None:
+        return _contiguity(columns, spec.contiguity)
+    if spec.column is not None:
+        lists = columns.texts(spec.column, "/neighbours/column")
+        links = {area: dict.fromkeys(_split(text or ""), 1.0) for area, text in zip(ids, lists, strict=True)}
+    elif spec.adjacency is not None:
+        links = {
+            area: others if isinstance(others, dict) else dict.fromkeys(map(str, others), 1.0)
+            for area, others in spec.adjacency.items()
+        }
+    else:
+        links = parse_gal(spec.gal or "")
+    return _from_links(links, ids)
+
+
+def _split(text: str) -> list[str]:
+    """Ids may hold spaces where another mark separates them."""
+    text = text.strip("[]() ")
+    return [item.strip(" '\"") for item in re.split("[,;|]" if re.search("[,;|]", text) else r"\s+", text) if item]
+
+
+def parse_gal(text: str) -> Links:
+    first, _, rest = text.lstrip("\ufeff \r\n").replace("\r", "\n").partition("\n")
+    header, tokens = first.split(), rest.split()
+    links: dict[str, dict[str, float]] = {}
+    position = 0
+    try:
+        for _ in range(int(header[0 if len(header) == 1 else 1])):
+            area, count = tokens[position], int(tokens[position + 1])
+            if area in links or count < 0:
+                raise ValueError
+            links[area] = dict.fromkeys(tokens[position + 2 : position + 2 + count], 1.0)
+            position += 2 + count
+        if position != len(tokens):
+            raise ValueError
+    except (ValueError, IndexError):
+        raise _refuse(
+            "invalid_gal",
+            f"The GAL text breaks off or disagrees with its counts after {len(links)} areas. Send the whole file's "
+            "text: the number of areas, then for each its id, its count and its neighbours.",
+        ) from None
+    return links
+
+
+def _from_links(links: Links, ids: list[str]) -> Graph:
+    position = {area: row for row, area in enumerate(ids)}
+    named = dict.fromkeys([*links, *(other for others in links.values() for other in others)])
+    if unknown := [area for area in named if area not in position]:
+        raise _refuse(
+            "unknown_id",
+            f"The neighbours name ids that the data lacks: {listing(unknown, len(unknown))}. Check the id column "
+            "and its leading zeros; to leave an area out, keep its row with an empty outcome.",
+        )
+    rows, others, weights = [], [], []
+    for area, neighbours in links.items():
+        for other, weight in neighbours.items():
+            if other == area:
+                raise _refuse("self_neighbour", f"Area {area} lists itself as a neighbour. Remove that entry.")
+            back = links.get(other, {}).get(area)
+            if back is None or abs(back - weight) > 1e-9 * weight:
+                raise _refuse(
+                    "asymmetric_neighbours",
+                    f"The neighbours are asymmetric: {area} lists {other}, but {other} does not list {area}"
+                    f"{'' if back is None else ' with the same weight'}. Make each link go both ways.",
+                )
+            rows.append(position[area])
+            others.append(position[other])
+            weights.append((weight + back) / 2)
+    return sparse.csr_array((weights, (rows, others)), shape=(len(ids), len(ids)), dtype=float)
+
+
+def from_pairs(rows: Indices, others: Indices, n: int) -> Graph:
+    """Unit weights, symmetrised."""
+    distinct = rows != others
+    graph = sparse.csr_array((np.ones(distinct.sum()), (rows[distinct], others[distinct])), shape=(n, n))
+    return graph.maximum(graph.T).tocsr()
+
+
+def nearest_graph(points: Array, k: int) -> Graph:
+    """Link each point to its k nearest. Of equally distant candidates, the earlier rows win."""
+    n = len(points)
+    distance, found = KDTree(points).query(points, min(n, k + 9))
+    distance = np.round(distance * (2**30 / max(distance.max(), 1e-300)))
+    distance[found == np.arange(n)[:, None]] = np.inf
+    chosen = np.take_along_axis(found, np.lexsort((found, distance))[:, :k], axis=1)
+    return from_pairs(np.repeat(np.arange(n), chosen.shape[1]), chosen.ravel(), n)
+
+
+def rook_grid(rows: int, columns: int) -> tuple[Array, Graph]:
+    cells = np.arange(rows * columns).reshape(rows, columns)
+    first = np.r_[cells[:, :-1].ravel(), cells[:-1].ravel()]
+    second = np.r_[cells[:, 1:].ravel(), cells[1:].ravel()]
+    points = np.column_stack([cells.ravel() % columns, cells.ravel() // columns]).astype(float)
+    return points, from_pairs(first, second, cells.size)
+
+
+def _contiguity(columns: Columns, rule: str) -> Graph:
+    import shapely
+
+    geometry = columns.table.geometry
+    shapes = shapely.from_wkb(geometry.wkb.to_list() if geometry else [])
+    if geometry is None or not np.isin(shapely.get_dimensions(shapes), (-1, 2)).all():
+        raise _refuse("no_polygons", "`contiguity` needs a geographic file of polygons. Send one, or use `nearest`.")
+    columns.geometry_used = True
+    shapes = shapely.make_valid(shapes)
+    rows, others = shapely.STRtree(shapes).query(shapes, predicate="intersects")
+    rows, others = rows[rows < others], others[rows < others]
+    if rule == "rook":
+        along_an_edge = shapely.length(shapely.intersection(shapes[rows], shapes[others])) > 0
+        rows, others = rows[along_an_edge], others[along_an_edge]
+    return from_pairs(rows, others, len(shapes))
+
+
+def check_graph(graph: Graph, rows: Indices, ids: list[str] | None) -> list[Notice]:
+    """Warn of islands and separate pieces among the rows used."""
+    if graph.nnz == 0:
+        raise _refuse("no_links", "No two of the rows used are neighbours. Check the neighbours and their ids.")
+    notices = []
+    islands = np.sort(rows[np.diff(graph.indptr) == 0])
+    if len(islands):
+        names = listing((ids[row] for row in islands), len(islands)) if ids else name_rows(islands)
+        message = f"These areas have no neighbours, so each gets an independent spatial effect: {names}."
+        notices.append(Notice(code="islands", message=message))
+    pieces = connected_components(graph, directed=False)[0] - len(islands)
+    if pieces > 1:
+        message = f"The neighbour graph falls into {pieces} separate components, with independent spatial effects."
+        notices.append(Notice(code="disconnected_graph", message=message))
+    return notices

@@ -1,0 +1,91 @@
+"""What an estimator returns, and the helpers that fill it in."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+from spatialme.data.problem import Problem
+from spatialme.errors import InputError, NumericalError
+from spatialme.numerics import Array
+from spatialme.results.base import Notice
+from spatialme.results.fit import Coefficient, Diagnostics, Parameter, TermValue
+
+Curve = Callable[[Array], Array | None]
+
+
+@dataclass(frozen=True)
+class RowValues:
+    """Per row: the covariates as the method sees them (n, p), the spatial effect, and the fitted value.
+
+    For counts, the spatial effect is on the link scale and the fitted value is a count.
+    """
+
+    covariates: Array
+    spatial_effect: Array
+    fitted: Array
+
+
+@dataclass(frozen=True)
+class Estimate:
+    coefficients: list[Coefficient]
+    # Deferred, since simulations never ask.
+    rows: Callable[[], RowValues]
+    parameters: list[Parameter] = field(default_factory=list)
+    log_likelihood: float | None = None
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    warnings: list[Notice] = field(default_factory=list)
+    # The model's semivariance by distance: of the residuals, and of each error-prone covariate.
+    residual_curve: Curve | None = None
+    covariate_curves: list[Curve] | None = None
+    # Whether the residual model describes Y - W b, rather than Y less b times the estimated covariate.
+    residuals_use_observed: bool = False
+
+
+def coefficient_table(
+    problem: Problem, estimates: Array, covariance: Array, freedom: float | None = None, **slope_fields: Any
+) -> list[Coefficient]:
+    """Wald rows for coefficients ordered as [H, W]: the intercept, the error-prone terms, then the rest.
+
+    Intervals use Student's t where `freedom` is given. Each of `slope_fields` replaces a field of the
+    error-prone terms, with one value per term.
+    """
+    variances = np.diag(covariance)
+    if not (np.isfinite(estimates).all() and np.isfinite(variances).all() and (variances > 0).all()):
+        raise NumericalError("singular_fit", "The fit is numerically singular. Remove near-collinear covariates.")
+    errors = np.sqrt(variances)
+    upper = (1 + problem.confidence_level) / 2
+    scores = -np.abs(estimates / errors)
+    width = errors * (ndtri(upper) if freedom is None else stdtrit(freedom, upper))
+    columns = {
+        "term": problem.exact_terms + problem.noisy_terms,
+        "estimate": estimates,
+        "se": errors,
+        "ci_low": estimates - width,
+        "ci_high": estimates + width,
+        "p_value": 2 * (ndtr(scores) if freedom is None else stdtr(freedom, scores)),
+    }
+    if problem.family != "gaussian":
+        with np.errstate(over="ignore"):
+            ratios = np.exp([estimates, estimates - width, estimates + width])
+        columns |= dict(zip(("ratio", "ratio_ci_low", "ratio_ci_high"), ratios, strict=True))
+    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    q = len(problem.exact_terms)
+    for name, values in slope_fields.items():
+        for row, value in zip(rows[q:], values, strict=True):
+            row[name] = value
+    return [Coefficient(**row) for row in (rows[0], *rows[q:], *rows[1:q])]
+
+
+def per_term(problem: Problem, values: Any) -> list[TermValue]:
+    return [TermValue(term=term, value=value) for term, value in zip(problem.noisy_terms, values, strict=True)]
+
+
+def weak(message: str) -> Notice:
+    return Notice(code="weak_identification", message=message)
+
+
+def not_applicable(message: str) -> InputError:
+    return InputError("method_not_applicable", message)

@@ -1,0 +1,149 @@
+"""What the covariance-based methods share: their checks, their fits, and how those are reported."""
+
+from typing import TypeVar
+
+import numpy as np
+
+from spatialme.data.problem import Problem
+from spatialme.errors import InputError
+from spatialme.estimators.base import Curve, not_applicable
+from spatialme.likelihood.profile import Components, Fixed, Profile, ProfileFit
+from spatialme.limits import DENSE_ROWS, Limits
+from spatialme.numerics import Array
+from spatialme.requests.methods import CovarianceChoice, OutcomeCovariance, SolverChoice
+from spatialme.results.base import Notice
+from spatialme.results.fit import Diagnostics, Parameter
+from spatialme.spatial.choice import check_geography, default_covariance, structure_for
+from spatialme.spatial.kernels import PointStructure
+from spatialme.spatial.structure import Structure
+
+C = TypeVar("C", bound=CovarianceChoice)
+
+_FEWEST_SPARE_ROWS = 5
+
+
+def resolve(problem: Problem, options: C, limits: Limits) -> C:
+    places, name = problem.places, options.name
+    covariance = options.covariance or default_covariance(places)
+    areal = covariance == "car"
+    wrong, right = ("range", "dependence") if areal else ("dependence", "range")
+    if any(getattr(options, prefix + wrong, None) is not None for prefix in ("", "covariate_")):
+        raise not_applicable(f"The {covariance} covariance has a `{right}`, not a `{wrong}`. Change the option.")
+    for prefix in ("", "covariate_"):
+        both = [f"{prefix}spatial_variance", f"{prefix}residual_variance"]
+        if all(getattr(options, field, None) == 0 for field in both):
+            raise not_applicable(f"`{both[0]}` and `{both[1]}` are both fixed at 0. Leave one free.")
+    if (needed := problem.exact.shape[1] + problem.noisy.shape[1] + _FEWEST_SPARE_ROWS) > problem.n:
+        raise InputError("too_few_rows", f"Too few rows: `{name}` needs at least {needed}. Add rows, or use `ols`.")
+    check_geography(places, covariance, f"`{name}`")
+    solver = options.solver if isinstance(options, SolverChoice) else None
+    if areal and solver not in (None, "auto"):
+        raise not_applicable("`solver` is for points; `car` is always sparse. Remove the option.")
+    if not areal and solver in (None, "dense") and problem.n > DENSE_ROWS:
+        others = "`gls` or `spatial_iv` (with `solver: auto`), `semiparametric`" if problem.family == "gaussian" else "`glm`"
+        raise InputError(
+            "too_large_for_method",
+            f"`{name}` on points is dense and takes at most {DENSE_ROWS} rows; there are {problem.n}. "
+            f"Use {others}, or `covariance: car` with `neighbours`.",
+        )
+    smoothness = options.smoothness or (1.5 if covariance == "matern" else None)
+    return options.model_copy(update={"covariance": covariance, "smoothness": smoothness})
+
+
+def structure_of(problem: Problem, options: CovarianceChoice) -> Structure:
+    solver = options.solver if isinstance(options, SolverChoice) else "auto"
+    return structure_for(problem.places, options.covariance, options.smoothness, solver)
+
+
+def fixed_by(options: OutcomeCovariance, structure: Structure, prefix: str = "") -> Fixed:
+    value = getattr(options, prefix + structure.parameter)
+    return Fixed(
+        None if value is None else structure.unbounded(value),
+        getattr(options, f"{prefix}spatial_variance"),
+        getattr(options, f"{prefix}residual_variance"),
+    )
+
+
+def fit_response(structure: Structure, design: Array, response: Array, reml: bool, fixed: Fixed) -> ProfileFit:
+    return Profile(structure, design, response[:, None], reml, fixed).fit(np.ones(1))
+
+
+def parameters_of(fit: ProfileFit, prefix: str = "", term: str | None = None) -> list[Parameter]:
+    return component_parameters(
+        fit.profile.structure, fit.components, fit.profile.fixed, fit.standard_errors(), prefix, term
+    )
+
+
+def component_parameters(
+    structure: Structure, at: Components, fixed: Fixed, errors: Array, prefix: str, term: str | None
+) -> list[Parameter]:
+    """Without a spatial effect, its range or dependence means nothing and is left out."""
+    low, high = structure.bounds
+    entries = [
+        (structure.parameter, structure.natural(at.theta), fixed.theta, not low + 1e-6 < at.theta < high - 1e-6),
+        ("spatial_variance", at.spatial_variance, fixed.spatial_variance, at.spatial_variance == 0),
+        ("residual_variance", at.nugget, fixed.nugget, at.nugget == 0),
+    ]
+    parameters = [
+        Parameter(
+            name=prefix + name,
+            term=term,
+            estimate=value,
+            se=None if given is not None or edge else error,
+            fixed=given is not None,
+            at_boundary=given is None and edge,
+        )
+        for (name, value, given, edge), error in zip(entries, errors, strict=True)
+    ]
+    return parameters if at.spatial_variance > 0 else parameters[1:]
+
+
+def fit_warnings(structure: Structure, parameters: list[Parameter], converged: bool) -> list[Notice]:
+    notices = []
+    if not converged:
+        message = "The optimiser did not converge, so these numbers may be wrong. Fix a parameter, or simplify."
+        notices.append(Notice(code="not_converged", message=message))
+    if edges := [p.name + (f" of '{p.term}'" if p.term else "") for p in parameters if p.at_boundary]:
+        message = f"Estimated on a boundary: {', '.join(edges)}. The standard errors hold such a parameter fixed."
+        notices.append(Notice(code="boundary_estimate", message=message))
+    ranges = [p.estimate for p in parameters if p.name == "range" and not p.fixed]
+    if isinstance(structure, PointStructure) and any(value > 3 * structure.diameter for value in ranges):
+        message = (
+            "The range is far beyond the map, so the data fix only its ratio to the spatial variance, and the "
+            "intercept is poorly determined. The slopes are little affected."
+        )
+        notices.append(Notice(code="range_beyond_map", message=message))
+    return notices
+
+
+def diagnostics_of(*fits: ProfileFit) -> Diagnostics:
+    return Diagnostics(
+        solver=fits[0].profile.structure.solver,
+        converged=all(fit.optimum.converged for fit in fits),
+        iterations=sum(fit.optimum.iterations for fit in fits),
+    )
+
+
+def _mean_error(fit: ProfileFit) -> float:
+    return 0.0 if fit.profile.fixed.errors is None else float(fit.profile.fixed.errors.mean())
+
+
+def semivariance_curve(structure: Structure, at: Components, error: float = 0.0) -> Curve:
+    def curve(distance: Array) -> Array | None:
+        shape = structure.semivariance(at.theta, distance)
+        return None if shape is None else at.nugget + error + at.spatial_variance * shape
+
+    return curve
+
+
+def curve_of(fit: ProfileFit) -> Curve:
+    return semivariance_curve(fit.profile.structure, fit.components, _mean_error(fit))
+
+
+def spatial_share(at: Components, error: float, observed_variance: float) -> float:
+    """One less the independent part's share of the observed variance, which a long range cannot inflate."""
+    return max(0.0, 1 - (at.nugget + error) / observed_variance) if at.spatial_variance > 0 else 0.0
+
+
+def spatial_share_of(fit: ProfileFit) -> float:
+    return spatial_share(fit.components, _mean_error(fit), float(fit.residuals.var()))

@@ -1,0 +1,54 @@
+"""Poisson and logistic regression, by Newton's method."""
+
+import numpy as np
+
+from spatialme.data.problem import Problem
+from spatialme.errors import not_identified
+from spatialme.estimators.base import Estimate, RowValues, coefficient_table
+from spatialme.likelihood.joint_model import counts_of
+from spatialme.numerics import Array, standardise
+from spatialme.requests.methods import Glm
+from spatialme.results.base import Notice
+from spatialme.results.fit import Diagnostics
+
+_MOST_STEPS = 60
+
+
+def solve(problem: Problem) -> tuple[Array, Array, Array, int]:
+    """Coefficients, their covariance, the linear predictor and the steps taken. Raises on separation."""
+    counts = counts_of(problem)
+    assert counts is not None
+    design, restore = standardise(problem.design)
+    weight = counts.weight(counts.start())
+    coefficients = np.linalg.solve(design.T * weight @ design, design.T @ (weight * counts.start()))
+    for iteration in range(1, _MOST_STEPS + 1):
+        eta = design @ coefficients
+        information = design.T * counts.weight(eta) @ design
+        if np.linalg.cond(information) > 1e14:
+            break
+        step = np.linalg.solve(information, design.T @ (counts.observed - counts.mean(eta)))
+        longest = np.abs(design @ step).max()
+        if longest < 1e-9 and counts.weight(eta).min() > 1e-11:
+            return restore @ (coefficients + step), restore @ np.linalg.inv(information) @ restore.T, eta, iteration
+        coefficients = coefficients + step * min(1.0, 3 / max(longest, 1e-300))
+    raise not_identified(
+        "A coefficient runs off to infinity: some covariate or category picks out rows with no events, or with "
+        "nothing but events. Merge that category, or remove the covariate."
+    )
+
+
+def estimate(problem: Problem, options: Glm) -> Estimate:
+    counts = counts_of(problem)
+    assert counts is not None
+    coefficients, spread, eta, iterations = solve(problem)
+    fitted, freedom = counts.mean(eta), problem.n - len(coefficients)
+    dispersion = float(np.sum((counts.observed - fitted) ** 2 / counts.weight(eta))) / freedom
+    message = f"The counts vary {dispersion:.3g} times as much as this model allows, so its errors are too small. Use `glmm`."
+    overdispersed = dispersion > max(1.2, 1 + 3 * np.sqrt(2 / freedom))
+    return Estimate(
+        coefficients=coefficient_table(problem, coefficients, spread),
+        log_likelihood=counts.log_density(eta),
+        diagnostics=Diagnostics(converged=True, iterations=iterations, dispersion=dispersion),
+        warnings=[Notice(code="overdispersion", message=message)] if overdispersed else [],
+        rows=lambda: RowValues(problem.noisy, np.zeros(problem.n), fitted),
+    )

@@ -1,0 +1,40 @@
+"""The block jackknife: leave out one cluster of locations at a time, and refit everything."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from spatialme.data.assembly import check_problem
+from spatialme.data.problem import Problem
+from spatialme.errors import InputError
+from spatialme.results.base import Notice
+from spatialme.results.fit import Fit
+from spatialme.spatial.knots import medoids
+
+
+def without_block(problem: Problem, blocks: int, block: int) -> Problem | None:
+    """The rest of the data, or None if it is too little or too alike to fit."""
+    places = problem.places
+    clusters = problem.once(("blocks", blocks), lambda: KDTree(medoids(places.distinct, blocks)).query(places.located)[1])
+    rest = problem.subset(np.flatnonzero(clusters != block))
+    try:
+        check_problem(rest, problem.n)
+    except InputError:
+        return None
+    unlinked = rest.places.graph is not None and rest.places.graph.nnz == 0
+    return None if unlinked or len(rest.places.distinct) < 2 else rest
+
+
+def add_errors(fit: Fit, refits: list[list[float] | None]) -> None:
+    """se^2 = (k - 1) / k x the sum of squares about the mean. It needs every refit."""
+    if fit.status != "ok":
+        return
+    if lost := sum(refit is None for refit in refits):
+        message = (
+            f"{lost} of the {len(refits)} fits with a block left out failed or were not identified, so there is no "
+            "`jackknife_se`. The slope hangs on part of the map: treat it as unreliable, or use more blocks."
+        )
+        fit.warnings.append(Notice(code="jackknife_incomplete", message=message))
+        return
+    errors = np.sqrt((len(refits) - 1) * np.array(refits, dtype=float).var(axis=0))
+    for coefficient, error in zip(fit.coefficients, errors, strict=True):
+        coefficient.jackknife_se = float(error)

@@ -1,0 +1,36 @@
+"""Joint maximum likelihood of the outcome and the error-prone covariates (Li, Tang & Lin 2009)."""
+
+from spatialme.data.problem import Problem
+from spatialme.estimators import covariance, joint_fit
+from spatialme.estimators.base import Estimate, not_applicable
+from spatialme.likelihood.joint_model import JointModel
+from spatialme.limits import DENSE_ROWS, Limits
+from spatialme.requests.methods import JointMl
+
+
+def resolve(problem: Problem, options: JointMl, limits: Limits) -> JointMl:
+    for term, error in zip(problem.noisy_terms, problem.errors, strict=True):
+        if error is None:
+            alternative = " Without it, use `spatial_iv`." if problem.family == "gaussian" else ""
+            raise not_applicable(
+                f"`joint_ml` needs the error variance of '{term}': give its `variance`, `se`, `moe` or `repeats`, "
+                f"or run a sensitivity analysis.{alternative}"
+            )
+    several = len(problem.errors) > 1
+    if several and options.given_fields("covariate_spatial_variance", "covariate_residual_variance"):
+        raise not_applicable("With several error-prone covariates their variances cannot be fixed. Remove them.")
+    repeats = any(error and error.freedom is not None for error in problem.errors)
+    if options.algorithm == "em" and (several or repeats or problem.family != "gaussian" or problem.n > DENSE_ROWS):
+        raise not_applicable(
+            f"`algorithm: em` is for a Gaussian outcome, one error-prone covariate without `repeats`, and at most "
+            f"{DENSE_ROWS} rows. Use `algorithm: direct`."
+        )
+    return covariance.resolve(problem, options, limits)
+
+
+def estimate(problem: Problem, options: JointMl) -> Estimate:
+    structure = covariance.structure_of(problem, options)
+    fixed = covariance.fixed_by(options, structure), covariance.fixed_by(options, structure, "covariate_")
+    errors = [error for error in problem.errors if error is not None]
+    model = JointModel(problem, structure, problem.exact, problem.noisy, errors, fixed, options.shared_correlation)
+    return joint_fit.estimate(problem, model, use_em=options.algorithm == "em")

@@ -1,0 +1,49 @@
+"""Method I of Huque, Bondell & Ryan (2014): b = b_naive / rho, rho = tr(Sa^-1 Sx) / tr(Sa^-1 Sw)."""
+
+import numpy as np
+
+from spatialme.data.problem import Problem
+from spatialme.estimators import covariance, gls, two_step
+from spatialme.estimators.base import Estimate
+from spatialme.likelihood.profile import Fixed, ProfileFit
+from spatialme.numerics import Array, row_dots
+from spatialme.requests.methods import Moments
+from spatialme.results.fit import Parameter
+
+
+def attenuation_factor(naive: ProfileFit, model: two_step.CovariateModel) -> float:
+    """Equation (7), for the naive fit's covariance Sa."""
+    structure, at = naive.profile.structure, model.fit.components
+    probes = structure.probes()
+    solved = naive.factor.solve(probes)
+    diagonal = row_dots(probes, solved)
+    spatial = at.spatial_variance * float(np.vdot(solved, structure.multiply(at.theta, probes)))
+    true = spatial + model.true_nugget() * float(diagonal.sum())
+    return true / (true + float(np.sum(diagonal * model.errors)))
+
+
+def estimate(problem: Problem, options: Moments) -> Estimate:
+    structure = covariance.structure_of(problem, options)
+    if options.naive == "ols":
+        naive = gls.naive_fit(problem, structure, True, Fixed(spatial_variance=0.0))
+    else:
+        naive = gls.naive_fit(problem, structure, options.likelihood == "reml", covariance.fixed_by(options, structure))
+
+    def correct(problem: Problem, model: two_step.CovariateModel) -> two_step.Correction:
+        rho = attenuation_factor(naive, model)
+        two_step.require_reliability(problem, rho)
+        # The other coefficients are the GLS fit of Y - b W: they move with the slope along this line.
+        along: Array = naive.covariance[:, -1] / naive.covariance[-1, -1]
+        estimates = naive.coefficients() + along * naive.coefficients()[-1] * (1 / rho - 1)
+        spread = naive.covariance + np.outer(along, along) * naive.covariance[-1, -1] * (1 / rho**2 - 1)
+        factor = Parameter(name="attenuation_factor", term=problem.noisy_terms[0], estimate=rho)
+        return two_step.Correction(
+            estimates,
+            spread,
+            naive,
+            rho,
+            [*covariance.parameters_of(naive), factor],
+            lambda: gls.row_values(problem, naive, model.prediction[:, None], estimates),
+        )
+
+    return two_step.estimate(problem, options, correct)

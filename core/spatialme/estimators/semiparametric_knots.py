@@ -1,0 +1,62 @@
+"""How many knots each of the semiparametric method's two splines gets, and where."""
+
+import numpy as np
+
+from spatialme.data.assembly import first_collinear
+from spatialme.data.problem import Problem
+from spatialme.errors import InputError
+from spatialme.estimators.gam import check_count, largest_basis
+from spatialme.limits import Limits
+from spatialme.numerics import Array
+from spatialme.requests.methods import Knots, Semiparametric
+from spatialme.spatial.knots import medoids
+from spatialme.spatial.splines import Frame, Spline
+
+_FARTHEST_KNOT = 20
+
+
+def _count(knots: Knots) -> int:
+    return knots if isinstance(knots, int) else len(knots)
+
+
+def resolve(problem: Problem, options: Semiparametric, limits: Limits) -> Semiparametric:
+    """Fill in q1 = max(20, min(n / 4, 150)) and q2 = 1.2 q1, as far as the locations allow."""
+    most = largest_basis(problem, options.name)
+    outcome, covariate = options.outcome_knots, options.covariate_knots
+    usual = max(20, min(problem.n // 4, 150))
+    covariate = covariate or min(round(1.2 * _count(outcome or usual)), most)
+    outcome = outcome or (usual if usual < _count(covariate) < most else max(4, round(_count(covariate) / 1.2)))
+    if options.outcome_knots is None:
+        outcome = min(_count(outcome), usual)
+    for option, knots in (("outcome_knots", outcome), ("covariate_knots", covariate)):
+        check_count(option, _count(knots), most if isinstance(knots, int) else problem.n, limits)
+        if not isinstance(knots, int):
+            _check_given(problem, option, knots)
+    both_given = isinstance(outcome, list) and isinstance(covariate, list)
+    if set(outcome) == set(covariate) if both_given else outcome == covariate:  # type: ignore[arg-type]
+        raise InputError(
+            "equal_bases",
+            "The outcome and the covariate have equal bases (the same knots), so the slope is not identified. "
+            "Give the covariate more knots than the outcome.",
+        )
+    return options.model_copy(update={"outcome_knots": outcome, "covariate_knots": covariate})
+
+
+def _check_given(problem: Problem, option: str, knots: list[tuple[float, float]]) -> None:
+    placed = Frame.of(problem.places.located)(_on_plane(problem, knots))
+    if len(set(knots)) < len(knots) or first_collinear(placed) is not None:
+        raise InputError("invalid_knots", f"`{option}` are repeated or collinear. Spread distinct knots over the map.")
+    if np.hypot(*placed.T).min() > _FARTHEST_KNOT or np.ptp(placed, axis=0).max() < 1e-3:
+        raise InputError("invalid_knots", f"`{option}` miss the data. Give them in the same units as the location.")
+
+
+def _on_plane(problem: Problem, knots: list[tuple[float, float]]) -> Array:
+    projection = problem.places.projection
+    return projection(np.array(knots)) if projection else np.array(knots, dtype=float)
+
+
+def spline_for(problem: Problem, frame: Frame, knots: Knots | None) -> Spline:
+    assert knots is not None, "filled in by resolve"
+    if isinstance(knots, int):
+        return Spline.on_knots(medoids(frame(problem.places.distinct), knots))
+    return Spline.on_knots(frame(_on_plane(problem, knots)))

@@ -1,0 +1,95 @@
+"""The spatial instrument estimator: neighbours' values of W share X's signal and none of this row's error."""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from spatialme.data.problem import Problem
+from spatialme.estimators import covariance, gls
+from spatialme.estimators.base import Estimate, RowValues, coefficient_table, per_term, weak
+from spatialme.estimators.ols import least_squares
+from spatialme.estimators.spatial_instrument import Instrument
+from spatialme.estimators.spatial_iv_search import Interval, SlopeTest, contrast_for, fixed_point, slope_covariance
+from spatialme.numerics import Array
+from spatialme.requests.methods import SpatialIv
+from spatialme.results.base import Notice
+
+_WEAK_F = 10
+
+
+def estimate(problem: Problem, options: SpatialIv) -> Estimate:
+    structure = covariance.structure_of(problem, options)
+    instrument = Instrument(problem, structure)
+    p = instrument.p
+    start = least_squares(problem.design, problem.outcome)[0][-p:]
+    slopes, moments, solved = fixed_point(instrument, start)
+    if not solved and p == 1:
+        slopes = np.array([SlopeTest(instrument, 0, moments).root(start[0])])
+        moments = instrument.at(contrast_for(slopes))
+        solved = abs(moments.statistic(0, contrast_for(slopes))) < 0.05
+
+    critical = ndtri((1 + problem.confidence_level) / 2)
+    tests = [SlopeTest(instrument, k, moments) for k in range(p)]
+    intervals = [test.interval(slope, critical) for test, slope in zip(tests, slopes, strict=True)]
+    strengths = [moments.strength(k) for k in range(p)]
+
+    # The other coefficients are the GLS fit of Y - W c; P is orthogonal to it, so the variances add.
+    fit = moments.fit
+    estimates = np.append(fit.coefficients(contrast_for(slopes)), slopes)
+    along = np.vstack([-fit.coefficients(np.eye(p + 1)[:, :p]), np.eye(p)])
+    spread = along @ slope_covariance(moments, slopes) @ along.T
+    spread[:-p, :-p] += fit.covariance
+
+    fits = instrument.covariate_fits
+    parameters = covariance.parameters_of(fit)
+    for term, covariate_fit in zip(problem.noisy_terms, fits, strict=True):
+        *spatial, nugget = covariance.parameters_of(covariate_fit, "covariate_", term)
+        parameters += [*spatial, nugget.model_copy(update={"name": "covariate_nugget"})]
+    diagnostics = covariance.diagnostics_of(fit, *fits)
+    diagnostics.converged = bool(diagnostics.converged and solved)
+    diagnostics.instrument_strength = per_term(problem, strengths)
+    diagnostics.spatial_share = per_term(problem, map(covariance.spatial_share_of, fits))
+
+    def rows() -> RowValues:
+        smooth: Array = problem.noisy - np.column_stack([f.noise_part(f.residuals, f.components.nugget) for f in fits])
+        effect = gls.row_values(problem, fit, problem.noisy, estimates).spatial_effect
+        return RowValues(smooth, effect, np.hstack([problem.exact, smooth]) @ estimates + effect)
+
+    return Estimate(
+        coefficients=coefficient_table(
+            problem,
+            estimates,
+            spread,
+            ci_low=[interval.low for interval in intervals],
+            ci_high=[interval.high for interval in intervals],
+            p_value=[2 * ndtr(-abs(test(test.angle(0.0)))) for test in tests],
+        ),
+        parameters=parameters,
+        diagnostics=diagnostics,
+        warnings=[
+            *(w for each in zip(problem.noisy_terms, strengths, intervals, strict=True) for w in _warnings(*each)),
+            *covariance.fit_warnings(structure, parameters, diagnostics.converged),
+        ],
+        rows=rows,
+        residuals_use_observed=True,
+        residual_curve=covariance.curve_of(fit),
+        covariate_curves=[covariance.curve_of(each) for each in fits],
+    )
+
+
+def _warnings(term: str, strength: float, interval: Interval) -> list[Notice]:
+    notices = []
+    unbounded = np.isinf(interval.low)
+    if strength < _WEAK_F or unbounded:
+        notices.append(
+            weak(
+                f"Neighbours say little about '{term}' (F = {strength:.3g}; {_WEAK_F} or more is wanted). "
+                "Rely on the interval, not on the estimate or its `se`."
+            )
+        )
+    if unbounded:
+        message = f"The interval for '{term}' is unbounded: the data cannot rule out arbitrarily large slopes."
+        notices.append(Notice(code="unbounded_interval", message=message))
+    if interval.in_pieces:
+        message = f"The slopes that the test accepts for '{term}' are in pieces; the interval spans them all."
+        notices.append(Notice(code="disjoint_interval", message=message))
+    return notices

@@ -1,0 +1,1 @@
+"""The likelihoods that the estimators share, and their optimisers."""

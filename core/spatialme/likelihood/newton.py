@@ -1,0 +1,85 @@
+"""A bounded Newton search in a few log-scale parameters, for deviances that are costly and smooth."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialme.numerics import Array
+
+Objective = Callable[[Array], float]
+
+_STEP = 2e-3
+_LONGEST_STEP = 2.0
+_MOST_ITERATIONS = 80
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """`centre` is the last point evaluated, with deviance `value`; `point` is one more step on."""
+
+    point: Array
+    centre: Array
+    value: float
+    converged: bool
+    iterations: int
+
+
+def derivatives(objective: Objective, centre: Array) -> tuple[Array, Array]:
+    """Central differences. The points depend on `centre` alone, so a cached objective is asked nothing new."""
+    k = len(centre)
+    steps, middle = _STEP * np.eye(k), objective(centre)
+    up, down = (np.array([objective(centre + sign * step) for step in steps]) for sign in (1, -1))
+    if not np.isfinite([*up, *down]).all():
+        return np.full(k, np.nan), np.full((k, k), np.nan)
+    bends = up + down - 2 * middle
+    hessian = np.diag(bends)
+    for a in range(k):
+        for b in range(a):
+            both = objective(centre + steps[a] + steps[b]) + objective(centre - steps[a] - steps[b]) - 2 * middle
+            hessian[a, b] = hessian[b, a] = (both - bends[a] - bends[b]) / 2
+    return (up - down) / (2 * _STEP), hessian / _STEP**2
+
+
+def minimise(objective: Objective, start: Array, low: Array, high: Array, tolerance: float) -> Optimum:
+    """Stop when the next step is shorter than `tolerance`, or would gain next to nothing."""
+    centre, value = start, objective(start)
+    for iteration in range(1, _MOST_ITERATIONS + 1):
+        gradient, hessian = derivatives(objective, centre)
+        if not np.isfinite(hessian).all():
+            return Optimum(centre, centre, value, False, iteration)
+        free = ~(((centre <= low) & (gradient > 0)) | ((centre >= high) & (gradient < 0)))
+        step = np.zeros(len(centre))
+        curvatures, axes = np.linalg.eigh(hessian[np.ix_(free, free)])
+        along = axes.T @ gradient[free] / np.maximum(np.abs(curvatures), 1e-9)
+        step[free] = -axes @ np.clip(along, -_LONGEST_STEP, _LONGEST_STEP)
+        expected = -float(gradient @ step) / 2
+        convex = bool((curvatures > 0).all())
+        if convex and np.abs(step).max(initial=0) < tolerance:
+            return Optimum(np.clip(centre + step, low, high), centre, value, True, iteration)
+        if expected < (max(1e-7, tolerance**3) if convex else 1e-9):
+            return Optimum(centre, centre, value, True, iteration)
+        point, reached = _line_search(objective, centre, value, step, expected, low, high)
+        if value - reached < 1e-9:
+            # Rounding in the deviance hides any smaller gain.
+            return Optimum(centre, centre, value, expected < 1e-3, iteration)
+        centre, value = point, reached
+    return Optimum(centre, centre, value, False, _MOST_ITERATIONS)
+
+
+def _line_search(
+    objective: Objective, centre: Array, value: float, step: Array, expected: float, low: Array, high: Array
+) -> tuple[Array, float]:
+    def at(length: float) -> tuple[Array, float]:
+        point = np.clip(centre + length * step, low, high)
+        return point, objective(point)
+
+    length = 1.0
+    point, reached = at(length)
+    if value - reached > 1.2 * expected:
+        # On the way to a boundary, where a log parameter runs off, Newton's steps are too short.
+        while length < 16 and (further := at(length := 2 * length))[1] < reached:
+            point, reached = further
+    while not reached < value and length > 1e-3:
+        point, reached = at(length := length / 3)
+    return point, reached

@@ -1,0 +1,75 @@
+"""Array types, compilation and threads: what all numerical modules share."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numba
+import numpy as np
+import scipy.linalg  # noqa: F401  Loads SciPy's BLAS before the thread controller looks for it.
+from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
+
+Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+
+F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+
+
+def compiled(function: F) -> F:
+    """Compile with numba. Sums may be reordered so that loops vectorise; NaN keeps its meaning."""
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # Nowhere writable to keep the cache.
+        return cast(F, numba.njit(**options)(function))
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def blas_threads(count: int | None) -> Iterator[None]:
+    """Limit BLAS, and with it `map_slices`, to `count` threads. None changes nothing."""
+    with _blas().limit(limits=count):
+        yield
+
+
+def map_slices(function: Callable[[slice], T], length: int, size: int) -> Iterator[T]:
+    """Apply `function` to consecutive slices of range(length), in order, on as many threads as BLAS has."""
+    slices = [slice(start, min(start + size, length)) for start in range(0, length, size)]
+    threads = min([len(slices), *(library.num_threads for library in _blas().lib_controllers)])
+    if threads <= 1:
+        yield from map(function, slices)
+        return
+    with blas_threads(1), ThreadPoolExecutor(threads) as pool:
+        yield from pool.map(function, slices)
+
+
+def fixed_sample(population: int, size: int, stream: int = 0) -> Indices:
+    """Sorted positions of a sample that depends on nothing but its arguments."""
+    if population <= size:
+        return np.arange(population)
+    return np.sort(np.random.default_rng(stream).choice(population, size, replace=False))
+
+
+def standardise(design: Array) -> tuple[Array, Array]:
+    """Centre and scale all columns but the first (the intercept).
+
+    Returns the new matrix and `restore`, which maps its coefficients to those of `design`.
+    """
+    centre, scale = design.mean(axis=0), design.std(axis=0)
+    centre[0], scale[0] = 0.0, 1.0
+    restore = np.diag(1 / scale)
+    restore[0, 1:] = -centre[1:] / scale[1:]
+    return (design - centre) / scale, restore
+
+
+def row_dots(left: Array, right: Array) -> Array:
+    return np.asarray(np.einsum("ij,ij->i", left, right))

@@ -1,0 +1,1 @@
+"""Request models, shared by the library, the command and the API."""

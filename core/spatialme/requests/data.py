@@ -1,0 +1,83 @@
+"""Where the data and its geography come from."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import ConfigDict, Field, StrictInt, StrictStr, WithJsonSchema, model_validator
+
+from spatialme.requests.base import Column, Request
+
+_SCALARS = [{"type": kind} for kind in ("number", "string", "boolean", "null")]
+Cell = Annotated[Any, WithJsonSchema({"anyOf": [*_SCALARS, {"type": "array", "items": {}}]})]
+AreaId = StrictStr | StrictInt
+Weight = Annotated[float, Field(ge=1e-50, le=1e50)]
+
+
+class ReadOptions(Request):
+    """How to read a file, where it does not say so itself."""
+
+    delimiter: Literal[",", ";", "\t", "tab", "|", " ", "space"] | None = None
+    decimal: Literal[".", ","] | None = Field(None, description="The other mark then groups thousands.")
+    encoding: str | None = Field(None, max_length=40, description="Such as `cp1250`.")
+    header_row: int | None = Field(None, ge=1, le=200, description="The row of column names, from 1.")
+    missing: list[str] = Field([], max_length=50, description="More spellings of missing, such as `<5`.")
+    sheet: str | None = Field(None, max_length=200, description="The Excel sheet's name.")
+    layer: str | None = Field(None, max_length=200, description="The GeoPackage layer, or shapefile in a zip.")
+
+
+class Data(Request):
+    """Exactly one of an uploaded data set's id, columns, or records."""
+
+    dataset: str | None = Field(None, max_length=100)
+    columns: dict[str, list[Cell]] | None = None
+    records: list[dict[str, Cell]] | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if len(self.given_fields("dataset", "columns", "records")) != 1:
+            raise ValueError("Give exactly one of `dataset`, `columns` and `records`")
+        return self
+
+
+class Location(Request):
+    """Columns `x` and `y` on a plane, or `lon` and `lat` in degrees."""
+
+    x: Column | None = None
+    y: Column | None = None
+    lon: Column | None = None
+    lat: Column | None = None
+
+    @model_validator(mode="after")
+    def _one_pair(self) -> Self:
+        if self.given_fields("x", "y", "lon", "lat") not in (["x", "y"], ["lon", "lat"]):
+            raise ValueError("Give either `x` and `y`, or `lon` and `lat`")
+        return self
+
+    @property
+    def columns(self) -> dict[str, str]:
+        return {axis: getattr(self, axis) for axis in self.given_fields("x", "y", "lon", "lat")}
+
+
+class Neighbours(Request):
+    """`id` with one of `column`, `adjacency` and `gal`; or `contiguity`; or `nearest`."""
+
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    id: Column | None = None
+    column: Column | None = Field(None, description="Each row's neighbours, split at spaces, commas or ;")
+    adjacency: dict[str, list[AreaId] | dict[str, Weight]] | None = None
+    gal: str | None = Field(None, description="The text of a GAL file.")
+    contiguity: Literal["queen", "rook"] | None = None
+    nearest: int | None = Field(None, ge=1, le=100)
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if len(self.given_fields("column", "adjacency", "gal", "contiguity", "nearest")) != 1:
+            raise ValueError("Give exactly one of `column`, `adjacency`, `gal`, `contiguity` and `nearest`")
+        if self.id is None and self.given_fields("column", "adjacency", "gal"):
+            raise ValueError("Give `id`, the column that identifies each area")
+        return self
+
+
+class Geography(Request):
+    location: Location | None = Field(None, description="Left out, a geographic file's geometry is used.")
+    neighbours: Neighbours | None = None

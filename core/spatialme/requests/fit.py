@@ -1,0 +1,88 @@
+"""Requests for a fit and for a sensitivity analysis."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from spatialme.requests.base import Column, Level, Request, Seed, Variance, draw_seed
+from spatialme.requests.data import Geography
+from spatialme.requests.methods import Methods
+
+Family = Literal["gaussian", "poisson", "binomial"]
+
+
+class Ratio(Request):
+    """A standardised ratio, observed / expected, as the outcome."""
+
+    observed: Column
+    expected: Column
+    transform: Literal["none", "sqrt", "log"] = "none"
+
+
+class ErrorProne(Request):
+    """A covariate measured with error, and at most one account of that error's size."""
+
+    column: Column
+    variance: Variance | None = Field(None, description="The error variance, the same for all rows.")
+    se: Column | None = Field(None, description="Each row's standard error; 0 means measured exactly.")
+    moe: Column | None = Field(None, description="Each row's margin of error, at `moe_level`.")
+    moe_level: Level | None = Field(None, description="0.9 for US census margins. There is no default.")
+    repeats: list[Column] | None = Field(None, min_length=1, max_length=100, description="More measurements.")
+
+    @model_validator(mode="after")
+    def _one_account(self) -> Self:
+        if len(self.given_fields("variance", "se", "moe", "repeats")) > 1:
+            raise ValueError("Give at most one of `variance`, `se`, `moe` and `repeats`")
+        if (self.moe is None) != (self.moe_level is None):
+            raise ValueError("`moe` and `moe_level` go together; US census margins have level 0.9")
+        return self
+
+
+def _by_column(value: Any) -> Any:
+    return {"column": value} if isinstance(value, str) else value
+
+
+class FitSpec(Geography):
+    """A fit request without its data."""
+
+    outcome: Column | Ratio
+    family: Family = "gaussian"
+    expected: Column | None = Field(None, description="For `poisson`: expected counts or population at risk.")
+    trials: Column | None = Field(None, description="For `binomial`.")
+    error_prone: list[
+        Annotated[ErrorProne, BeforeValidator(_by_column, json_schema_input_type=Column | ErrorProne)]
+    ] = Field([], max_length=10)
+    covariates: list[Column] = Field([], max_length=200, description="Text becomes treatment contrasts.")
+    methods: Methods | None = Field(None, description="Left out, those that suit the data.")
+    confidence_level: Level = 0.95
+    seed: Seed = Field(default_factory=draw_seed)
+
+    @model_validator(mode="after")
+    def _family_fields(self) -> Self:
+        for family, field in (("poisson", "expected"), ("binomial", "trials")):
+            if (self.family == family) != (getattr(self, field) is not None):
+                raise ValueError(f"`family: {family}` and the column `{field}` go together")
+        if self.family != "gaussian" and isinstance(self.outcome, Ratio):
+            raise ValueError("A ratio is a Gaussian outcome; for counts, name the column of counts")
+        return self
+
+
+Grid = Annotated[list[Variance], Field(min_length=1, max_length=200)]
+
+
+class SensitivitySpec(FitSpec):
+    """A sensitivity request without its data."""
+
+    error_variances: Grid | None = Field(None, description="Left out: 0 to half the covariate's variance.")
+    error_scales: Grid | None = Field(None, description="Multipliers of the error variances given.")
+    term: Column | None = Field(None, description="Which error-prone covariate to vary, if there are several.")
+
+    @model_validator(mode="after")
+    def _one_grid(self) -> Self:
+        if self.error_variances and self.error_scales:
+            raise ValueError("Give `error_variances` or `error_scales`, not both")
+        if not self.error_prone:
+            raise ValueError("A sensitivity analysis needs a covariate in `error_prone`")
+        if len(self.error_prone) > 1 and self.term is None:
+            raise ValueError("With several error-prone covariates, name the `term` to vary")
+        return self

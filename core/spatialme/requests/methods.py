@@ -1,0 +1,154 @@
+"""Each method's options."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from spatialme.requests.base import Dependence, Magnitude, Range, Request, Variance
+
+Covariance = Literal["exponential", "gaussian", "matern", "car"]
+Smoothness = Annotated[float, Field(ge=0.1, le=20)]
+Knots = Annotated[int, Field(ge=4)] | Annotated[list[tuple[Magnitude, Magnitude]], Field(min_length=4)]
+Penalty = Annotated[float, Field(ge=0, le=1e100)]
+Truth = Literal["error_variance", "correlation", "covariance", "covariate"]
+
+
+class Options(Request):
+    name: str
+    label: str | None = Field(None, min_length=1, max_length=100, description="Defaults to the name.")
+    given: list[Truth] | None = Field(None, description="Simulations only: the truths this method is told.")
+
+
+class Ols(Options):
+    """Least squares, ignoring both space and measurement error."""
+
+    name: Literal["ols"] = "ols"
+
+
+class Glm(Options):
+    """Poisson or logistic regression, ignoring both space and measurement error."""
+
+    name: Literal["glm"] = "glm"
+
+
+class Gam(Options):
+    """Least squares with a thin plate spline of location, ignoring measurement error."""
+
+    name: Literal["gam"] = "gam"
+    rank: int | None = Field(None, ge=4, description="30, or fewer where the locations are few.")
+
+
+class Semiparametric(Options):
+    """Smooth the covariate over space, then regress on the smooth (Huque et al. 2016)."""
+
+    name: Literal["semiparametric"] = "semiparametric"
+    outcome_knots: Knots | None = Field(None, description="A count, or points in the data's coordinates.")
+    covariate_knots: Knots | None = Field(None, description="A count, or points in the data's coordinates.")
+    smoothing: Literal["gcv", "quartic"] = "gcv"
+    outcome_penalty: Penalty | None = Field(None, description="Fixes it, on the scale the result reports.")
+    covariate_penalty: Penalty | None = Field(None, description="Fixes it, on the scale the result reports.")
+    bootstrap: int = Field(1000, ge=0, le=1_000_000, description="Draws; 0 for none.")
+
+    @model_validator(mode="after")
+    def _enough_draws(self) -> Self:
+        if self.bootstrap == 1:
+            raise ValueError("`bootstrap` needs at least 2 draws, or 0 for none")
+        return self
+
+
+class CovarianceChoice(Options):
+    covariance: Covariance | None = Field(None, description="`exponential` with a location, else `car`.")
+    smoothness: Smoothness | None = Field(None, description="For `matern`; 1.5 if left out.")
+
+    @model_validator(mode="after")
+    def _smoothness_applies(self) -> Self:
+        if self.smoothness is not None and self.covariance != "matern":
+            raise ValueError("`smoothness` needs `covariance: matern`")
+        return self
+
+
+class SolverChoice(CovarianceChoice):
+    solver: Literal["auto", "dense", "vecchia"] = Field("auto", description="For points.")
+
+
+class OutcomeCovariance(CovarianceChoice):
+    range: Range | None = Field(None, description="Fixes it, in the location's units (km for lon/lat).")
+    dependence: Dependence | None = Field(None, description="Fixes it, for `car`.")
+    spatial_variance: Variance | None = Field(None, description="Fixes it.")
+    residual_variance: Variance | None = Field(None, description="Fixes the nugget.")
+
+
+class CovariateCovariance(OutcomeCovariance):
+    covariate_range: Range | None = Field(None, description="Fixes it.")
+    covariate_dependence: Dependence | None = Field(None, description="Fixes it, for `car`.")
+    covariate_spatial_variance: Variance | None = Field(None, description="Fixes it.")
+    covariate_residual_variance: Variance | None = Field(None, description="Fixes the true X's nugget.")
+
+
+class Gls(OutcomeCovariance, SolverChoice):
+    """A linear model with spatially correlated residuals, ignoring measurement error."""
+
+    name: Literal["gls"] = "gls"
+    likelihood: Literal["ml", "reml"] = "ml"
+
+
+class Glmm(OutcomeCovariance):
+    """A count model with a spatial effect, ignoring measurement error."""
+
+    name: Literal["glmm"] = "glmm"
+
+
+class TwoStep(CovariateCovariance):
+    likelihood: Literal["ml", "reml"] = "ml"
+    blocks: int | None = Field(None, ge=2, le=500, description="Clusters for `jackknife_se`.")
+
+
+class Moments(TwoStep):
+    """The naive slope over its attenuation factor (Huque, Bondell & Ryan 2014, method I)."""
+
+    name: Literal["moments"] = "moments"
+    naive: Literal["gls", "ols"] = "gls"
+
+
+class Transformation(TwoStep):
+    """Regression on E[X | W] (Huque, Bondell & Ryan 2014, method II)."""
+
+    name: Literal["transformation"] = "transformation"
+
+
+class JointMl(CovariateCovariance):
+    """The joint likelihood of outcome and covariates (Li, Tang & Lin 2009)."""
+
+    name: Literal["joint_ml"] = "joint_ml"
+    likelihood: Literal["ml"] = "ml"
+    shared_correlation: bool = True
+    algorithm: Literal["direct", "em"] = "direct"
+
+    @model_validator(mode="after")
+    def _one_correlation(self) -> Self:
+        if self.shared_correlation and self.given_fields("covariate_range", "covariate_dependence"):
+            raise ValueError("A correlation for the covariate alone needs `shared_correlation: false`")
+        return self
+
+
+class SpatialIv(SolverChoice):
+    """Neighbours' values of the covariate as its instrument."""
+
+    name: Literal["spatial_iv"] = "spatial_iv"
+
+
+MethodName = Literal[
+    "ols", "gam", "gls", "semiparametric", "moments", "transformation", "joint_ml", "spatial_iv", "glm", "glmm"
+]
+_ByName = Annotated[
+    Ols | Gam | Gls | Semiparametric | Moments | Transformation | JointMl | SpatialIv | Glm | Glmm,
+    Field(discriminator="name"),
+]
+
+
+def named(value: Any) -> Any:
+    return {"name": value} if isinstance(value, str) else value
+
+
+Method = Annotated[_ByName, BeforeValidator(named, json_schema_input_type=MethodName | _ByName)]
+Methods = Annotated[list[Method], Field(min_length=1, max_length=50)]

@@ -1,0 +1,186 @@
+"""Requests for simulation studies and simulated data."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from spatialme.requests.base import Dependence, Level, Request, Seed, draw_seed
+from spatialme.requests.data import Geography
+from spatialme.requests.fit import Family
+from spatialme.requests.methods import Covariance, Methods, Smoothness, named
+
+Size = Annotated[int, Field(ge=10)]
+Length = Annotated[float, Field(ge=1e-9, le=1e9)]
+Spread = Annotated[float, Field(ge=0, le=1e12)]
+Effect = Annotated[float, Field(ge=-1e9, le=1e9)]
+Layout = Literal["uniform", "cubic", "clustered", "grid"]
+
+
+class Model(Request):
+    """Y = intercept + slope X + G + e, and W = X + U. Each design sets its own defaults."""
+
+    name: str
+    covariance: Covariance | None = "exponential"
+    smoothness: Smoothness | None = None
+    intercept: Effect = 1.0
+    slope: Effect = 2.0
+    range: Length | None = Field(5.0, description="Of G.")
+    dependence: Dependence = Field(0.95, description="Of G, for `car`.")
+    spatial_variance: Spread = 0.5
+    residual_variance: Spread = 0.1
+    covariate_shape: Literal["field", "bumps"] = Field("field", description="A Gaussian field, or fixed bumps.")
+    covariate_mean: Effect = 0.0
+    covariate_range: Length | None = Field(None, description="Left out, that of G.")
+    covariate_dependence: Dependence | None = Field(None, description="Left out, that of G.")
+    covariate_spatial_variance: Spread = 1.0
+    covariate_residual_variance: Spread = 0.0
+    error_variance: Spread = 0.2
+    error_spread: float = Field(0.0, ge=0, le=1, description="Rows' variances are uniform on its (1 +- this).")
+    repeats: int = Field(1, ge=1, le=20, description="Each row is measured from 1 to this many times.")
+    error_prone_count: int = Field(1, ge=1, le=5, description="The columns are w, w2, ..., with one slope.")
+    covariate_correlation: float = Field(0.5, ge=0, le=0.99, description="Between the true covariates.")
+    error_correlation: float = Field(0.0, ge=0, le=0.99, description="Between their errors, within a row.")
+    confounding: float = Field(0.0, ge=-1, le=1, description="The correlation of G with X's spatial part.")
+    error_spatial_share: float = Field(0.0, ge=0, le=1, description="The part of U that is spatially correlated.")
+    family: Family = "gaussian"
+    expected: float = Field(20.0, ge=1e-3, le=1e7, description="Each row's expected count, for `poisson`.")
+    trials: int = Field(50, ge=1, le=10**7, description="Each row's trials, for `binomial`.")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.smoothness is not None and self.covariance != "matern":
+            raise ValueError("`smoothness` needs `covariance: matern`")
+        if self.covariate_shape == "bumps" and (self.error_prone_count > 1 or self.confounding):
+            raise ValueError("Several covariates and confounding need `covariate_shape: field`")
+        if self.repeats > 1 and (self.error_spread or self.error_spatial_share or not self.error_variance):
+            raise ValueError("`repeats` needs one error variance above 0, and independent errors")
+        return self
+
+
+class DrawnMap(Model):
+    n: Size = 100
+    side: Length | None = Field(80.0, description="Of the square; null for sqrt(n).")
+    layout: Layout = Field("uniform", description="`car` always uses the grid.")
+    cluster_error_variance: Spread | None = Field(None, description="In the cluster of `clustered`.")
+
+    @model_validator(mode="after")
+    def _square(self) -> Self:
+        if self.on_grid and round(self.n**0.5) ** 2 != self.n:
+            raise ValueError("On a grid, `n` must be a square, such as 400")
+        return self
+
+    @property
+    def on_grid(self) -> bool:
+        return self.covariance == "car" or self.layout == "grid"
+
+
+class Huque2016(DrawnMap):
+    """A smooth covariate made of bumps, on the unit square."""
+
+    name: Literal["huque2016"] = "huque2016"
+    n: Size = 500
+    side: Length | None = 1.0
+    covariate_shape: Literal["field", "bumps"] = "bumps"
+    range: Length | None = 0.1
+    spatial_variance: Spread = 0.2
+    residual_variance: Spread = 0.5
+    error_variance: Spread = 0.5
+
+
+class Jsm2014(DrawnMap):
+    """A rough covariate without a nugget. `semiparametric` defaults to `quartic` smoothing here."""
+
+    name: Literal["jsm2014"] = "jsm2014"
+    n: Size = 500
+    covariate_range: Length | None = 5.0
+    spatial_variance: Spread = 0.2
+    residual_variance: Spread = 0.5
+
+
+class Huque2014(DrawnMap):
+    """A rough covariate with a nugget of its own."""
+
+    name: Literal["huque2014"] = "huque2014"
+    covariate_range: Length | None = 5.0
+    covariate_residual_variance: Spread = 0.1
+
+
+class Li2009(DrawnMap):
+    """Outcome and covariate share a correlation: CAR on a grid, or by distance."""
+
+    name: Literal["li2009"] = "li2009"
+    n: Size = 400
+    side: Length | None = None
+    covariance: Covariance | None = "car"
+    intercept: Effect = 0.0
+    slope: Effect = 0.5
+    range: Length | None = 1.0
+    spatial_variance: Spread = 1.0
+    residual_variance: Spread = 0.3
+    covariate_mean: Effect = 1.4
+    covariate_spatial_variance: Spread = 1.2
+    covariate_residual_variance: Spread = 0.5
+    error_variance: Spread = 0.5
+
+
+class UnequalError(DrawnMap):
+    """A well-measured city in a poorly measured countryside."""
+
+    name: Literal["unequal_error"] = "unequal_error"
+    n: Size = 200
+    layout: Layout = "clustered"
+    covariate_range: Length | None = 10.0
+    residual_variance: Spread = 0.2
+    error_variance: Spread = 0.8
+    cluster_error_variance: Spread | None = 0.02
+
+
+class Custom(Model, Geography):
+    """Your own map: the `location` or `neighbours` of the request's `data`."""
+
+    name: Literal["custom"] = "custom"
+    covariance: Covariance | None = Field(None, description="`exponential` with a location, else `car`.")
+    range: Length | None = Field(None, description="Of G; left out, a tenth of the map's diagonal.")
+
+
+DesignName = Literal["huque2016", "jsm2014", "huque2014", "li2009", "unequal_error", "custom"]
+_ByName = Annotated[Huque2016 | Jsm2014 | Huque2014 | Li2009 | UnequalError | Custom, Field(discriminator="name")]
+Design = Annotated[_ByName, BeforeValidator(named, json_schema_input_type=DesignName | _ByName)]
+
+Preset = Literal[
+    "huque2016-table1",
+    "huque2016-table2",
+    "huque2016-knots",
+    "jsm2014-table1",
+    "jsm2014-table2",
+    "huque2014-table1",
+    "huque2014-misspecified",
+    "huque2014-nonuniform",
+    "huque2014-small",
+    "li2009-table1",
+    "li2009-table2",
+    "li2009-table3",
+]
+
+
+class SimulationSpec(Request):
+    design: Design | None = None
+    preset: Preset | None = Field(None, description="A whole table from one of the papers.")
+    methods: Methods | None = Field(None, description="Left out: the preset's, or the usual ones.")
+    replicates: int = Field(1000, ge=1)
+    confidence_level: Level = 0.95
+    seed: Seed = Field(default_factory=draw_seed)
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if len(self.given_fields("design", "preset")) != 1:
+            raise ValueError("Give either `design` or `preset`")
+        return self
+
+
+class GenerationSpec(Request):
+    """One data set: the one that a simulation with this design and seed draws for this replicate."""
+
+    design: Design
+    replicate: int = Field(1, ge=1, le=10**9)
+    seed: Seed = Field(default_factory=draw_seed)

@@ -1,0 +1,197 @@
+"""The results of a fit and of a sensitivity analysis."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from spatialme.errors import InputError
+from spatialme.results import text
+from spatialme.results.base import Finite, Notice, Number, Record, Result
+
+INTERCEPT = "(Intercept)"
+
+
+class Coefficient(Record):
+    term: str
+    estimate: Finite
+    se: Number = None
+    bootstrap_se: Number = None
+    jackknife_se: Number = None
+    ci_low: Number = Field(None, description="Null where the interval is unbounded.")
+    ci_high: Number = Field(None, description="Null where the interval is unbounded.")
+    p_value: Number = None
+    ratio: Number = Field(None, description="exp(estimate): a rate ratio (poisson) or odds ratio (binomial).")
+    ratio_ci_low: Number = None
+    ratio_ci_high: Number = None
+
+
+class Parameter(Record):
+    name: str
+    term: str | None = Field(None, description="The error-prone covariate it belongs to.")
+    other_term: str | None = Field(None, description="The second covariate of a covariance or a slope.")
+    estimate: Finite
+    se: Number = None
+    fixed: bool = False
+    at_boundary: bool = False
+
+
+class TermValue(Record):
+    term: str
+    value: Number
+
+
+class MoransI(Record):
+    value: Number
+    expected: Number
+    p_value: Number = Field(description="One-sided, for positive autocorrelation, under randomisation.")
+
+
+class Variogram(Record):
+    term: str | None = None
+    distance: list[float]
+    semivariance: list[float]
+    pairs: list[int]
+    fitted: list[float] | None = Field(None, description="The method's own model, where it has one.")
+
+
+class Diagnostics(Record):
+    """Each field is null for the methods it does not apply to."""
+
+    solver: Literal["dense", "sparse", "vecchia"] | None = None
+    converged: bool | None = None
+    iterations: int | None = None
+    log_likelihood_trace: list[float] | None = Field(None, description="After each cycle of EM.")
+    outcome_edf: Number = Field(None, description="Effective degrees of freedom of the whole outcome fit.")
+    outcome_gcv: Number = None
+    covariate_edf: list[TermValue] | None = None
+    covariate_gcv: list[TermValue] | None = None
+    dispersion: Number = Field(None, description="Pearson's statistic over its degrees of freedom.")
+    instrument_strength: list[TermValue] | None = Field(None, description="F; below 10 is weak.")
+    spatial_share: list[TermValue] | None = Field(None, description="Of the covariate's variance.")
+    morans_i: MoransI | None = Field(None, description="Of the residuals, after any spatial effect.")
+    residual_variogram: Variogram | None = Field(None, description="Before the spatial effect is removed.")
+    covariate_variograms: list[Variogram] | None = None
+
+
+class Fit(Record):
+    method: str
+    label: str
+    corrected: bool
+    status: Literal["ok", "not_identified", "failed"]
+    coefficients: list[Coefficient] = []
+    parameters: list[Parameter] = []
+    log_likelihood: Number = None
+    diagnostics: Diagnostics = Diagnostics()
+    warnings: list[Notice] = []
+
+    def coefficient(self, term: str) -> Coefficient:
+        for coefficient in self.coefficients:
+            if coefficient.term == term:
+                return coefficient
+        raise InputError("unknown_term", f"The {self.status} fit '{self.label}' has no term '{term}'.")
+
+    def parameter(self, name: str, term: str | None = None) -> Parameter:
+        for parameter in self.parameters:
+            if parameter.name == name and term in (None, parameter.term):
+                return parameter
+        raise InputError("unknown_term", f"The {self.status} fit '{self.label}' has no parameter '{name}'.")
+
+
+class Disagreement(Record):
+    term: str
+    labels: tuple[str, str]
+    z: float = Field(description="The difference over the root of the two variances' sum.")
+
+
+class SharedValues(Record):
+    term: str
+    rows: int = Field(description="Rows with the same location and value as another row.")
+
+
+class DataDiagnostics(Record):
+    disagreements: list[Disagreement] = []
+    shared_values: list[SharedValues] = []
+
+
+_HEADER = ("term", "estimate", "se", "boot se", "jack se", "interval", "p", "ratio")
+
+
+def _cells(row: Coefficient) -> list[str]:
+    numbers = map(text.number, (row.estimate, row.se, row.bootstrap_se, row.jackknife_se))
+    bounds = text.interval(row.ci_low, row.ci_high)
+    return [row.term, *numbers, bounds, text.number(row.p_value, 2), text.number(row.ratio)]
+
+
+def _rows(fit: Fit, coefficients: list[Coefficient]) -> list[list[str]]:
+    name = fit.label + ("*" if fit.corrected else "")
+    rows = [_cells(row) for row in coefficients] or [[f"({fit.status})"] + [""] * (len(_HEADER) - 1)]
+    return [[name if index == 0 else "", *row] for index, row in enumerate(rows)]
+
+
+class DataResult(Result):
+    n: int
+    dropped_rows: int
+
+    def _heading(self) -> str:
+        level = self.provenance.request["confidence_level"]
+        return (
+            f"{self.n} rows ({self.dropped_rows} dropped), {100 * level:g}% intervals, "
+            f"seed {self.provenance.seed}. * corrects for measurement error.\n\n"
+        )
+
+
+class FitResult(DataResult):
+    fits: list[Fit]
+    diagnostics: DataDiagnostics = DataDiagnostics()
+
+    def __getitem__(self, label: str) -> Fit:
+        return {fit.label: fit for fit in self.fits}[label]
+
+    def all_warnings(self) -> list[tuple[str, Notice]]:
+        """Every warning, with the label of the fit that it is about, if any."""
+        return [("", w) for w in self.warnings] + [(fit.label, w) for fit in self.fits for w in fit.warnings]
+
+    def as_text(self) -> str:
+        rows = [row for fit in self.fits for row in _rows(fit, fit.coefficients)]
+        return self._heading() + text.table(("method", *_HEADER), rows) + text.notices(self.all_warnings())
+
+
+class SensitivityPoint(Record):
+    error_variance: float | None = None
+    error_scale: float | None = None
+    fits: list[Fit]
+
+    @property
+    def value(self) -> float:
+        return self.error_variance or self.error_scale or 0.0
+
+
+class SensitivityResult(DataResult):
+    term: str
+    points: list[SensitivityPoint]
+
+    @property
+    def axis(self) -> str:
+        return "error variance" if self.points[0].error_scale is None else "error scale"
+
+    def all_warnings(self) -> list[tuple[str, Notice]]:
+        """Each kind of warning once per method, with the points at which it arose."""
+        found: dict[tuple[str, str], tuple[Notice, list[str]]] = {}
+        for point in self.points:
+            for fit in point.fits:
+                for notice in fit.warnings:
+                    found.setdefault((fit.label, notice.code), (notice, []))[1].append(text.number(point.value))
+        return [("", w) for w in self.warnings] + [
+            (f"{label} at {', '.join(dict.fromkeys(values))}", notice)
+            for (label, _), (notice, values) in found.items()
+        ]
+
+    def as_text(self) -> str:
+        rows = [
+            [text.number(point.value), *row]
+            for point in self.points
+            for fit in point.fits
+            for row in _rows(fit, [c for c in fit.coefficients if c.term == self.term])
+        ]
+        body = text.table((self.axis, "method", *_HEADER), rows, text_columns=3)
+        return self._heading() + body + text.notices(self.all_warnings())

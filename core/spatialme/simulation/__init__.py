@@ -1,0 +1,1 @@
+"""Designs with known truth, the papers' presets, and summaries of replicates."""

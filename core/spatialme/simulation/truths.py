@@ -1,0 +1,77 @@
+"""A design's true values, and handing some of them to a method."""
+
+from typing import Any
+
+from spatialme.data.problem import KnownError, Problem
+from spatialme.estimators.base import not_applicable
+from spatialme.estimators.registry import METHODS
+from spatialme.requests.methods import (
+    CovarianceChoice,
+    CovariateCovariance,
+    JointMl,
+    Options,
+    OutcomeCovariance,
+    Semiparametric,
+    TwoStep,
+)
+from spatialme.requests.simulation import DrawnMap, Model
+from spatialme.results.fit import INTERCEPT
+from spatialme.simulation.generator import Draw
+
+
+def _correlation_name(design: Model) -> str:
+    return "dependence" if design.covariance == "car" else "range"
+
+
+def true_coefficient(design: Model, term: str) -> float:
+    return design.intercept if term == INTERCEPT else design.slope
+
+
+def true_parameter(design: Model, name: str) -> float | None:
+    if name.startswith("covariate_") and design.covariate_shape == "bumps":
+        return None
+    if name == "error_variance" and isinstance(design, DrawnMap) and design.layout == "clustered":
+        near = design.error_variance if design.cluster_error_variance is None else design.cluster_error_variance
+        return design.error_variance + (near - design.error_variance) * (design.n // 2) / design.n
+    if name.endswith("_covariance"):
+        return design.covariate_correlation * float(getattr(design, name.replace("_covariance", "_variance")))
+    if name.endswith(("range", "dependence")) and not name.endswith(_correlation_name(design)):
+        return None
+    value: float | None = getattr(design, name, None)
+    return value
+
+
+def adapt(design: Model, options: Options) -> Options:
+    """Default a method's options from the design, and fix those that it is `given`."""
+    given = options.given if options.given is not None else ["error_variance"] * isinstance(options, JointMl)
+    update: dict[str, Any] = {"given": given}
+    if isinstance(options, CovarianceChoice) and options.covariance is None:
+        update |= {"covariance": design.covariance, "smoothness": design.smoothness}
+    if isinstance(options, Semiparametric) and design.name == "jsm2014" and "smoothing" not in options.model_fields_set:
+        update["smoothing"] = "quartic"
+    if "error_variance" in given and not METHODS[options.name].uses_error:
+        raise not_applicable(f"`{options.name}` has no use for the error variance. Remove it from `given`.")
+    if {"correlation", "covariance"} & set(given):
+        if not isinstance(options, OutcomeCovariance):
+            raise not_applicable(f"`{options.name}` has no covariance parameters to fix. Remove them from `given`.")
+        names = [_correlation_name(design)] + ["spatial_variance", "residual_variance"] * ("covariance" in given)
+        # The two-step methods are told about the covariate only, as in the 2014 table's last column.
+        fixed = [] if isinstance(options, TwoStep) else list(names)
+        if isinstance(options, CovariateCovariance):
+            if design.covariate_shape == "bumps":
+                raise not_applicable("A covariate of bumps has no true covariance. Remove it from `given`.")
+            shared = isinstance(options, JointMl) and options.shared_correlation
+            if shared and getattr(design, names[0]) != getattr(design, f"covariate_{names[0]}"):
+                raise not_applicable("This design has two correlations. Set `shared_correlation: false`.")
+            fixed += [f"covariate_{name}" for name in names[shared:]]
+        update |= {name: getattr(design, name) for name in fixed}
+    return options.model_copy(update=update)
+
+
+def as_seen_by(problem: Problem, draw: Draw | None, options: Options) -> Problem:
+    """The data with only those truths that the method is given."""
+    given = options.given or []
+    told = "error_variance" in given or "covariance" in given
+    if draw is not None and "covariate" in given:
+        return problem.with_noisy(draw.true, [KnownError(0.0) if told else None for _ in problem.errors])
+    return problem if told else problem.with_errors([None] * len(problem.errors))

@@ -1,0 +1,1 @@
+"""Knots, splines, covariance structures and their solvers."""

@@ -1,0 +1,205 @@
+"""Vecchia's approximation for many points: each value is conditioned on its nearest predecessors only.
+
+Then S^-1 = U'U for a sparse U, and time and memory grow in proportion to n.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from spatialme.numerics import Array, Indices, compiled, map_slices
+from spatialme.spatial.kernels import Kernel, PointStructure, correlate
+from spatialme.spatial.structure import Factor, Structure, not_positive_definite
+
+NEIGHBOURS = 30
+_ROUGH_NEIGHBOURS = 12
+# Rows factorised side by side, so that the innermost loops vectorise.
+_LANES = 32
+_SLICE = 4096
+
+
+def _predecessors(points: Array, order: Indices, count: int) -> Indices:
+    """For each row, its `count` nearest among those earlier in `order`, nearest first; -1 pads."""
+    ordered, n = points[order], len(points)
+    found = np.full((n, count), -1)
+    start = 1
+    while start < n:
+        stop = min(n, max(start + start // 4, 2 * count))
+        tree, k = KDTree(ordered[:stop]), count + count // 2
+        pending = np.arange(start, stop)
+        while len(pending):
+            k, unfinished = min(k, stop), []
+            for rows in np.array_split(pending, 1 + len(pending) * k // 1_000_000):
+                near = tree.query(ordered[rows], k)[1]
+                earlier = near < rows[:, None]
+                first = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
+                picks = np.where(np.take_along_axis(earlier, first, 1), order[np.take_along_axis(near, first, 1)], -1)
+                found[order[rows], : picks.shape[1]] = picks
+                unfinished.append(rows[earlier.sum(axis=1) < np.minimum(rows, count)])
+            pending, k = np.concatenate(unfinished), 2 * k
+        start = stop
+    return found
+
+
+@compiled
+def _condition(
+    kind: int, table: Array, points: Array, sets: Indices, rate: float, variance: float, noise: Array, out: Array
+) -> None:
+    """For each set (predecessors, then the row itself), the last row of its inverse Cholesky factor."""
+    size, far = sets.shape[1], 1e3 * (abs(points[-1, 0]) + abs(points[-1, 1]))
+    x, y, nugget = np.empty((size, _LANES)), np.empty((size, _LANES)), np.empty((size, _LANES))
+    gaps, flat = np.empty(size * (size + 1) // 2 * _LANES), np.empty(size * (size + 1) // 2 * _LANES)
+    root = flat.reshape(-1, _LANES)
+    total, pivot, weights = np.empty(_LANES), np.empty((size, _LANES)), np.empty((size, _LANES))
+    for start in range(0, len(sets), _LANES):
+        for lane in range(_LANES):
+            for a in range(size):
+                member = sets[min(start + lane, len(sets) - 1), a]
+                # Padding stands so far away that it is independent of everything.
+                x[a, lane] = points[member, 0] if member >= 0 else 1e4 * (a + 1) / rate + far
+                y[a, lane] = points[member, 1]
+                nugget[a, lane] = noise[member] if len(noise) > 1 else noise[0]
+        for a in range(size):
+            for b in range(a + 1):
+                cell = gaps[(a * (a + 1) // 2 + b) * _LANES :]
+                for lane in range(_LANES):
+                    cell[lane] = np.sqrt((x[a, lane] - x[b, lane]) ** 2 + (y[a, lane] - y[b, lane]) ** 2)
+        correlate(kind, table, gaps, rate, variance, flat)
+        for a in range(size):
+            row = a * (a + 1) // 2
+            for b in range(a + 1):
+                other = b * (b + 1) // 2
+                for lane in range(_LANES):
+                    total[lane] = root[row + b, lane]
+                for k in range(0, b - 1, 2):
+                    for lane in range(_LANES):
+                        total[lane] -= (
+                            root[row + k, lane] * root[other + k, lane]
+                            + root[row + k + 1, lane] * root[other + k + 1, lane]
+                        )
+                if b % 2:
+                    for lane in range(_LANES):
+                        total[lane] -= root[row + b - 1, lane] * root[other + b - 1, lane]
+                if b < a:
+                    for lane in range(_LANES):
+                        root[row + b, lane] = total[lane] * pivot[b, lane]
+            for lane in range(_LANES):
+                pivot[a, lane] = 1 / np.sqrt(total[lane] + nugget[a, lane])
+        weights[:] = 0.0
+        weights[size - 1] = 1.0
+        for a in range(size - 1, -1, -1):
+            for lane in range(_LANES):
+                total[lane] = weights[a, lane] * pivot[a, lane]
+            for b in range(a):
+                for lane in range(_LANES):
+                    weights[b, lane] -= root[a * (a + 1) // 2 + b, lane] * total[lane]
+            for lane in range(min(_LANES, len(sets) - start)):
+                out[start + lane, a] = total[lane] if sets[start + lane, a] >= 0 else 0.0
+
+
+@compiled
+def _unwhiten(order: Indices, sets: Indices, weights: Array, noise: Array) -> Array:
+    out = np.zeros_like(noise)
+    for i in order:
+        for column in range(noise.shape[1]):
+            total = noise[i, column]
+            for a in range(sets.shape[1] - 1):
+                total -= weights[i, a] * out[sets[i, a], column]
+            out[i, column] = total / weights[i, -1]
+    return out
+
+
+@compiled
+def _product_diagonal(sets: Indices, starts: Indices, entries: Indices, first: Array, second: Array) -> Array:
+    """diag(U'U V'V): row i of both products is summed over the sets that contain i, then dotted."""
+    n, size = sets.shape
+    rows, out = np.zeros((n, 2)), np.zeros(n)
+    for i in range(n):
+        for entry in entries[starts[i] : starts[i + 1]]:
+            owner, place = divmod(entry, size)
+            u, v = first[owner, place], second[owner, place]
+            for a in range(size):
+                rows[sets[owner, a], 0] += u * first[owner, a]
+                rows[sets[owner, a], 1] += v * second[owner, a]
+        total = 0.0
+        for entry in entries[starts[i] : starts[i + 1]]:
+            for j in sets[entry // size]:
+                total += rows[j, 0] * rows[j, 1]
+                rows[j, 0] = rows[j, 1] = 0.0
+        out[i] = total
+    return out
+
+
+class Vecchia(PointStructure):
+    solver = "vecchia"
+
+    def __init__(self, points: Array, kernel: Kernel, neighbours: int = NEIGHBOURS) -> None:
+        super().__init__(points, kernel)
+        self._neighbours = neighbours
+        # A scattered order conditions early points on distant ones, which keeps the long-range correlation.
+        self._order = np.random.default_rng(0).permutation(self.n)
+
+    @cached_property
+    def sets(self) -> Indices:
+        return np.column_stack([_predecessors(self.points, self._order, self._neighbours), np.arange(self.n)])
+
+    @cached_property
+    def pattern(self) -> tuple[Any, Any]:
+        """U's column indices and row starts. Padding has weight 0, so any column serves for it."""
+        index = np.int32 if self.sets.size < 2**31 else np.int64
+        return np.maximum(self.sets, 0).ravel().astype(index), np.arange(self.n + 1, dtype=index) * self.sets.shape[1]
+
+    @cached_property
+    def memberships(self) -> tuple[Indices, Indices]:
+        """For each row, the entries of `sets` that name it."""
+        members = self.pattern[0]
+        return np.r_[0, np.cumsum(np.bincount(members))], np.argsort(members, kind="stable")
+
+    def factor(self, thetas: Array, variances: Array, noise: Array) -> "VecchiaFactor":
+        (theta,), (variance,) = thetas, variances
+        sets, weights = self.sets, np.empty(self.sets.shape)
+        kernel, rate, nuggets = self.kernel, 1 / self.natural(theta), noise.ravel()
+
+        def condition(rows: slice) -> None:
+            _condition(kernel.kind, kernel.table, self.points, sets[rows], rate, variance, nuggets, weights[rows])
+
+        list(map_slices(condition, self.n, min(_SLICE, max(self.n // 2 + 1, 1024))))
+        if not np.isfinite(weights[:, -1]).all():
+            raise not_positive_definite()
+        return VecchiaFactor(self, weights)
+
+    def draw(self, theta: float, noise: Array) -> Array:
+        jittered = self.factor(np.array([theta]), np.ones(1), np.full((1, 1, 1), 1e-9))
+        return _unwhiten(self._order, self.sets, jittered.weights, noise)
+
+    def rough(self) -> Structure:
+        return self._rough
+
+    @cached_property
+    def _rough(self) -> Structure:
+        rough = Vecchia(self.points, self.kernel, min(_ROUGH_NEIGHBOURS, self._neighbours))
+        rough.sets = np.ascontiguousarray(self.sets[:, np.r_[: rough._neighbours, -1]])
+        return rough
+
+
+class VecchiaFactor(Factor):
+    def __init__(self, structure: Vecchia, weights: Array) -> None:
+        self._structure, self.weights = structure, weights
+        self._whitener = sparse.csr_array((weights.ravel(), *structure.pattern), shape=(structure.n,) * 2)
+        self.log_determinant = -2 * float(np.log(weights[:, -1]).sum())
+
+    def solve(self, right: Array) -> Array:
+        return np.asarray(self._whitener.T @ (self._whitener @ right))
+
+    def gram(self, right: Array) -> Array:
+        white: Array = self._whitener @ right
+        return white.T @ white
+
+    def inverse_diagonals(self, other: Factor) -> tuple[Array, Array]:
+        assert isinstance(other, VecchiaFactor)
+        structure = self._structure
+        diagonal = np.bincount(structure.pattern[0], self.weights.ravel() ** 2).astype(float)
+        return diagonal, _product_diagonal(structure.sets, *structure.memberships, self.weights, other.weights)
