@@ -15,6 +15,9 @@ from spatialme.spatial.splines import Frame, Spline, compress
 
 _DEFAULT_RANK = 30
 _FEWEST_KNOTS = 8
+# The kernel's leading eigenvectors depend on the units, most of all for a map about 1 across, where some
+# eigenvalues pass through zero. A fixed size well clear of that makes the fit independent of the units.
+_RADIUS = 0.1
 
 
 def largest_basis(problem: Problem, name: str) -> int:
@@ -66,7 +69,9 @@ def resolve(problem: Problem, options: Gam, limits: Limits) -> Gam:
 
 
 def estimate(problem: Problem, options: Gam) -> Estimate:
-    frame = Frame.of(problem.places.located)
+    frame = Frame.of(problem.places.located, _RADIUS)
+    if not options.rescale:
+        frame = Frame(frame.centre, 1.0)
     points = frame(problem.places.located)
     spline = Spline.low_rank(frame(problem.places.distinct), options.rank or _DEFAULT_RANK)
     design, restore = standardise(problem.design)

@@ -8,12 +8,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from spatialme.data.problem import Problem
 from spatialme.errors import not_identified
 from spatialme.estimators.base import Estimate, RowValues, coefficient_table, per_term, weak
 from spatialme.estimators.semiparametric_knots import spline_for
-from spatialme.numerics import Array, standardise
+from spatialme.numerics import Array, fixed_sample, standardise
 from spatialme.requests.methods import Semiparametric
 from spatialme.results.base import Notice
 from spatialme.results.fit import Diagnostics, Parameter
@@ -21,7 +22,7 @@ from spatialme.spatial.smoother import Smoother
 from spatialme.spatial.splines import Frame, Spline, compress
 
 _PLANE_EDF = 0.5
-_ROUGH_SHARE = 0.62
+_ROUGHNESS_ROWS = 20_000
 _QUARTIC_ROWS = 100_000
 
 
@@ -103,9 +104,11 @@ def estimate(problem: Problem, options: Semiparametric) -> Estimate:
         noise = np.sqrt(residual_variance * (d @ d)) * rng.standard_normal(options.bootstrap)
         bootstrap_se = np.std((numerator + shifts[0] + noise) / (denominator + shifts[1]), ddof=1)
 
+    trend = first.smoother.fixed_coefficients(w, first.shrinkage)
+    covariate = w_mean + real[:, :-2] @ trend + first.wiggle(points, w)
+    rough = _is_rough(points, problem.noisy[:, 0] - covariate, error_variance)
+
     def rows() -> RowValues:
-        trend = first.smoother.fixed_coefficients(w, first.shrinkage)
-        covariate = w_mean + real[:, :-2] @ trend + first.wiggle(points, w)
         effect = points @ others[q:] + second.wiggle(points, y - slope * x)
         return RowValues(covariate[:, None], effect, exact @ others[:q] + slope * covariate + effect)
 
@@ -128,7 +131,7 @@ def estimate(problem: Problem, options: Semiparametric) -> Estimate:
             covariate_gcv=per_term(problem, [first.gcv]),
             spatial_share=per_term(problem, [_spatial_share(w, fixed[:, :q], error_variance, n)]),
         ),
-        warnings=_warnings(problem, options, first, second, denominator / max(error_variance, 1e-300)),
+        warnings=_warnings(problem, options, first, second, denominator / max(error_variance, 1e-300), rough),
         rows=rows,
     )
 
@@ -192,7 +195,18 @@ def _spatial_share(w: Array, exact: Array, error_variance: float, n: int) -> flo
     return max(0.0, 1 - error_variance * (n - exact.shape[1]) / float(residual @ residual))
 
 
-def _warnings(problem: Problem, options: Semiparametric, first: _Stage, second: _Stage, signal: float) -> list[Notice]:
+def _is_rough(points: Array, errors: Array, variance: float) -> bool:
+    """If the errors are independent, even the closest pairs differ by their full variance."""
+    sample = fixed_sample(len(points), _ROUGHNESS_ROWS)
+    distance, other = KDTree(points[sample]).query(points[sample], [2])
+    own, other = np.arange(len(sample)), other[:, 0]
+    close = (distance[:, 0] <= 1.0001 * np.quantile(distance, 0.6)) & (own != other)
+    close &= (own < other) | (other[other] != own)
+    halves = (errors[sample][close] - errors[sample][other[close]]) ** 2 / 2
+    return bool(close.any() and halves.mean() < variance * min(0.9, 1 - 2 * np.sqrt(2 / len(halves))))
+
+
+def _warnings(problem: Problem, options: Semiparametric, first: _Stage, second: _Stage, signal: float, rough: bool) -> list[Notice]:
     """`signal` is x'Mx over the error variance. Were W pure noise, it would be a form in L2 M L2."""
     term = problem.noisy_terms[0]
     overlap = second.smoother.directions.T @ first.smoother.directions * first.shrinkage
@@ -206,10 +220,10 @@ def _warnings(problem: Problem, options: Semiparametric, first: _Stage, second: 
                 "noise, so the slope and its error are unreliable. Give the error variance and use `joint_ml`."
             )
         )
-    if options.smoothing == "gcv" and first.shrinkage.mean() > _ROUGH_SHARE:
+    if options.smoothing == "gcv" and rough:
         message = (
-            f"The smooth of '{term}' uses most of its basis. If the true covariate is rough, its fine detail is taken "
-            "for error and the slope is overcorrected. Compare with `spatial_iv`, or try `smoothing: quartic`."
+            f"Close neighbours share part of what is taken for error in '{term}', so the true covariate is rougher "
+            "than its smooth and the slope may be overcorrected. Compare with `spatial_iv`, or try `smoothing: quartic`."
         )
         notices.append(Notice(code="rough_covariate", message=message))
     if problem.errors[0] is not None:

@@ -12,7 +12,7 @@ from spatialme.requests.methods import Knots, Semiparametric
 from spatialme.spatial.knots import medoids
 from spatialme.spatial.splines import Frame, Spline
 
-_FARTHEST_KNOT = 20
+_FARTHEST_KNOT = 10
 
 
 def _count(knots: Knots) -> int:

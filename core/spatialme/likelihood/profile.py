@@ -9,6 +9,7 @@ It depends on the data only through [X, Y]' S^-1 [X, Y], so one factorisation se
 a combination of the columns of Y. `spatial_iv` relies on that to refit at many trial slopes.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -60,25 +61,23 @@ class Profile:
         # With nothing fixed that sets a scale, the overall scale is profiled out too.
         self.scale_free = fixed.errors is None and not fixed.spatial_variance and not fixed.nugget
         self._unit = 1.0 if self.scale_free else float(self.triangle[-1, -1] ** 2 / structure.n)
-        self._free = np.array(
-            [
-                fixed.theta is None and fixed.spatial_variance != 0,
-                fixed.spatial_variance is None and not self.scale_free,
-                fixed.nugget is None and not (self.scale_free and fixed.spatial_variance == 0),
-            ]
-        )
-        self._low = np.array([structure.bounds[0], _LOG_BOUNDS[0], _LOG_BOUNDS[0]])[self._free]
-        self._high = np.array([structure.bounds[1], _LOG_BOUNDS[1], _LOG_BOUNDS[1]])[self._free]
+        # Which of theta, the spatial variance and the nugget the search moves.
+        self.free = [
+            fixed.theta is None and fixed.spatial_variance != 0,
+            fixed.spatial_variance is None and not self.scale_free,
+            fixed.nugget is None and not (self.scale_free and fixed.spatial_variance == 0),
+        ]
+        self._low = np.array([structure.bounds[0], _LOG_BOUNDS[0], _LOG_BOUNDS[0]])[self.free]
+        self._high = np.array([structure.bounds[1], _LOG_BOUNDS[1], _LOG_BOUNDS[1]])[self.free]
         self._terms: dict[tuple[bool, Components], tuple[float, Array] | None] = {}
         self._centres: list[Array] = []
 
     def components(self, point: Array) -> Components:
-        full = np.zeros(3)
-        full[self._free] = point
-        fixed = self.fixed
-        spatial, nugget = self._unit * np.exp(full[1:])
+        values, fixed = iter(point.tolist()), self.fixed
+        theta, *logs = (next(values) if free else 0.0 for free in self.free)
+        spatial, nugget = (self._unit * math.exp(value) for value in logs)
         return Components(
-            float(full[0]) if fixed.theta is None else fixed.theta,
+            theta if fixed.theta is None else fixed.theta,
             spatial * self.structure.unit_variance if fixed.spatial_variance is None else fixed.spatial_variance,
             nugget if fixed.nugget is None else fixed.nugget,
         )
@@ -114,9 +113,11 @@ class Profile:
         terms = self.terms(at, rough)
         if terms is None:
             return np.inf
-        squares = self.squares(terms[1], contrast)
-        scale = scale or (squares / self.freedom if self.scale_free else 1.0)
-        return terms[0] + self.freedom * float(np.log(2 * np.pi * scale)) + squares / scale
+        return terms[0] + float(self._misfit(self.squares(terms[1], contrast), scale))
+
+    def _misfit(self, squares: Array | float, scale: float | None) -> Array | float:
+        variance = scale or (squares / self.freedom if self.scale_free else 1.0)
+        return self.freedom * np.log(2 * np.pi * variance) + squares / variance
 
     def best_scale(self, contrast: Array, at: Components, rough: bool = False) -> float:
         return self.squares(self.root(at, rough), contrast) / self.freedom if self.scale_free else 1.0
@@ -133,14 +134,23 @@ class Profile:
     @cached_property
     def grid(self) -> Array:
         """Starting points: (thetas, nugget ratios, free parameters)."""
-        thetas = self.structure.starts if self._free[0] else [0.0]
-        ratios = _RATIO_STARTS if self._free[1:].any() else [0.0]
+        thetas = self.structure.starts if self.free[0] else [0.0]
+        ratios = _RATIO_STARTS if any(self.free[1:]) else [0.0]
         shifts = [0.0 if self.scale_free else float(np.logaddexp(0, ratio)) for ratio in ratios]
         points = [[[theta, -s, r - s] for r, s in zip(ratios, shifts, strict=True)] for theta in thetas]
-        return np.array(points)[:, :, self._free]
+        return np.array(points)[:, :, self.free]
 
     def coarse(self, contrast: Array) -> Array:
-        return np.array([[self.at_point(contrast, point, rough=True) for point in row] for row in self.grid])
+        determinants, roots = self._grid_terms
+        q = self.q
+        squares = np.sum((roots[..., q:, q:] @ (self.triangle[q:, q:] @ contrast)) ** 2, axis=-1) + 1e-300
+        return np.asarray(determinants + self._misfit(squares, None))
+
+    @cached_property
+    def _grid_terms(self) -> tuple[Array, Array]:
+        singular = np.inf, np.eye(len(self.triangle))
+        terms = [[self.terms(self.components(point), rough=True) or singular for point in row] for row in self.grid]
+        return np.array([[cell[0] for cell in row] for row in terms]), np.array([[cell[1] for cell in row] for row in terms])
 
     def fit(self, contrast: Array, tolerance: float = TIGHT) -> "ProfileFit":
         """The best optimum found from each promising valley of a coarse profile."""
@@ -183,11 +193,6 @@ class Profile:
         errors = 0.0 if self.fixed.errors is None else float(self.fixed.errors.mean())
         nugget = 1.0 if self.scale_free else max(self._unit * self.structure.n / self.freedom - errors, 0.0)
         return Components(0.0, 0.0, nugget)
-
-    @property
-    def free(self) -> list[bool]:
-        """Which of theta, the spatial variance and the nugget the search moves."""
-        return list(self._free)
 
 
 def valleys(values: Array, most: int = 3) -> list[tuple[int, ...]]:
@@ -275,9 +280,10 @@ class ProfileFit:
 
         keep = np.abs(moves[interior]).sum(axis=0) > 0
         information = newton.derivatives(deviance, centre)[1][np.ix_(keep, keep)] / 2
-        if not (np.isfinite(information).all() and (np.linalg.eigvalsh(information) > 0).all()):
+        values, axes = np.linalg.eigh(np.nan_to_num(information))
+        if not (values > 0).all():
             return np.full(3, np.nan)
         natural = profile.structure.natural
         slopes = np.array([(natural(at.theta + 1e-5) - natural(at.theta - 1e-5)) / 2e-5, at.spatial_variance, at.nugget])
-        errors = slopes * np.sqrt(np.diag(moves[:, keep] @ np.linalg.inv(information) @ moves[:, keep].T))
+        errors = slopes * np.linalg.norm(moves[:, keep] @ axes / np.sqrt(values), axis=1)
         return np.where(errors > 0, errors, np.nan)

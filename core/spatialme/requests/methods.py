@@ -36,6 +36,7 @@ class Gam(Options):
 
     name: Literal["gam"] = "gam"
     rank: int | None = Field(None, ge=4, description="30, or fewer where the locations are few.")
+    rescale: bool = Field(True, description="False keeps the coordinates' units, as mgcv does; they then matter.")
 
 
 class Semiparametric(Options):

@@ -16,8 +16,8 @@ class Study:
 _RANGES_2016 = (0.1, 0.3, 0.5)
 _RANGE_PAIRS = list(product((1.0, 5.0, 10.0), repeat=2))
 _DIAGONAL = (1.0, 5.0, 10.0)
-# The papers' "LME" is nlme's default, which is REML.
-_SPLINE_METHODS: list[Options] = [Ols(), Gls(likelihood="reml"), Gam(), Semiparametric()]
+# The papers' "LME" and "GAM" are nlme's and mgcv's defaults: REML, and coordinates as they are.
+_SPLINE_METHODS: list[Options] = [Ols(), Gls(likelihood="reml"), Gam(rescale=False), Semiparametric()]
 _LI_METHODS: list[Options] = [Gls(given=["correlation"]), JointMl(given=["error_variance", "correlation"])]
 
 

@@ -39,14 +39,14 @@ def radial(points: Array, knots: Array, spare_columns: int = 0) -> Array:
 
 @dataclass(frozen=True)
 class Frame:
-    """Centres coordinates and scales both axes by one factor, to a root mean square radius of 1."""
+    """Centres coordinates and scales both axes by one factor, to a given root mean square radius."""
 
     centre: Array
     scale: float
 
     @classmethod
-    def of(cls, points: Array) -> "Frame":
-        return cls(points.mean(axis=0), float(np.sqrt(points.var(axis=0).sum())))
+    def of(cls, points: Array, radius: float = 1.0) -> "Frame":
+        return cls(points.mean(axis=0), float(np.sqrt(points.var(axis=0).sum())) / radius)
 
     def __call__(self, points: Array) -> Array:
         return (points - self.centre) / self.scale

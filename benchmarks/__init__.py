@@ -1,0 +1,1 @@
+"""Long studies and timings. None of this is part of the product."""

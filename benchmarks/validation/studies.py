@@ -1,0 +1,94 @@
+"""Every cell that the validation page reports, with its replicates."""
+
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+from spatialme.requests.base import Request
+from spatialme.simulation.presets import PRESETS
+
+FULL, COUNTS, BRIEF, SLOW = 1000, 500, 200, 100
+
+
+@dataclass(frozen=True)
+class Run:
+    """One design. Each run has its own seed, a checksum of its study and design, so that none is chosen."""
+
+    study: str
+    design: dict[str, Any]
+    methods: list[Any]
+    replicates: int
+
+    @property
+    def seed(self) -> int:
+        return zlib.crc32(f"{self.study} {sorted(self.design.items())}".encode()) % 2**31
+
+    @property
+    def request(self) -> dict[str, Any]:
+        return {"design": self.design, "methods": self.methods, "replicates": self.replicates, "seed": self.seed}
+
+
+def _fields(model: Request) -> dict[str, Any]:
+    return {"name": model.name} | model.model_dump(exclude_unset=True)
+
+
+def _must_hold(preset: str, design: dict[str, Any]) -> bool:
+    """Whether the cell has a target, and so runs at the full number of replicates."""
+    if preset == "huque2016-table1":
+        return design["error_variance"] > 0
+    if preset in ("jsm2014-table1", "huque2014-table1"):
+        return design["covariate_range"] == design["range"]
+    return preset.startswith("li2009") and design["n"] == 400
+
+
+def paper_runs() -> list[Run]:
+    runs = []
+    for preset, study in PRESETS.items():
+        methods = [_fields(options) for options in study.methods]
+        # At n = 500 the papers' naive LME column costs more than all the others together.
+        slow = [m for m in methods if m.get("likelihood") == "reml"]
+        for design in map(_fields, study.designs):
+            replicates = FULL if _must_hold(preset, design) else BRIEF
+            runs.append(Run(preset, design, [m for m in methods if m not in slow], replicates))
+            runs += [Run(preset, design, slow, SLOW)] if slow else []
+    return runs
+
+
+def _diagonal(name: str) -> list[dict[str, Any]]:
+    return [{"name": name, "covariate_range": reach, "range": reach} for reach in (1, 5, 10)]
+
+
+def instrument_runs() -> list[Run]:
+    told = [{"name": "transformation", "given": ["error_variance"]}]
+    joint = [{"name": "joint_ml", "given": ["error_variance", "correlation"]}]
+    cells = [({"name": "huque2016", "n": n}, ["semiparametric"]) for n in (100, 250, 500)]
+    cells += [(design, ["semiparametric"]) for design in _diagonal("jsm2014")]
+    cells += [(design, ["semiparametric", *told]) for design in _diagonal("huque2014")]
+    cells += [({"name": "li2009", "covariance": covariance}, joint) for covariance in ("car", "exponential", "gaussian")]
+    cells += [({"name": "li2009", "n": 100}, joint), ({"name": "unequal_error"}, ["semiparametric"])]
+    runs = [Run("coverage", design, ["ols", *others, "spatial_iv"], FULL) for design, others in cells]
+    strong = {"name": "huque2014", "n": 200, "covariate_range": 15}
+    runs.append(Run("two", strong | {"error_prone_count": 2, "error_correlation": 0.5}, ["ols", "spatial_iv"], FULL))
+    noise = {"name": "huque2014", "n": 200, "covariate_spatial_variance": 0, "covariate_residual_variance": 1}
+    runs.append(Run("null", noise, ["semiparametric", "spatial_iv"], FULL))
+    faults = [{}, {"confounding": 0.5}, {"error_spatial_share": 0.5}]
+    return runs + [Run("faults", strong | fault, ["ols", *told, "spatial_iv"], BRIEF) for fault in faults]
+
+
+def health_runs() -> list[Run]:
+    variants = [
+        {"family": "poisson"},
+        {"family": "binomial"},
+        {"error_spread": 1},
+        {"repeats": 3},
+        {"error_prone_count": 2},
+    ]
+    return [
+        Run("health", {"name": "li2009"} | variant, ["glmm" if "family" in variant else "gls", "joint_ml"], COUNTS)
+        for variant in variants
+    ]
+
+
+def all_runs() -> list[Run]:
+    large = Run("vecchia", {"name": "huque2014", "n": 5000, "side": 400, "covariate_range": 10, "range": 10}, ["spatial_iv"], BRIEF)
+    return [*health_runs(), *instrument_runs(), *paper_runs(), large]
