@@ -1,0 +1,1 @@
+"""Stored jobs and data sets, and the Celery workers that run the jobs."""

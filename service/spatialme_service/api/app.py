@@ -1,0 +1,66 @@
+"""The one place where the application is put together."""
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from functools import cache
+from pathlib import Path
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import FileResponse
+from fastapi.staticfiles import StaticFiles
+from fastapi_offline import FastAPIOffline
+from starlette.exceptions import HTTPException
+
+from spatialme import __version__
+from spatialme_service.api import openapi, problems
+from spatialme_service.api.backend import Backend
+from spatialme_service.api.edge import Edge
+from spatialme_service.api.isolation import Isolation
+from spatialme_service.api.routes import datasets, jobs, operation, submissions
+from spatialme_worker import broker
+from spatialme_worker.settings import Settings
+
+_WEB = Path(__file__).parent.parent / "web"
+_PAGE_POLICY = "default-src 'self'; img-src 'self' data:; style-src 'self' 'unsafe-inline'; frame-ancestors 'none'"
+
+
+def create_app(settings: Settings, stopping: Callable[[], bool] = lambda: False) -> FastAPI:
+    """Nothing connects until the first request. Once `stopping` is true, long polls return early."""
+
+    @asynccontextmanager
+    async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+        app.state.backend, app.state.celery = Backend(settings), broker.make_app(settings)
+        app.state.isolation, app.state.stopping = Isolation(settings), stopping
+        app.state.isolation.start()
+        yield
+
+    app = FastAPIOffline(
+        title="spatialme",
+        version=__version__,
+        description="Spatial regression with covariate measurement error.",
+        redoc_url=None,
+        root_path=settings.root_path.rstrip("/"),
+        redirect_slashes=False,
+        lifespan=lifespan,
+        generate_unique_id_function=lambda route: route.name,
+        swagger_ui_parameters={"validatorUrl": None},
+    )
+    for routes in (datasets, submissions, jobs):
+        app.include_router(routes.router, responses=problems.documented(401, 403, 413, 422, 503))
+    app.include_router(operation.router, responses=problems.documented(403))
+    app.mount("/static", StaticFiles(directory=_WEB))
+
+    @app.get("/", include_in_schema=False)
+    async def page() -> Response:
+        return FileResponse(_WEB / "index.html", headers={"Content-Security-Policy": _PAGE_POLICY})
+
+    async def as_problem(_: Request, error: Exception) -> Response:
+        return problems.response_for(error)
+
+    for kind in (HTTPException, RequestValidationError):
+        app.add_exception_handler(kind, as_problem)
+    app.add_middleware(Edge, settings=settings)
+    servers = {"servers": [{"url": app.root_path}]} if app.root_path else {}
+    app.openapi = cache(lambda: openapi.document(app) | servers)  # type: ignore[method-assign]
+    return app

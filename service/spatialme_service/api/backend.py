@@ -1,0 +1,107 @@
+"""What the routes do once the caller is known. Nothing here knows of HTTP."""
+
+import io
+import re
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import numpy as np
+import polars as pl
+from pydantic_core import from_json
+
+from spatialme.analyses.kinds import KINDS
+from spatialme.analyses.observations import csv_pieces
+from spatialme.analyses.simulation import generate
+from spatialme.data.reading import read_table
+from spatialme.data.table import Table
+from spatialme.errors import InputError
+from spatialme.requests.base import parse
+from spatialme.requests.data import Data
+from spatialme.results import BY_KIND
+from spatialme_service.api.bodies import BODIES
+from spatialme_service.models import Dataset
+from spatialme_worker.connection import connect, new_id
+from spatialme_worker.datasets import Datasets
+from spatialme_worker.jobs import Jobs, Submitter
+from spatialme_worker.settings import Settings
+
+# Up to this much, a submission is checked in the API's own process, which saves starting another.
+LIGHT_BYTES = 300_000
+_LIGHT_CELLS = 100_000
+_JSON_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+
+
+class HeavyError(Exception):
+    """This submission must be checked in a process of its own."""
+
+
+class Backend:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.client = connect(settings.store_url)
+        self.jobs, self.datasets = Jobs(self.client, settings), Datasets(self.client)
+
+    def upload(self, content: bytes, owner: str, options: dict[str, Any]) -> Dataset:
+        table = read_table(content, limits=self.settings, **options)
+        now = datetime.now(UTC)
+        dataset = Dataset(
+            id=new_id(),
+            rows=table.rows,
+            columns=table.describe(),
+            geometry=table.geometry and ("degrees" if table.geometry.degrees else "planar"),
+            warnings=table.warnings,
+            created_at=now,
+            expires_at=now + timedelta(seconds=self.settings.retention_seconds),
+        )
+        stored = table.to_bytes()
+        cells = max(table.rows * (table.frame.width + 100 * bool(table.geometry)), len(stored) // 8)
+        self.datasets.put(owner, dataset.id, dataset.model_dump_json(), stored, cells, dataset.expires_at.timestamp())
+        return dataset
+
+    def submit(self, body: bytes, kind: str, by: Submitter, only_light: bool = False) -> tuple[str, str | None]:
+        """Check the request in full, then store it with its own copy of the columns it uses."""
+        if earlier := self.jobs.earlier(by):
+            return earlier, None
+        request = self._parse(body, kind)
+        dataset = request.data and request.data.dataset
+        if only_light and dataset and self.datasets.cells(by.owner, dataset) > _LIGHT_CELLS:
+            raise HeavyError
+        analysis = KINDS[kind].analysis(request, self._table(request.data, by.owner), self.settings)
+        # Only what the caller set, since some defaults depend on that; and the seed, which is drawn once.
+        fixed = request.model_copy(update={"seed": request.seed}) if hasattr(request, "seed") else request
+        spec = fixed.model_dump_json(exclude_unset=True, exclude={"data"})
+        return self.jobs.create(by, kind, analysis.chunks, spec, analysis.table.to_bytes() if analysis.table else b"")
+
+    def generate(self, body: bytes, owner: str) -> tuple[bytes, int]:
+        request = self._parse(body, "generation")
+        return b"".join(csv_pieces(generate(request, self._table(request.data, owner), self.settings))), request.seed
+
+    def observations(self, job: str) -> pl.DataFrame:
+        return pl.read_parquet(io.BytesIO(self.jobs.observations(job)))
+
+    def report(self, result: bytes, kind: str, job: str) -> str:
+        from spatialme.report.page import render_report
+
+        return render_report(BY_KIND[kind].model_validate_json(result), self.observations(job) if kind == "fit" else None)
+
+    def _parse(self, body: bytes, kind: str) -> Any:
+        brackets = np.frombuffer(_JSON_STRING.sub(b"", body).translate(None, _NOT_BRACKETS), dtype=np.int8)
+        # Opening brackets have bit 2 set, and closing ones do not.
+        if np.cumsum((brackets & 2) - 1, dtype=np.int32).max(initial=0) > self.settings.max_json_depth:
+            raise InputError(
+                "json_too_deep",
+                f"The JSON nests more than {self.settings.max_json_depth} deep (SPATIALME_MAX_JSON_DEPTH). Flatten it.",
+            )
+        try:
+            document = from_json(body.removeprefix(b"\xef\xbb\xbf"), allow_inf_nan=False)
+        except ValueError as error:
+            raise InputError("invalid_json", f"The body is not JSON: {error}. Write missing values as null.") from None
+        return parse(BODIES[kind], document)
+
+    def _table(self, data: Data | None, owner: str) -> Table | None:
+        if data is None:
+            return None
+        if data.dataset is not None:
+            return Table.from_bytes(self.datasets.table(owner, data.dataset))
+        return read_table(data.records if data.columns is None else data.columns, limits=self.settings)

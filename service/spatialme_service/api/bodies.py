@@ -1,0 +1,46 @@
+"""Request bodies: an analysis's own fields, plus where its data is."""
+
+from spatialme.requests.attenuation import AttenuationSpec
+from spatialme.requests.base import Request
+from spatialme.requests.data import Data
+from spatialme.requests.fit import FitSpec, SensitivitySpec
+from spatialme.requests.simulation import GenerationSpec, SimulationSpec
+
+
+class FitRequest(FitSpec):
+    """Several methods on one table."""
+
+    data: Data
+
+
+class SensitivityRequest(SensitivitySpec):
+    """A fit, repeated over a grid of error variances."""
+
+    data: Data
+
+
+class AttenuationRequest(AttenuationSpec):
+    """The naive fit's expected bias on `grid`, or on the map in `data`. The defaults are Li, Tang & Lin's."""
+
+    data: Data | None = None
+
+
+class SimulationRequest(SimulationSpec):
+    """Replicates of a design or a preset. `data` is the map of a `custom` design."""
+
+    data: Data | None = None
+
+
+class GenerationRequest(GenerationSpec):
+    """The data set that a simulation with this design and seed draws for this replicate."""
+
+    data: Data | None = None
+
+
+BODIES: dict[str, type[Request]] = {
+    "fit": FitRequest,
+    "sensitivity": SensitivityRequest,
+    "attenuation": AttenuationRequest,
+    "simulation": SimulationRequest,
+    "generation": GenerationRequest,
+}

@@ -1,0 +1,1 @@
+"""Thin routes: each checks the caller, then calls the store."""

@@ -1,0 +1,60 @@
+"""Uploading, describing and erasing data sets."""
+
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Request, Response
+from starlette.datastructures import UploadFile
+from starlette.exceptions import HTTPException
+
+from spatialme.errors import InputError
+from spatialme.requests.data import ReadOptions
+from spatialme_service.api.access import Owner
+from spatialme_service.api.backend import Backend
+from spatialme_service.api.problems import documented
+from spatialme_service.api.wiring import Isolated, Root, Store, spooled_body
+from spatialme_service.models import Dataset
+
+router = APIRouter(prefix="/v1/datasets", tags=["Data sets"])
+
+_FILE = {"type": "string", "format": "binary"}
+_FORM = {"type": "object", "properties": {"file": _FILE}, "required": ["file"]}
+_BODY = {"required": True, "content": {"multipart/form-data": {"schema": _FORM}, "application/octet-stream": {"schema": _FILE}}}
+
+
+@router.post("", status_code=201, openapi_extra={"requestBody": _BODY})
+async def upload_dataset(
+    request: Request, response: Response, owner: Owner, isolated: Isolated, root: Root, options: Annotated[ReadOptions, Query()]
+) -> Dataset:
+    """CSV, TSV, Excel, Parquet, GeoJSON, a GeoPackage or a zipped shapefile, as the raw body or multipart."""
+    given: dict[str, Any] = options.model_dump(exclude_unset=True)
+    if request.headers.get("content-type", "").lower().startswith("multipart/"):
+        remedy = "Send a form with one file and no other field; options go in the query string."
+        try:
+            form = await request.form(max_files=1, max_fields=0)
+        except (HTTPException, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError("invalid_form", f"The form cannot be used. {remedy}") from None
+        try:
+            upload = next(iter(form.values()), None)
+            if not isinstance(upload, UploadFile):
+                raise InputError("invalid_form", f"The form holds no file. {remedy}")
+            dataset = await isolated.run(Backend.upload, upload.file, owner, given)
+        finally:
+            await form.close()
+    else:
+        async with spooled_body(request) as body:
+            dataset = await isolated.run(Backend.upload, body, owner, given)
+    response.headers["Location"] = f"{root}/v1/datasets/{dataset.id}"
+    return dataset
+
+
+@router.get("/{dataset_id}", responses=documented(404))
+def get_dataset(dataset_id: str, owner: Owner, store: Store) -> Dataset:
+    return Dataset.model_validate_json(store.datasets.description(owner, dataset_id))
+
+
+@router.delete("/{dataset_id}", status_code=204, responses=documented(404))
+def delete_dataset(dataset_id: str, owner: Owner, store: Store) -> None:
+    """Erase it. Jobs already accepted keep their own copy of the columns they use until they end."""
+    store.datasets.delete(owner, dataset_id)

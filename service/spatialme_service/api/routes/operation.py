@@ -1,0 +1,73 @@
+"""Health, readiness and metrics."""
+
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import Any, get_args
+
+from fastapi import APIRouter, Response
+from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from spatialme import __version__
+from spatialme_service.api.access import Owner
+from spatialme_service.api.problems import documented
+from spatialme_service.api.wiring import Store
+from spatialme_service.models import Health
+from spatialme_worker.connection import PREFIX
+from spatialme_worker.jobs import CHUNKS, FITS
+from spatialme_worker.reaper import live_workers
+from spatialme_worker.records import Kind, UnavailableError
+
+router = APIRouter(tags=["Operation"])
+
+# As in jobs.lua, which counts into them.
+_BUCKETS = ("0.01", "0.05", "0.25", "1", "5", "30", "120", "600", "3600", "+Inf")
+
+
+@router.get("/healthz")
+async def get_health() -> Health:
+    """The API process is alive."""
+    return Health(version=__version__)
+
+
+@router.get("/readyz", responses=documented(503))
+def get_readiness(store: Store) -> Health:
+    """The store answers, and a worker has been seen in the last few seconds."""
+    if not all(live_workers(store.client, queue) for queue in (FITS, CHUNKS)):
+        raise UnavailableError("no_worker", "No worker is running, so jobs will wait. Start `spatialme worker`.")
+    return Health(version=__version__)
+
+
+class _StoredMetrics(Collector):
+    """Counted in Redis as jobs change, so every API process reports the same totals."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+
+    def collect(self) -> Iterator[Metric]:
+        client = self._client
+        counts = {name.decode(): float(value) for name, value in client.hgetall(f"{PREFIX}metrics").items()}
+        yield GaugeMetricFamily("spatialme_queue_depth", "Jobs with work that awaits a worker.", client.zcard(f"{PREFIX}waiting"))
+        yield GaugeMetricFamily("spatialme_running_parts", "Fits and chunks being computed.", client.zcard(f"{PREFIX}leases"))
+        yield GaugeMetricFamily("spatialme_workers", "Live workers.", len(live_workers(client, FITS)))
+        yield CounterMetricFamily("spatialme_retries", "Parts run again after a crash.", counts.get("retries", 0))
+        outcomes = CounterMetricFamily("spatialme_jobs_finished", "Jobs that have ended.", labels=["kind", "status"])
+        for kind in get_args(Kind):
+            for status in ("succeeded", "failed", "cancelled"):
+                outcomes.add_metric([kind, status], counts.get(f"finished:{kind}:{status}", 0))
+        yield outcomes
+        for name, meaning in (("wait", "From submission to start."), ("duration", "From start to end.")):
+            histogram = HistogramMetricFamily(f"spatialme_job_{name}_seconds", meaning, labels=["kind"])
+            for kind in get_args(Kind):
+                totals = accumulate(counts.get(f"{name}:{kind}:{bucket}", 0) for bucket in _BUCKETS)
+                histogram.add_metric([kind], list(zip(_BUCKETS, totals, strict=True)), counts.get(f"{name}:{kind}:sum", 0))
+            yield histogram
+
+
+@router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}, **documented(401, 503)})
+def get_metrics(_: Owner, store: Store) -> Response:
+    """Totals for Prometheus, over all callers."""
+    registry = CollectorRegistry()
+    registry.register(_StoredMetrics(store.client))
+    return Response(generate_latest(registry), media_type="text/plain; version=0.0.4")

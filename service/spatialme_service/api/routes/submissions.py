@@ -1,0 +1,88 @@
+"""Submitting analyses. Bodies are read raw, so that large ones are parsed in another process."""
+
+import contextlib
+import hashlib
+from typing import IO, Annotated
+
+from anyio import to_thread
+from fastapi import APIRouter, Header, Request, Response
+
+from spatialme_service.api.access import Owner
+from spatialme_service.api.backend import LIGHT_BYTES, Backend, HeavyError
+from spatialme_service.api.openapi import json_body
+from spatialme_service.api.problems import documented
+from spatialme_service.api.wiring import Isolated, Root, Store, spooled_body
+from spatialme_service.models import PATHS, Job
+from spatialme_worker import broker, logs
+from spatialme_worker.jobs import Submitter
+
+router = APIRouter(tags=["Analyses"])
+
+IdempotencyKey = Annotated[
+    str | None, Header(min_length=1, max_length=255, description="The same key and body give the same job again.")
+]
+
+
+def _fingerprint(kind: str, body: IO[bytes]) -> str:
+    body.seek(0)
+    digest = hashlib.sha256(kind.encode())
+    while piece := body.read(2**20):
+        digest.update(piece)
+    return digest.hexdigest()
+
+
+def _add_route(kind: str, path: str) -> None:
+    async def submit(
+        request: Request,
+        response: Response,
+        owner: Owner,
+        store: Store,
+        isolated: Isolated,
+        root: Root,
+        idempotency_key: IdempotencyKey = None,
+    ) -> Job:
+        async with spooled_body(request) as body:
+            # A simulation or an attenuation can describe a great deal of work in a few bytes.
+            light = kind in ("fit", "sensitivity") and body.tell() <= LIGHT_BYTES
+            fingerprint = await to_thread.run_sync(_fingerprint, kind, body) if idempotency_key else ""
+            by, accepted = Submitter(owner, logs.request_id.get() or "", idempotency_key, fingerprint), None
+            if light:
+                body.seek(0)
+                with contextlib.suppress(HeavyError):
+                    accepted = await to_thread.run_sync(store.submit, body.read(), kind, by, True)
+            job, queue = accepted or await isolated.run(Backend.submit, body, kind, by)
+
+        def announce() -> Job:
+            record = store.jobs.get(owner, job)
+            broker.publish(request.app.state.celery, job, queue)
+            return Job.of(record, root)
+
+        request.state.job_id = job
+        response.headers["Location"] = f"{root}/v1/jobs/{job}"
+        return await to_thread.run_sync(announce)
+
+    location = {"Location": {"description": "The job's URL.", "schema": {"type": "string"}}}
+    router.post(
+        path,
+        name=f"submit_{kind}",
+        status_code=202,
+        responses={202: {"description": "The job", "headers": location}, **documented(404, 429)},
+        openapi_extra=json_body(kind),
+    )(submit)
+
+
+for _kind, _path in PATHS.items():
+    _add_route(_kind, _path)
+
+
+@router.post(
+    "/v1/simulated-data",
+    response_class=Response,
+    responses={200: {"description": "The data set", "content": {"text/csv": {}}}, **documented(404)},
+    openapi_extra=json_body("generation"),
+)
+async def generate_data(request: Request, owner: Owner, isolated: Isolated) -> Response:
+    """One data set with known truth, as CSV. The `X-Seed` header gives its seed."""
+    async with spooled_body(request) as body:
+        content, seed = await isolated.run(Backend.generate, body, owner)
+    return Response(content, media_type="text/csv", headers={"X-Seed": str(seed)})

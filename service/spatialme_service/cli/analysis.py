@@ -1,0 +1,90 @@
+"""Run an analysis for the command, here or on a server, and deliver its outputs."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import Progress
+
+from spatialme.errors import InputError, SpatialMeError
+from spatialme.results import Result
+from spatialme_service.cli.options import Reading, Running, json_object, present, read_text
+from spatialme_worker.records import Kind
+
+
+@contextlib.contextmanager
+def _progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(label, total=1.0)
+        yield lambda fraction: bar.update(task, completed=fraction)
+
+
+def write(path: Path, pieces: Iterable[bytes]) -> None:
+    try:
+        with path.open("wb") as file:
+            file.writelines(pieces)
+    except OSError as error:
+        raise InputError("cannot_write", f"Cannot write '{path}': {error.strerror}. Choose another path.") from None
+
+
+def run(kind: Kind, file: Path | None, reading: Reading, running: Running, fields: dict[str, Any]) -> None:
+    if running.request:
+        fields = json_object(read_text(running.request), "--request") | fields
+    for path in filter(None, (running.report, running.observations)):
+        if not path.parent.is_dir() or (file and path.resolve() == file.resolve()):
+            raise InputError("cannot_write", f"'{path}' is the input, or its folder does not exist. Choose another path.")
+    (_remotely if running.server else _locally)(kind, file, present(**vars(reading)), running, fields)
+
+
+def _show(result: Result, running: Running) -> None:
+    # Names from the user's file must not send control sequences to the terminal.
+    text = result.model_dump_json(indent=2) if running.as_json else str(result).replace("\x1b", "?")
+    print(text, flush=True)
+
+
+def _locally(kind: Kind, file: Path | None, options: dict[str, Any], running: Running, fields: dict[str, Any]) -> None:
+    import spatialme
+    from spatialme.analyses.kinds import KINDS
+    from spatialme.analyses.observations import csv_pieces
+    from spatialme.requests.base import parse
+    from spatialme_worker.settings import load_settings
+
+    limits, spec = load_settings(), parse(KINDS[kind].spec, fields)
+    with _progress_bar(kind) as progress:
+        table = file and spatialme.read_table(file, limits=limits, **options)
+        result = KINDS[kind].analysis(spec, table, limits).run(progress)
+    _show(result, running)
+    if running.observations:
+        write(running.observations, csv_pieces(result.observations()))
+    if running.report:
+        write(running.report, [spatialme.render_report(result).encode()])
+
+
+def _remotely(kind: Kind, file: Path | None, options: dict[str, Any], running: Running, fields: dict[str, Any]) -> None:
+    from spatialme_service.client import Client
+
+    with Client(running.server or "", retry_seconds=15) as client:
+        with _progress_bar(kind) as progress:
+            dataset = client.upload(file, **options) if file else None
+            try:
+                job = client.submit(kind, fields | ({"data": {"dataset": dataset.id}} if dataset else {}))
+            finally:
+                # The job has its own copy of what it needs.
+                if dataset:
+                    with contextlib.suppress(SpatialMeError):
+                        client.delete_dataset(dataset.id)
+            try:
+                result = client.wait(job, progress)
+            except KeyboardInterrupt:
+                client.cancel(job.id)
+                raise
+            except SpatialMeError as error:
+                raise SpatialMeError(error.code, f"Job {job.id}: {error.message}") from None
+        _show(result, running)
+        if running.observations:
+            write(running.observations, [client.observations_csv(job.id)])
+        if running.report:
+            write(running.report, [client.report(job.id).encode()])

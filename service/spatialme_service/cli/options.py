@@ -1,0 +1,149 @@
+"""The flags that several commands share, and the request fields they stand for."""
+
+import functools
+import inspect
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from spatialme.errors import InputError
+
+
+def grouped(command: Callable[..., None]) -> Callable[..., None]:
+    """Offer each field of a command's dataclass parameters as a flag of its own."""
+    own = inspect.signature(command).parameters
+    groups = {name: inspect.signature(p.annotation).parameters for name, p in own.items() if is_dataclass(p.annotation)}
+
+    @functools.wraps(command)
+    def flattened(**values: Any) -> None:
+        made = {name: own[name].annotation(**{field: values.pop(field) for field in fields}) for name, fields in groups.items()}
+        command(**made, **values)
+
+    flat = [p.replace(kind=p.KEYWORD_ONLY) for name, one in own.items() for p in groups.get(name, {name: one}).values()]
+    flattened.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    flattened.__annotations__ = {p.name: p.annotation for p in flat}
+    return flattened
+
+
+def present(**fields: Any) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if value is not None and value not in ([], {})}
+
+
+def read_text(path: Path) -> str:
+    from spatialme.data.delimited import decode
+    from spatialme.data.reading import read_file
+
+    return decode(read_file(path), None)[0]
+
+
+def json_object(text: str, flag: str) -> dict[str, Any]:
+    try:
+        value = json.loads(text)
+    except ValueError as error:
+        raise InputError("invalid_json", f"{flag} is not valid JSON: {error}. Check its quotes.") from None
+    if not isinstance(value, dict):
+        raise InputError("invalid_json", f"{flag} must be a JSON object. Put its fields in braces.")
+    return value
+
+
+def name_or_json(text: str, flag: str) -> dict[str, Any]:
+    return json_object(text, flag) if text.lstrip().startswith("{") else {"name": text}
+
+
+def assignments(pairs: list[str] | None) -> dict[str, Any]:
+    """From NAME=VALUE, where the value is JSON or else text."""
+    fields = {}
+    for name, _, value in (pair.partition("=") for pair in pairs or []):
+        try:
+            fields[name] = json.loads(value)
+        except ValueError:
+            fields[name] = value
+    return fields
+
+
+Assignments = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="A parameter, such as n=250.")]
+SeedFlag = Annotated[int | None, Option(help="Left out, one is drawn and reported.")]
+
+
+@dataclass
+class Reading:
+    delimiter: Annotated[str | None, Option(help="One of , ; | tab space. Left out, it is detected.")] = None
+    decimal: Annotated[str | None, Option(help="The decimal mark, . or ,")] = None
+    encoding: Annotated[str | None, Option(help="Such as cp1250.")] = None
+    header_row: Annotated[int | None, Option(help="The row of column names, from 1.")] = None
+    missing: Annotated[list[str] | None, Option(help="Another spelling of missing, such as '<5'.")] = None
+    sheet: Annotated[str | None, Option(help="The Excel sheet.")] = None
+    layer: Annotated[str | None, Option(help="The GeoPackage layer, or the shapefile in a zip.")] = None
+
+
+@dataclass
+class Map:
+    x: Annotated[str | None, Option("--x", help="The column of planar x.")] = None
+    y: Annotated[str | None, Option("--y", help="The column of planar y.")] = None
+    lon: Annotated[str | None, Option(help="The column of longitude.")] = None
+    lat: Annotated[str | None, Option(help="The column of latitude.")] = None
+    id: Annotated[str | None, Option(help="The column of area ids, for --neighbours or --gal.")] = None
+    neighbours: Annotated[str | None, Option(help="The column that lists each area's neighbours.")] = None
+    gal: Annotated[Path | None, Option(help="A GAL file of neighbours.")] = None
+    contiguity: Annotated[str | None, Option(help="queen or rook, for polygons.")] = None
+    nearest: Annotated[int | None, Option(help="Link each location to its k nearest.")] = None
+
+    def fields(self) -> dict[str, Any]:
+        gal = self.gal and read_text(self.gal)
+        return present(
+            location=present(x=self.x, y=self.y, lon=self.lon, lat=self.lat),
+            neighbours=present(id=self.id, column=self.neighbours, gal=gal, contiguity=self.contiguity, nearest=self.nearest),
+        )
+
+
+@dataclass
+class Methods:
+    method: Annotated[list[str] | None, Option(help='A name, or JSON such as \'{"name": "gam", "rank": 60}\'.')] = None
+    confidence_level: Annotated[float | None, Option(help="0.95 if left out.")] = None
+    seed: SeedFlag = None
+
+    def fields(self) -> dict[str, Any]:
+        methods = [name_or_json(each, "--method") for each in self.method or []]
+        return present(methods=methods, confidence_level=self.confidence_level, seed=self.seed)
+
+
+@dataclass
+class Regression:
+    outcome: Annotated[str | None, Option(help="The outcome's column.")] = None
+    error_prone: Annotated[list[str] | None, Option(help="A covariate measured with error.")] = None
+    covariate: Annotated[list[str] | None, Option(help="A covariate measured exactly.")] = None
+    family: Annotated[str | None, Option(help="gaussian, poisson or binomial.")] = None
+    expected: Annotated[str | None, Option(help="The column of expected counts, for poisson or --ratio.")] = None
+    trials: Annotated[str | None, Option(help="The column of trials, for binomial.")] = None
+    ratio: Annotated[str | None, Option(help="Model outcome / expected, transformed by none, sqrt or log.")] = None
+    variance: Annotated[list[float] | None, Option(help="The error variance of each --error-prone.")] = None
+    se: Annotated[list[str] | None, Option(help="The column of standard errors of each --error-prone.")] = None
+    moe: Annotated[list[str] | None, Option(help="The column of margins of error of each --error-prone.")] = None
+    moe_level: Annotated[float | None, Option(help="The margins' level: 0.9 for the US census.")] = None
+    repeats: Annotated[list[str] | None, Option(help="Further measurements of each --error-prone, as A,B.")] = None
+
+    def fields(self) -> dict[str, Any]:
+        noisy = [present(column=column, moe_level=self.moe_level) for column in self.error_prone or []]
+        repeats = [each.split(",") for each in self.repeats or []]
+        for name, values in present(variance=self.variance, se=self.se, moe=self.moe, repeats=repeats).items():
+            if len(values) != len(noisy):
+                raise InputError("invalid_request", f"Give --{name} once for each --error-prone, or use --request.")
+            for item, value in zip(noisy, values, strict=True):
+                item[name] = value
+        fields = present(error_prone=noisy, covariates=self.covariate, family=self.family, trials=self.trials)
+        if self.ratio:
+            return fields | {"outcome": present(observed=self.outcome, expected=self.expected, transform=self.ratio)}
+        return fields | present(outcome=self.outcome, expected=self.expected)
+
+
+@dataclass
+class Running:
+    request: Annotated[Path | None, Option(help="A JSON file of request fields; flags override it.")] = None
+    as_json: Annotated[bool, Option("--json", help="Print the result as JSON.")] = False
+    report: Annotated[Path | None, Option(help="Write the HTML report here.")] = None
+    observations: Annotated[Path | None, Option(help="Write the per-row or per-replicate CSV here.")] = None
+    server: Annotated[str | None, Option(help="Run on this server. Its key is read from SPATIALME_API_KEY.")] = None

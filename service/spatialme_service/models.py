@@ -1,0 +1,71 @@
+"""The bodies that the API sends, beside the results themselves."""
+
+from datetime import datetime
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+from spatialme.data.table import ColumnSummary
+from spatialme.results.base import Notice
+from spatialme_worker.records import JobRecord
+
+PATHS = {
+    "fit": "/v1/fits",
+    "simulation": "/v1/simulations",
+    "sensitivity": "/v1/sensitivity-analyses",
+    "attenuation": "/v1/attenuations",
+}
+
+
+class Dataset(BaseModel):
+    id: str
+    rows: int
+    columns: list[ColumnSummary]
+    geometry: Literal["degrees", "planar"] | None = Field(description="Set for a geographic file.")
+    warnings: list[Notice]
+    created_at: datetime
+    expires_at: datetime
+
+
+class Links(BaseModel):
+    self: str
+    result: str
+    observations: str
+    report: str
+    cancel: str
+
+
+class Job(JobRecord):
+    links: Links
+
+    @classmethod
+    def of(cls, record: JobRecord, root: str) -> "Job":
+        path = f"{root}/v1/jobs/{record.id}"
+        links = {name: f"{path}/{name}" for name in Links.model_fields} | {"self": path}
+        return cls(**dict(record), links=Links(**links))
+
+
+class JobPage(BaseModel):
+    jobs: list[Job]
+    next: str | None = Field(description="The next page's URL, or null on the last.")
+
+
+class Health(BaseModel):
+    status: Literal["ok"] = "ok"
+    version: str
+
+
+class FieldError(BaseModel):
+    pointer: str = Field(description="A JSON pointer into the body, or /query/name or /header/name.")
+    detail: str
+
+
+class Problem(BaseModel):
+    """An error, as in RFC 9457."""
+
+    type: str = "about:blank"
+    title: str
+    status: int
+    code: str = Field(description="Stable: programs may rely on it.")
+    detail: str = Field(description="The cause and the remedy.")
+    errors: list[FieldError] = []

@@ -1,0 +1,103 @@
+"""The long-running commands: the API, a worker, or both with a store."""
+
+import contextlib
+import os
+import socket
+import subprocess
+from pathlib import Path
+
+from redis import RedisError
+
+from spatialme.errors import SpatialMeError
+from spatialme_service import binding
+from spatialme_service.embedded import default_data_dir, embedded_store
+from spatialme_worker import logs
+from spatialme_worker.connection import connect
+from spatialme_worker.jobs import CHUNKS, FITS
+from spatialme_worker.processes import Service, module_command, supervise, usable_cores
+from spatialme_worker.reaper import live_workers
+from spatialme_worker.settings import Settings, load_settings
+
+# Beyond the grace period, the time a service gets to hand back its work and exit.
+_EXIT_SECONDS = 4
+
+
+def _start() -> Settings:
+    settings = load_settings()
+    logs.configure(settings.log_level)
+    return settings
+
+
+def run_api(host: str, port: int, descriptor: int | None) -> None:
+    settings = _start()
+    _ = settings.store_url  # Fails now, with its remedy, if there is none.
+    listener = binding.listen(settings, host, port) if descriptor is None else socket.socket(fileno=descriptor)
+    # Inherited by each connection: without it, a small response can wait 40 ms for an acknowledgement.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    import uvicorn
+
+    from spatialme_service.api.app import create_app
+
+    app = create_app(settings, stopping=lambda: server.should_exit)
+    grace = max(1, round(settings.shutdown_grace_seconds))
+    server: uvicorn.Server = uvicorn.Server(
+        uvicorn.Config(app, log_config=None, access_log=False, server_header=False, timeout_graceful_shutdown=grace)
+    )
+    logs.event("listening", url=binding.url_of(listener))
+    with contextlib.suppress(KeyboardInterrupt):
+        server.run([listener])
+
+
+def _workers(concurrency: int) -> list[Service]:
+    # Celery prints notices that are not JSON to standard output; our log goes to standard error.
+    quiet = {"stdout": subprocess.DEVNULL}
+    return [Service(queue, module_command("spatialme_worker.node", queue, concurrency), quiet) for queue in (FITS, CHUNKS)]
+
+
+def run_worker(concurrency: int | None) -> None:
+    settings = _start()
+    _ = settings.store_url
+    supervise([_workers(concurrency or settings.concurrency or 1)], settings.shutdown_grace_seconds + _EXIT_SECONDS)
+
+
+def run_all(host: str, port: int, data_dir: Path | None, concurrency: int | None) -> None:
+    settings = _start()
+    with binding.listen(settings, host, port) as listener, contextlib.ExitStack() as stack:
+        stages = []
+        if settings.redis_url is None:
+            store, os.environ["SPATIALME_REDIS_URL"] = stack.enter_context(embedded_store(data_dir or default_data_dir()))
+            stages.append([store])
+        command = module_command("spatialme_service", "api", "--socket-fd", listener.fileno())
+        api = Service("api", command, {"pass_fds": [listener.fileno()]})
+        stages.append([api, *_workers(concurrency or settings.concurrency or min(usable_cores(), 4))])
+        client, ready = connect(load_settings().store_url), False
+
+        def announce() -> None:
+            nonlocal ready
+            with contextlib.suppress(RedisError):
+                if not ready and live_workers(client, FITS):
+                    if settings.redis_url is None:
+                        client.bgrewriteaof()  # The log on disk forgets what has been deleted or has expired.
+                    print(f"spatialme is ready at {binding.url_of(listener)} (Ctrl-C stops it)", flush=True)
+                    ready = True
+
+        supervise(stages, settings.shutdown_grace_seconds + _EXIT_SECONDS, announce)
+
+
+def check_health(role: str, port: int) -> None:
+    """For container health checks: this host's API answers, or its workers have sent a heartbeat."""
+    try:
+        if role == "api":
+            from http.client import HTTPConnection
+
+            with contextlib.closing(HTTPConnection("127.0.0.1", port, timeout=3)) as connection:
+                connection.request("GET", "/healthz")
+                healthy = connection.getresponse().status == 200
+        else:
+            client, here = connect(load_settings().store_url), f"{socket.gethostname()}:"
+            healthy = all(any(name.startswith(here) for name in live_workers(client, queue)) for queue in (FITS, CHUNKS))
+    except (OSError, RedisError):
+        healthy = False
+    if not healthy:
+        raise SpatialMeError("unhealthy", f"The {role} on this host is not answering. Check its log.")

@@ -1,0 +1,227 @@
+-- Every change to a job, each as one atomic step. ARGV is: operation, retention in seconds, its arguments.
+--
+-- A job is its chunks (parts 0 to chunks - 1), then a last step. A part is always in exactly one state:
+-- pending, leased or done. A job with pending parts is in `waiting`, so the reaper can replace a lost message.
+--
+-- A full Redis refuses a script only if its first write adds data. So `create` starts by adding, and
+-- everything that moves accepted work on starts by removing.
+
+local P = 'spatialme:'
+local LEASES, WAITING, METRICS = P .. 'leases', P .. 'waiting', P .. 'metrics'
+local MOST_ATTEMPTS = 3
+local BUCKETS = {0.01, 0.05, 0.25, 1, 5, 30, 120, 600, 3600}
+local call, retention = redis.call, tonumber(ARGV[2])
+local clock = call('TIME')
+local now = clock[1] + clock[2] / 1e6
+
+local function stamp(time) return string.format('%.6f', time) end
+local function key(id) return P .. 'job:' .. id end
+local function get(id, field) return call('HGET', key(id), field) end
+local function owned(id, what) return P .. 'owner:' .. get(id, 'owner') .. ':' .. what end
+
+local function active(id)
+  local status = get(id, 'status')
+  return status == 'queued' or status == 'running'
+end
+
+local function holds(id, part, token)
+  return call('HGET', key(id) .. ':parts', 'token:' .. part) == token
+end
+
+-- The queue for the job's next pending part: last steps are short, and never wait behind chunks.
+local function next_queue(id)
+  local part = call('LINDEX', key(id) .. ':pending', 0)
+  if not part then return false end
+  return part == get(id, 'chunks') and 'spatialme.fits' or 'spatialme.chunks'
+end
+
+local function await(id, delay)
+  call('ZADD', WAITING, stamp(now + delay), id)
+  call('HSET', key(id), 'backoff', delay, 'published_at', stamp(now))
+end
+
+local function observe(name, kind, seconds)
+  local bucket = '+Inf'
+  for i = #BUCKETS, 1, -1 do
+    if seconds <= BUCKETS[i] then bucket = BUCKETS[i] end
+  end
+  call('HINCRBY', METRICS, name .. ':' .. kind .. ':' .. bucket, 1)
+  call('HINCRBYFLOAT', METRICS, name .. ':' .. kind .. ':sum', stamp(seconds))
+end
+
+local function push_pieces(list, first)
+  for i = first, #ARGV do call('RPUSH', list, ARGV[i]) end
+end
+
+-- The one way a job ends. Its copy of the input is erased here.
+local function finish(id, status, code, detail)
+  local job, kind = key(id), get(id, 'kind')
+  call('ZREM', WAITING, id)
+  for _, field in ipairs(call('HKEYS', job .. ':parts')) do
+    if field:sub(1, 6) == 'token:' then call('ZREM', LEASES, id .. ':' .. field:sub(7)) end
+  end
+  call('DEL', job .. ':input', job .. ':pending', job .. ':parts', job .. ':chunks')
+  call('HDEL', job, 'request')
+  call('SREM', owned(id, 'active'), id)
+  call('HSET', job, 'status', status, 'finished_at', stamp(now), 'expires_at', stamp(now + retention))
+  if code then call('HSET', job, 'error_code', code, 'error_detail', detail) end
+  for _, each in ipairs({job, job .. ':result', job .. ':observations', get(id, 'idempotency') or nil}) do
+    call('PEXPIRE', each, string.format('%.0f', retention * 1000))
+  end
+  call('HINCRBY', METRICS, 'finished:' .. kind .. ':' .. status, 1)
+  local started = get(id, 'started_at')
+  if started then observe('duration', kind, now - started) end
+end
+
+local function end_lease(id, part)
+  call('ZREM', LEASES, id .. ':' .. part)
+  call('HDEL', key(id) .. ':parts', 'token:' .. part)
+end
+
+local function put_back(id, part, crashed)
+  end_lease(id, part)
+  local attempts = call('HINCRBY', key(id) .. ':parts', 'attempts:' .. part, crashed and 1 or 0)
+  if attempts >= MOST_ATTEMPTS then
+    return finish(id, 'failed', 'worker_crashed', 'The process running this job died on each of ' .. MOST_ATTEMPTS ..
+      " attempts. It may need more memory than the worker has: send less data, or check the workers' logs.")
+  end
+  if crashed then call('HINCRBY', METRICS, 'retries', 1) end
+  call('LPUSH', key(id) .. ':pending', part)
+  if get(id, 'chunks') == '0' then call('HSET', key(id), 'status', 'queued', 'progress', 0) end
+  await(id, crashed and attempts * 0.5 or 0)
+end
+
+local operations = {}
+
+function operations.create(id, owner, kind, chunks, request, request_id, most, idempotency, fingerprint)
+  local earlier = idempotency ~= '' and call('GET', idempotency)
+  if earlier and get(earlier, 'status') then
+    return {get(earlier, 'fingerprint') == fingerprint and 'repeated' or 'conflict', earlier}
+  end
+  if call('SCARD', P .. 'owner:' .. owner .. ':active') >= tonumber(most) then return {'full'} end
+  call('HSET', key(id), 'format', 1, 'owner', owner, 'kind', kind, 'status', 'queued', 'progress', 0,
+    'created_at', stamp(now), 'expires_at', stamp(now + retention), 'chunks', chunks, 'seconds', 0,
+    'request', request, 'request_id', request_id)
+  push_pieces(key(id) .. ':input', 12)
+  for part = 0, math.max(chunks - 1, 0) do call('RPUSH', key(id) .. ':pending', part) end
+  if idempotency ~= '' then
+    call('SET', idempotency, id)
+    call('HSET', key(id), 'idempotency', idempotency, 'fingerprint', fingerprint)
+  end
+  call('SADD', owned(id, 'active'), id)
+  call('ZADD', owned(id, 'jobs'), call('INCR', owned(id, 'sequence')), id)
+  for _, oldest in ipairs(call('ZRANGE', owned(id, 'jobs'), 0, 9)) do
+    if not get(oldest, 'status') then call('ZREM', owned(id, 'jobs'), oldest) end
+  end
+  await(id, 2)
+  return {'created', id, next_queue(id)}
+end
+
+function operations.claim(id, lease)
+  if not active(id) or get(id, 'format') ~= '1' then return false end
+  local part = call('LPOP', key(id) .. ':pending')
+  if not part then return false end
+  local token = call('HINCRBY', key(id), 'tokens', 1)
+  call('HSET', key(id) .. ':parts', 'token:' .. part, token)
+  call('ZADD', LEASES, stamp(now + lease), id .. ':' .. part)
+  call('HSET', key(id), 'status', 'running')
+  if call('HSETNX', key(id), 'started_at', stamp(now)) == 1 then
+    observe('wait', get(id, 'kind'), now - get(id, 'created_at'))
+  end
+  local queue = next_queue(id)
+  if queue then await(id, 2) else call('ZREM', WAITING, id) end
+  return {get(id, 'kind'), part, get(id, 'chunks'), token, get(id, 'seconds'), get(id, 'request_id'), queue}
+end
+
+local function advance(id, fraction)
+  local chunks = tonumber(get(id, 'chunks'))
+  local progress = (call('HLEN', key(id) .. ':chunks') + fraction) / (chunks + 1)
+  call('HSET', key(id), 'progress', math.max(progress, tonumber(get(id, 'progress'))))
+end
+
+function operations.renew(id, part, token, lease, fraction)
+  if not holds(id, part, token) then return 0 end
+  call('ZREM', LEASES, id .. ':' .. part)
+  call('ZADD', LEASES, stamp(now + lease), id .. ':' .. part)
+  advance(id, tonumber(fraction))
+  return 1
+end
+
+function operations.complete_chunk(id, part, token, seconds, value)
+  if not holds(id, part, token) then return false end
+  end_lease(id, part)
+  call('HSET', key(id) .. ':chunks', part, value)
+  call('HINCRBYFLOAT', key(id), 'seconds', seconds)
+  advance(id, 0)
+  if call('HLEN', key(id) .. ':chunks') < tonumber(get(id, 'chunks')) then return false end
+  call('RPUSH', key(id) .. ':pending', get(id, 'chunks'))
+  await(id, 2)
+  return next_queue(id)
+end
+
+function operations.complete(id, part, token, result)
+  if not holds(id, part, token) then return 0 end
+  end_lease(id, part)
+  call('SET', key(id) .. ':result', result)
+  push_pieces(key(id) .. ':observations', 7)
+  call('HSET', key(id), 'progress', 1)
+  finish(id, 'succeeded')
+  return 1
+end
+
+function operations.fail(id, part, token, code, detail)
+  if holds(id, part, token) then finish(id, 'failed', code, detail) end
+end
+
+function operations.release(id, part, token, crashed)
+  if holds(id, part, token) then put_back(id, part, crashed == '1') end
+end
+
+function operations.cancel(id, owner)
+  if get(id, 'owner') ~= owner then return 0 end
+  if active(id) then finish(id, 'cancelled', 'job_cancelled', 'The job was cancelled. Submit it again to run it.') end
+  return 1
+end
+
+function operations.delete(id, owner)
+  if operations.cancel(id, owner) == 0 then return 0 end
+  call('ZREM', owned(id, 'jobs'), id)
+  for _, each in ipairs({key(id), key(id) .. ':result', key(id) .. ':observations', get(id, 'idempotency') or nil}) do
+    call('DEL', each)
+  end
+  return 1
+end
+
+-- Put back expired leases, then name the waiting jobs whose message is missing: id, queue, id, queue, ...
+function operations.reap(expire_leases)
+  if expire_leases == '1' then
+    for _, lease in ipairs(call('ZRANGEBYSCORE', LEASES, '-inf', stamp(now), 'LIMIT', 0, 100)) do
+      local id, part = lease:match('(%w+):(%d+)')
+      if active(id) then put_back(id, part, true) else call('ZREM', LEASES, lease) end
+    end
+  end
+  local lost, messages = {}, {}
+  for _, id in ipairs(call('ZRANGEBYSCORE', WAITING, '-inf', stamp(now), 'LIMIT', 0, 100)) do
+    call('ZREM', WAITING, id)
+    local queue = next_queue(id)
+    if queue then
+      if messages[queue] == nil then
+        messages[queue] = call('LLEN', queue) <= 500 and table.concat(call('LRANGE', queue, 0, -1))
+      end
+      local backoff = math.min(math.max(2 * get(id, 'backoff'), 2), 30)
+      -- A queue too long to search gets a duplicate now and then, which does no harm.
+      local missing = now - get(id, 'published_at') > 600
+      if messages[queue] then missing = not messages[queue]:find(id, 1, true) end
+      if missing then
+        await(id, backoff)
+        table.insert(lost, id)
+        table.insert(lost, queue)
+      else
+        call('ZADD', WAITING, stamp(now + 5), id)
+      end
+    end
+  end
+  return lost
+end
+
+return operations[ARGV[1]](unpack(ARGV, 3))

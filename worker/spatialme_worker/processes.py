@@ -1,0 +1,111 @@
+"""Child processes that do not outlive their parent, and a supervisor that keeps some running."""
+
+import contextlib
+import ctypes
+import logging
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from spatialme_worker import logs
+
+_SET_PARENT_DEATH_SIGNAL, _SET_CHILD_SUBREAPER = 1, 36
+_libc = ctypes.CDLL(None) if sys.platform == "linux" else None
+
+
+def _prctl(option: int, value: int) -> None:
+    if _libc is not None:
+        _libc.prctl(option, int(value), 0, 0, 0)
+
+
+def spawn(command: Sequence[str], on_parent_death: int = signal.SIGKILL, **options: Any) -> subprocess.Popen[bytes]:
+    """Call from the main thread: Linux ties the signal to the thread that forks."""
+    return subprocess.Popen(
+        command, stdin=subprocess.DEVNULL, preexec_fn=lambda: _prctl(_SET_PARENT_DEATH_SIGNAL, on_parent_death), **options
+    )
+
+
+def module_command(module: str, *arguments: object) -> list[str]:
+    # -P keeps the working directory's files from shadowing our imports.
+    return [sys.executable, "-P", "-m", module, *map(str, arguments)]
+
+
+def resident_bytes(pid: int) -> int:
+    try:
+        return int(psutil.Process(pid).memory_info().rss)
+    except psutil.Error:
+        return 0
+
+
+def usable_cores() -> int:
+    """The cores this process may use, within a container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        cores = min(cores, -(-int(quota) // int(period)))
+    return cores
+
+
+@dataclass
+class Service:
+    name: str
+    command: list[str]
+    options: dict[str, Any] = field(default_factory=dict)
+    process: subprocess.Popen[bytes] | None = None
+    started: float = -1e9
+
+
+def supervise(stages: list[list[Service]], patience: float, tick: Callable[[], None] = lambda: None) -> None:
+    """Run the services, restarting any that dies, until SIGINT or SIGTERM. Stages stop last to first."""
+    stopping = False
+
+    def stop(*_: object) -> None:
+        nonlocal stopping
+        stopping = True
+
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, stop)
+    try:
+        while not stopping:
+            for service in (service for stage in stages for service in stage):
+                _keep_running(service)
+            tick()
+            time.sleep(0.1)
+    finally:
+        # Adopt orphaned grandchildren, so that they can be waited for.
+        _prctl(_SET_CHILD_SUBREAPER, 1)
+        for stage in reversed(stages):
+            _stop([service.process for service in stage if service.process], patience)
+        for straggler in psutil.wait_procs(left := psutil.Process().children(recursive=True), timeout=1)[1]:
+            with contextlib.suppress(psutil.Error):
+                straggler.kill()
+        psutil.wait_procs(left, timeout=5)
+
+
+def _keep_running(service: Service) -> None:
+    if (service.process and service.process.poll() is None) or time.monotonic() < service.started + 2:
+        return
+    if service.process:
+        logs.event("restarting", logging.WARNING, service=service.name, exit_code=service.process.returncode)
+    service.process, service.started = spawn(service.command, **service.options), time.monotonic()
+
+
+def _stop(processes: list[subprocess.Popen[bytes]], patience: float) -> None:
+    deadline = time.monotonic() + patience
+    for process in processes:
+        process.terminate()
+    for process in processes:
+        try:
+            process.wait(max(deadline - time.monotonic(), 0))
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()

@@ -1,0 +1,68 @@
+"""What is stored about jobs and data sets. docs/storage.md gives the layout in Redis."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+from spatialme.errors import SpatialMeError
+
+FORMAT = 1
+
+Kind = Literal["fit", "simulation", "sensitivity", "attenuation"]
+Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+
+
+class NotFoundError(SpatialMeError):
+    """No such id, for this caller."""
+
+
+class QueueFullError(SpatialMeError):
+    """The caller has too many unfinished jobs."""
+
+
+class UnavailableError(SpatialMeError):
+    """The store, or a worker, cannot serve this now."""
+
+
+class JobError(BaseModel):
+    code: str
+    detail: str
+
+
+class JobRecord(BaseModel):
+    id: str
+    kind: Kind
+    status: Status
+    progress: float = Field(description="From 0 to 1.")
+    created_at: datetime
+    started_at: datetime | None
+    finished_at: datetime | None
+    expires_at: datetime = Field(description="The retention period, counted from the job's end once it has one.")
+    error: JobError | None
+
+    @property
+    def pending(self) -> bool:
+        return self.status in ("queued", "running")
+
+
+@dataclass(frozen=True)
+class Claim:
+    """The right to run one part of a job. `token` fences off every earlier holder.
+
+    Parts are the chunks, 0 to `chunks` - 1, then the last step.
+    """
+
+    job: str
+    kind: str
+    part: int
+    chunks: int
+    token: int
+    seconds_used: float
+    request_id: str
+
+
+def check_format(stored: bytes | None) -> None:
+    if int(stored or 0) > FORMAT:
+        raise UnavailableError("newer_format", "A later release stored this record. Upgrade spatialme to open it.")

@@ -1,0 +1,158 @@
+"""Run one part of a job: claim it, hand it to the child, and watch over both lease and child.
+
+The work is in another process because LAPACK calls hold the GIL for longer than a lease, and because only
+a process can be stopped at a time or memory limit.
+"""
+
+import json
+import logging
+import os
+import socket
+import subprocess
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import partial
+from multiprocessing.connection import Connection
+from typing import Any
+
+from redis import RedisError
+
+from spatialme_worker import broker, logs
+from spatialme_worker.connection import connect
+from spatialme_worker.jobs import Jobs
+from spatialme_worker.processes import module_command, resident_bytes, spawn
+from spatialme_worker.records import Claim
+from spatialme_worker.settings import Settings
+
+_WATCH_SECONDS = 0.05
+_RENEW_SECONDS = 0.3
+# A child left this large is replaced, to give its memory back.
+_RECYCLE_BYTES = 2**30
+
+
+class Child:
+    def __init__(self, queue: str, threads: int) -> None:
+        ours, theirs = socket.socketpair()
+        with theirs:
+            self.process = spawn(
+                module_command("spatialme_worker.compute", theirs.fileno(), queue),
+                pass_fds=[theirs.fileno()],
+                env=os.environ | dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "POLARS_MAX_THREADS"), str(threads)),
+                # What libraries print can quote data.
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+            )
+        self.connection = Connection(ours.detach())
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.process.wait()
+        self.connection.close()
+
+
+class Runner:
+    """One per Celery pool process. `must_stop` turns true when a shutdown's grace period is over."""
+
+    def __init__(self, settings: Settings, app: Any, queue: str, threads: int, must_stop: Callable[[], bool]) -> None:
+        self._settings, self._app, self._must_stop = settings, app, must_stop
+        self._jobs = Jobs(connect(settings.store_url), settings)
+        self._new_child = partial(Child, queue, threads)
+        self._child: Child | None = None
+
+    def child(self) -> Child:
+        if self._child and self._child.process.poll() is not None:
+            self.close()
+        self._child = self._child or self._new_child()
+        return self._child
+
+    def close(self) -> None:
+        if self._child:
+            self._child.kill()
+        self._child = None
+
+    def run(self, job: str) -> None:
+        try:
+            claimed = None if self._must_stop() else self._jobs.claim(job)
+        except RedisError:
+            return  # The job is still waiting or leased, so the reaper will bring it back.
+        if claimed is None:
+            return
+        claim, queue = claimed
+        # The job's next message joins the back of the queue, so that long studies take turns.
+        broker.publish(self._app, job, queue)
+        logs.request_id.set(claim.request_id)
+        child, started = self.child(), time.monotonic()
+        logs.event("part started", job_id=job, kind=claim.kind, part=claim.part, child_pid=child.process.pid)
+        outcome = self._watch(claim, child)
+        if outcome != "done" or resident_bytes(child.process.pid) > _RECYCLE_BYTES:
+            self.close()
+        logs.event("part ended", job_id=job, part=claim.part, outcome=outcome, seconds=round(time.monotonic() - started, 3))
+
+    def _watch(self, claim: Claim, child: Child) -> str:
+        started = renewed = time.monotonic()
+        fraction, held = 0.0, True
+        try:
+            child.connection.send_bytes(json.dumps(asdict(claim)).encode())
+            while True:
+                message = json.loads(child.connection.recv_bytes()) if child.connection.poll(_WATCH_SECONDS) else {}
+                if message.get("done"):
+                    return self._conclude(claim, message)
+                # Checked one poll late, since the lease also ends when the child commits.
+                if not held:
+                    return "superseded"
+                fraction = message.get("progress", fraction)
+                if breach := self._breach(claim.seconds_used + time.monotonic() - started, child):
+                    self.close()
+                    self._persist(partial(self._jobs.fail, claim, *breach))
+                    return breach[0]
+                if self._must_stop():
+                    return self._hand_back(claim, crashed=False)
+                if time.monotonic() > renewed + _RENEW_SECONDS:
+                    held, renewed = self._renew(claim, fraction), time.monotonic()
+        except (EOFError, OSError):
+            return self._hand_back(claim, crashed=True)
+
+    def _renew(self, claim: Claim, fraction: float) -> bool:
+        try:
+            return self._jobs.renew(claim, fraction)
+        except RedisError:
+            return True  # Keep working through an outage; the claim is checked again at the commit.
+
+    def _breach(self, seconds: float, child: Child) -> tuple[str, str] | None:
+        settings = self._settings
+        if seconds > settings.max_job_seconds:
+            return "time_limit", (
+                f"The job needed more than {settings.max_job_seconds:g} s of computing. Ask for less, or raise "
+                "SPATIALME_MAX_JOB_SECONDS."
+            )
+        if resident_bytes(child.process.pid) > settings.max_job_memory_bytes:
+            return "memory_limit", (
+                f"The job needed more than {settings.max_job_memory_bytes} bytes of memory. Send less data, or raise "
+                "SPATIALME_MAX_JOB_MEMORY_BYTES."
+            )
+        return None
+
+    def _conclude(self, claim: Claim, message: dict[str, Any]) -> str:
+        if "error" in message:
+            logs.event("job failed", logging.ERROR, job_id=claim.job, code=message["error"][0], **message.get("log", {}))
+            self._persist(partial(self._jobs.fail, claim, *message["error"]))
+        if message.get("committed"):
+            logs.event("job succeeded", job_id=claim.job)
+        broker.publish(self._app, claim.job, message.get("queue"))
+        return "done"
+
+    def _hand_back(self, claim: Claim, crashed: bool) -> str:
+        self.close()
+        self._persist(partial(self._jobs.release, claim, crashed))
+        return "crashed" if crashed else "handed_back"
+
+    def _persist(self, action: Callable[[], None]) -> None:
+        """Retry through an outage. At a shutdown, give up and let the lease expire."""
+        while True:
+            try:
+                return action()
+            except RedisError:
+                if self._must_stop():
+                    return None
+                time.sleep(0.25)
