@@ -12,7 +12,9 @@ CACHE = Path(".validation_cache")
 
 
 def result_of(run: Run) -> spatialme.SimulationResult:
-    path = CACHE / f"{run.study}-{hashlib.sha256(json.dumps(run.request, sort_keys=True).encode()).hexdigest()[:16]}.json"
+    path = (
+        CACHE / f"{run.study}-{hashlib.sha256(json.dumps(run.request, sort_keys=True).encode()).hexdigest()[:16]}.json"
+    )
     if not path.exists():
         started = time.perf_counter()
         result = spatialme.simulate(**run.request)

@@ -64,7 +64,9 @@ def instrument_runs() -> list[Run]:
     cells = [({"name": "huque2016", "n": n}, ["semiparametric"]) for n in (100, 250, 500)]
     cells += [(design, ["semiparametric"]) for design in _diagonal("jsm2014")]
     cells += [(design, ["semiparametric", *told]) for design in _diagonal("huque2014")]
-    cells += [({"name": "li2009", "covariance": covariance}, joint) for covariance in ("car", "exponential", "gaussian")]
+    cells += [
+        ({"name": "li2009", "covariance": covariance}, joint) for covariance in ("car", "exponential", "gaussian")
+    ]
     cells += [({"name": "li2009", "n": 100}, joint), ({"name": "unequal_error"}, ["semiparametric"])]
     runs = [Run("coverage", design, ["ols", *others, "spatial_iv"], FULL) for design, others in cells]
     strong = {"name": "huque2014", "n": 200, "covariate_range": 15}
@@ -90,5 +92,10 @@ def health_runs() -> list[Run]:
 
 
 def all_runs() -> list[Run]:
-    large = Run("vecchia", {"name": "huque2014", "n": 5000, "side": 400, "covariate_range": 10, "range": 10}, ["spatial_iv"], BRIEF)
+    large = Run(
+        "vecchia",
+        {"name": "huque2014", "n": 5000, "side": 400, "covariate_range": 10, "range": 10},
+        ["spatial_iv"],
+        BRIEF,
+    )
     return [*health_runs(), *instrument_runs(), *paper_runs(), large]

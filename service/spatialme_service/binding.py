@@ -25,7 +25,9 @@ def listen(settings: Settings, host: str, port: int) -> socket.socket:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         return socket.create_server((host, port), family=family, backlog=2048)
     except OSError as error:
-        raise SpatialMeError("cannot_listen", f"Cannot listen on {host}:{port}: {error.strerror}. Try another --port.") from None
+        raise SpatialMeError(
+            "cannot_listen", f"Cannot listen on {host}:{port}: {error.strerror}. Try another --port."
+        ) from None
 
 
 def url_of(listener: socket.socket) -> str:

@@ -31,7 +31,9 @@ class ApiError(SpatialMeError):
 class Client:
     """Calls are retried for up to `retry_seconds`; an idempotency key makes that safe for submissions."""
 
-    def __init__(self, url: str = "http://127.0.0.1:8000", api_key: str | None = None, retry_seconds: float = 30) -> None:
+    def __init__(
+        self, url: str = "http://127.0.0.1:8000", api_key: str | None = None, retry_seconds: float = 30
+    ) -> None:
         api_key = api_key or os.environ.get("SPATIALME_API_KEY")
         headers = {"Authorization": f"Bearer {api_key}"} if api_key else {}
         url = url if "://" in url else f"http://{url}"
@@ -58,8 +60,10 @@ class Client:
                 hint = response.headers.get("Retry-After", "")
                 pause = max(pause, float(hint)) if hint.isdigit() else pause
             except httpx.TransportError as failure:
-                message = f"Cannot reach {self._http.base_url} ({type(failure).__name__}). Check that the server is running."
-                error, again = ApiError("unreachable", message), repeatable or isinstance(failure, httpx.ConnectError)
+                message = (
+                    f"Cannot reach {self._http.base_url} ({type(failure).__name__}). Check that the server is running."
+                )
+                error, again = (ApiError("unreachable", message), repeatable or isinstance(failure, httpx.ConnectError))
             if not again or time.monotonic() + pause > deadline:
                 raise error
             time.sleep(pause)
@@ -134,11 +138,15 @@ class Client:
         result: SensitivityResult = self._run("sensitivity", dataset, progress, fields)
         return result
 
-    def simulate(self, dataset: Dataset | str | None = None, progress: Progress | None = None, **fields: Any) -> SimulationResult:
+    def simulate(
+        self, dataset: Dataset | str | None = None, progress: Progress | None = None, **fields: Any
+    ) -> SimulationResult:
         result: SimulationResult = self._run("simulation", dataset, progress, fields)
         return result
 
-    def attenuation(self, dataset: Dataset | str | None = None, progress: Progress | None = None, **fields: Any) -> AttenuationResult:
+    def attenuation(
+        self, dataset: Dataset | str | None = None, progress: Progress | None = None, **fields: Any
+    ) -> AttenuationResult:
         result: AttenuationResult = self._run("attenuation", dataset, progress, fields)
         return result
 
@@ -148,6 +156,8 @@ def _error_of(response: httpx.Response) -> ApiError:
         problem = Problem.model_validate_json(response.content)
         error = ApiError(problem.code, problem.detail, [(each.pointer, each.detail) for each in problem.errors])
     except ValueError:
-        error = ApiError("unexpected_response", f"{response.url} answered {response.status_code}. Check the server's URL.")
+        error = ApiError(
+            "unexpected_response", f"{response.url} answered {response.status_code}. Check the server's URL."
+        )
     error.status = response.status_code
     return error

@@ -30,15 +30,26 @@ def embedded_store(data_dir: Path) -> Iterator[tuple[Service, str]]:
         data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
         lock = (data_dir / "lock").open("w")
     except OSError as error:
-        raise SpatialMeError("bad_data_dir", f"Cannot write to {data_dir}: {error.strerror}. Try another --data-dir.") from None
+        raise SpatialMeError(
+            "bad_data_dir", f"Cannot write to {data_dir}: {error.strerror}. Try another --data-dir."
+        ) from None
     # The socket has a folder of its own because its path must be short.
     with lock, tempfile.TemporaryDirectory(prefix="spatialme-", dir="/tmp") as folder:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError:
-            raise SpatialMeError("data_dir_in_use", f"Another server is using {data_dir}. Stop it, or try another --data-dir.") from None
+            raise SpatialMeError(
+                "data_dir_in_use", f"Another server is using {data_dir}. Stop it, or try another --data-dir."
+            ) from None
         socket_path = f"{folder}/store.sock"
-        command = store_command(data_dir.resolve(), "--port", "0", "--unixsocket", socket_path, "--unixsocketperm", "700")
+        command = store_command(
+            data_dir.resolve(), "--port", "0", "--unixsocket", socket_path, "--unixsocketperm", "700"
+        )
         # In a session of its own, the store outlasts a Ctrl-C until the workers have handed back their jobs.
-        options = {"start_new_session": True, "on_parent_death": signal.SIGTERM, "pass_fds": [lock.fileno()], "umask": 0o077}
+        options = {
+            "start_new_session": True,
+            "on_parent_death": signal.SIGTERM,
+            "pass_fds": [lock.fileno()],
+            "umask": 0o077,
+        }
         yield Service("store", command, options), f"unix://{socket_path}"

@@ -52,7 +52,9 @@ def run_api(host: str, port: int, descriptor: int | None) -> None:
 def _workers(concurrency: int) -> list[Service]:
     # Celery prints notices that are not JSON to standard output; our log goes to standard error.
     quiet = {"stdout": subprocess.DEVNULL}
-    return [Service(queue, module_command("spatialme_worker.node", queue, concurrency), quiet) for queue in (FITS, CHUNKS)]
+    return [
+        Service(queue, module_command("spatialme_worker.node", queue, concurrency), quiet) for queue in (FITS, CHUNKS)
+    ]
 
 
 def run_worker(concurrency: int | None) -> None:
@@ -66,7 +68,9 @@ def run_all(host: str, port: int, data_dir: Path | None, concurrency: int | None
     with binding.listen(settings, host, port) as listener, contextlib.ExitStack() as stack:
         stages = []
         if settings.redis_url is None:
-            store, os.environ["SPATIALME_REDIS_URL"] = stack.enter_context(embedded_store(data_dir or default_data_dir()))
+            store, os.environ["SPATIALME_REDIS_URL"] = stack.enter_context(
+                embedded_store(data_dir or default_data_dir())
+            )
             stages.append([store])
         command = module_command("spatialme_service", "api", "--socket-fd", listener.fileno())
         api = Service("api", command, {"pass_fds": [listener.fileno()]})
@@ -96,7 +100,9 @@ def check_health(role: str, port: int) -> None:
                 healthy = connection.getresponse().status == 200
         else:
             client, here = connect(load_settings().store_url), f"{socket.gethostname()}:"
-            healthy = all(any(name.startswith(here) for name in live_workers(client, queue)) for queue in (FITS, CHUNKS))
+            healthy = all(
+                any(name.startswith(here) for name in live_workers(client, queue)) for queue in (FITS, CHUNKS)
+            )
     except (OSError, RedisError):
         healthy = False
     if not healthy:

@@ -58,7 +58,9 @@ class Computer:
             except SpatialMeError as error:
                 outcome = {"error": [error.code, error.message]}
             except MemoryError:
-                outcome = {"error": ["memory_limit", "The job ran out of memory. Send less data, or use a larger worker."]}
+                outcome = {
+                    "error": ["memory_limit", "The job ran out of memory. Send less data, or use a larger worker."]
+                }
             except Exception as error:
                 detail = f"The job hit a fault in spatialme ({type(error).__name__}). Report it, with the job's id."
                 outcome = {"error": ["internal_error", detail], "log": logs.describe(error)}

@@ -17,7 +17,9 @@ _PIECE_BYTES = 16 * 2**20
 def connect(url: str) -> Any:
     """A client that fails at once rather than retries: callers know whether a repeat is safe."""
     keepalive = {} if url.startswith("unix") else {"socket_keepalive": True}
-    return redis.Redis.from_url(url, socket_timeout=20, socket_connect_timeout=3, retry=Retry(NoBackoff(), 0), **keepalive)
+    return redis.Redis.from_url(
+        url, socket_timeout=20, socket_connect_timeout=3, retry=Retry(NoBackoff(), 0), **keepalive
+    )
 
 
 def new_id() -> str:
@@ -31,7 +33,9 @@ def key_of(what: str, identifier: str) -> str:
 
 
 def not_found(what: str) -> NotFoundError:
-    return NotFoundError(f"{what}_not_found", f"There is no such {what}. Check the id; it may have expired or been deleted.")
+    return NotFoundError(
+        f"{what}_not_found", f"There is no such {what}. Check the id; it may have expired or been deleted."
+    )
 
 
 def pieces(content: bytes) -> list[memoryview]:

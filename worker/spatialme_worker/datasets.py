@@ -13,7 +13,9 @@ class Datasets:
     def put(self, owner: str, dataset: str, description: str, content: bytes, cells: int, expires_at: float) -> None:
         key = key_of("dataset", dataset)
         with self._client.pipeline(transaction=True) as transaction:
-            transaction.hset(key, mapping={"format": FORMAT, "owner": owner, "description": description, "cells": cells})
+            transaction.hset(
+                key, mapping={"format": FORMAT, "owner": owner, "description": description, "cells": cells}
+            )
             transaction.rpush(f"{key}:table", *pieces(content))
             for each in (key, f"{key}:table"):
                 transaction.pexpireat(each, int(expires_at * 1000))

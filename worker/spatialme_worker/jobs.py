@@ -58,8 +58,10 @@ class Jobs:
 
     def earlier(self, by: Submitter) -> str | None:
         """The job that this idempotency key has already made."""
-        job = by.stored_key and self.client.get(by.stored_key)
-        fingerprint = job and self.client.hget(key_of("job", job.decode()), "fingerprint")
+        job = self.client.get(by.stored_key) if by.stored_key else None
+        if job is None:
+            return None
+        fingerprint = self.client.hget(key_of("job", job.decode()), "fingerprint")
         if fingerprint and fingerprint.decode() != by.fingerprint:
             raise _key_reused()
         return job.decode() if fingerprint else None
@@ -68,7 +70,17 @@ class Jobs:
         """The job's id, and the queue to tell unless the job is an earlier one."""
         most = self._settings.max_queued_jobs
         outcome, *rest = self._run(
-            "create", new_id(), by.owner, kind, chunks, request, by.request_id, most, by.stored_key, by.fingerprint, *pieces(table)
+            "create",
+            new_id(),
+            by.owner,
+            kind,
+            chunks,
+            request,
+            by.request_id,
+            most,
+            by.stored_key,
+            by.fingerprint,
+            *pieces(table),
         )
         if outcome == b"conflict":
             raise _key_reused()
@@ -85,7 +97,9 @@ class Jobs:
             raise not_found("job")
         return _record(job, values)
 
-    def page(self, owner: str, kind: str | None, status: str | None, limit: int, before: int | None) -> tuple[list[JobRecord], int | None]:
+    def page(
+        self, owner: str, kind: str | None, status: str | None, limit: int, before: int | None
+    ) -> tuple[list[JobRecord], int | None]:
         """Newest first, and the cursor for the next page if there is one."""
         found: list[tuple[JobRecord, int]] = []
         while len(found) <= limit:
@@ -97,7 +111,9 @@ class Jobs:
                 for job, _ in batch:
                     pipeline.hmget(key_of("job", job.decode()), _FIELDS)
                 stored = pipeline.execute()
-            records = [(_record(job.decode(), v), int(place)) for (job, place), v in zip(batch, stored, strict=True) if v[0]]
+            records = [
+                (_record(job.decode(), v), int(place)) for (job, place), v in zip(batch, stored, strict=True) if v[0]
+            ]
             found += [each for each in records if kind in (None, each[0].kind) and status in (None, each[0].status)]
             before = int(batch[-1][1])
         return [record for record, _ in found[:limit]], found[limit - 1][1]

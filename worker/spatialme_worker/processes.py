@@ -29,7 +29,10 @@ def _prctl(option: int, value: int) -> None:
 def spawn(command: Sequence[str], on_parent_death: int = signal.SIGKILL, **options: Any) -> subprocess.Popen[bytes]:
     """Call from the main thread: Linux ties the signal to the thread that forks."""
     return subprocess.Popen(
-        command, stdin=subprocess.DEVNULL, preexec_fn=lambda: _prctl(_SET_PARENT_DEATH_SIGNAL, on_parent_death), **options
+        command,
+        stdin=subprocess.DEVNULL,
+        preexec_fn=lambda: _prctl(_SET_PARENT_DEATH_SIGNAL, on_parent_death),
+        **options,
     )
 
 

@@ -25,7 +25,9 @@ def _workers_key(queue: str) -> str:
 
 def live_workers(client: Any, queue: str) -> list[str]:
     """As host:pid."""
-    return [name.decode() for name in client.zrangebyscore(_workers_key(queue), client.time()[0] - _ALIVE_SECONDS, "+inf")]
+    return [
+        name.decode() for name in client.zrangebyscore(_workers_key(queue), client.time()[0] - _ALIVE_SECONDS, "+inf")
+    ]
 
 
 class Reaper(threading.Thread):

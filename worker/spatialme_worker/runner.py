@@ -38,7 +38,8 @@ class Child:
             self.process = spawn(
                 module_command("spatialme_worker.compute", theirs.fileno(), queue),
                 pass_fds=[theirs.fileno()],
-                env=os.environ | dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "POLARS_MAX_THREADS"), str(threads)),
+                env=os.environ
+                | dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "POLARS_MAX_THREADS"), str(threads)),
                 # What libraries print can quote data.
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
@@ -87,7 +88,9 @@ class Runner:
         outcome = self._watch(claim, child)
         if outcome != "done" or resident_bytes(child.process.pid) > _RECYCLE_BYTES:
             self.close()
-        logs.event("part ended", job_id=job, part=claim.part, outcome=outcome, seconds=round(time.monotonic() - started, 3))
+        logs.event(
+            "part ended", job_id=job, part=claim.part, outcome=outcome, seconds=round(time.monotonic() - started, 3)
+        )
 
     def _watch(self, claim: Claim, child: Child) -> str:
         started = renewed = time.monotonic()
@@ -135,7 +138,9 @@ class Runner:
 
     def _conclude(self, claim: Claim, message: dict[str, Any]) -> str:
         if "error" in message:
-            logs.event("job failed", logging.ERROR, job_id=claim.job, code=message["error"][0], **message.get("log", {}))
+            logs.event(
+                "job failed", logging.ERROR, job_id=claim.job, code=message["error"][0], **message.get("log", {})
+            )
             self._persist(partial(self._jobs.fail, claim, *message["error"]))
         if message.get("committed"):
             logs.event("job succeeded", job_id=claim.job)

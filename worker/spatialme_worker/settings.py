@@ -55,7 +55,9 @@ class Settings(Limits, BaseSettings):
     def store_url(self) -> str:
         """As redis-py spells it."""
         if self.redis_url is None:
-            raise SpatialMeError("invalid_setting", "Set SPATIALME_REDIS_URL, or use `spatialme serve`, which needs none.")
+            raise SpatialMeError(
+                "invalid_setting", "Set SPATIALME_REDIS_URL, or use `spatialme serve`, which needs none."
+            )
         return self.redis_url.get_secret_value().replace("redis+socket://", "unix://").replace("virtual_host=", "db=")
 
 

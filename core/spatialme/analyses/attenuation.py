@@ -61,7 +61,10 @@ class Attenuation(Analysis[AttenuationResult]):
             self._axis, self._values = "dependence", spec.dependences or _DEFAULT_DEPENDENCES
         else:
             extent = float(np.hypot(*np.ptp(self._places.located, axis=0)))
-            self._axis, self._values = "range", spec.ranges or [float(f"{s * extent:.2g}") for s in _DEFAULT_RANGE_SHARES]
+            self._axis, self._values = (
+                "range",
+                spec.ranges or [float(f"{s * extent:.2g}") for s in _DEFAULT_RANGE_SHARES],
+            )
         self.chunks = len(self._values)
 
     def run_chunk(self, index: int, progress: Progress) -> dict[str, Any]:
@@ -73,7 +76,9 @@ class Attenuation(Analysis[AttenuationResult]):
             outcome = Spectral(structure, structure.unbounded(value if shared else outcome_value))
             covariate = outcome.values
             if not shared:
-                covariate = row_dots(outcome.vectors.T, structure.multiply(structure.unbounded(value), outcome.vectors).T)
+                covariate = row_dots(
+                    outcome.vectors.T, structure.multiply(structure.unbounded(value), outcome.vectors).T
+                )
         true = spec.covariate_spatial_variance * covariate + spec.covariate_residual_variance
         assumed = spec.spatial_variance * outcome.values + spec.residual_variance
         points = [
@@ -94,7 +99,9 @@ class Attenuation(Analysis[AttenuationResult]):
         for _ in range(10_000):
             lost = (1 - factor) ** 2 * spec.slope**2
             spatial = spec.spatial_variance + lost * spec.covariate_spatial_variance
-            residual = spec.residual_variance + lost * spec.covariate_residual_variance + (factor * spec.slope) ** 2 * error
+            residual = (
+                spec.residual_variance + lost * spec.covariate_residual_variance + (factor * spec.slope) ** 2 * error
+            )
             previous, factor = factor, _factor(true, error, spatial * eigenvalues + residual)
             if abs(factor - previous) < 1e-13:
                 break

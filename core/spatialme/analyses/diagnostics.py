@@ -1,5 +1,6 @@
 """Checks that say when not to trust a fit."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations
 
@@ -64,9 +65,13 @@ def morans_i(graph: Graph, values: Array) -> MoransI | None:
     total, s1, s2 = graph.sum(), 2 * np.sum(graph.data**2), 4 * np.sum(graph.sum(axis=1) ** 2)
     value, expected = n / total * float(centred @ (graph @ centred)) / squares, -1 / (n - 1)
     kurtosis = n * np.sum((centred**2 / squares) ** 2)
-    second = n * ((n * n - 3 * n + 3) * s1 - n * s2 + 3 * total**2) - kurtosis * ((n * n - n) * s1 - 2 * n * s2 + 6 * total**2)
+    second = n * ((n * n - 3 * n + 3) * s1 - n * s2 + 3 * total**2) - kurtosis * (
+        (n * n - n) * s1 - 2 * n * s2 + 6 * total**2
+    )
     variance = second / ((n - 1.0) * (n - 2) * (n - 3) * total**2) - expected**2
-    return MoransI(value=value, expected=expected, p_value=ndtr((expected - value) / np.sqrt(variance)) if variance > 0 else None)
+    return MoransI(
+        value=value, expected=expected, p_value=ndtr((expected - value) / np.sqrt(variance)) if variance > 0 else None
+    )
 
 
 class Examiner:
@@ -111,7 +116,7 @@ class Examiner:
         fit.diagnostics.residual_variogram = variogram(points, residuals, estimate.residual_curve)
         if fit.corrected:
             detrended = least_squares(problem.exact, problem.noisy)[2]
-            curves = estimate.covariate_curves or [None] * len(problem.noisy_terms)
+            curves: Sequence[Curve | None] = estimate.covariate_curves or [None] * len(problem.noisy_terms)
             fit.diagnostics.covariate_variograms = [
                 variogram(points, *each) for each in zip(detrended.T, curves, problem.noisy_terms, strict=True)
             ]
@@ -142,7 +147,7 @@ def compare(problem: Problem, fits: list[Fit]) -> tuple[DataDiagnostics, list[No
         for term in problem.noisy_terms:
             a, b = first.coefficient(term), second.coefficient(term)
             errors = [row.jackknife_se or row.se or np.inf for row in (a, b)]
-            z = float((a.estimate - b.estimate) / np.hypot(*errors))
+            z = float((a.estimate - b.estimate) / np.linalg.norm(errors))
             if abs(z) > _DISAGREEMENT:
                 disagreements.append(Disagreement(term=term, labels=(first.label, second.label), z=z))
                 message = (

@@ -104,6 +104,10 @@ class Fitting(Analysis[FitResult]):
                 fits.append(fit)
         found, notices = diagnostics.compare(problem, fits)
         warnings = self._data.warnings + self._notices + notices
-        result = FitResult(fits=fits, diagnostics=found, warnings=warnings, **data_fields(self._data, self.spec, self._methods))
-        result._observations = pl.concat(tables) if tables else pl.DataFrame(schema={"row": pl.Int64, "label": pl.String})
+        result = FitResult(
+            fits=fits, diagnostics=found, warnings=warnings, **data_fields(self._data, self.spec, self._methods)
+        )
+        result._observations = (
+            pl.concat(tables) if tables else pl.DataFrame(schema={"row": pl.Int64, "label": pl.String})
+        )
         return result

@@ -23,7 +23,11 @@ def row_table(problem: Problem, label: str, values: RowValues) -> pl.DataFrame:
     numbers["outcome"] = problem.outcome
     for k, term in enumerate(problem.noisy_terms):
         numbers |= {f"observed_{term}": problem.noisy[:, k], f"estimated_{term}": values.covariates[:, k]}
-    numbers |= {"spatial_effect": values.spatial_effect, "fitted": values.fitted, "residual": problem.outcome - values.fitted}
+    numbers |= {
+        "spatial_effect": values.spatial_effect,
+        "fitted": values.fitted,
+        "residual": problem.outcome - values.fitted,
+    }
     return pl.DataFrame(columns | {name: pl.Series(column) for name, column in numbers.items()}).sort("row")
 
 

@@ -53,7 +53,9 @@ class Sensitivity(Analysis[SensitivityResult]):
             self._methods = [m for m in self._methods if METHODS[m.name].uses_error or not METHODS[m.name].corrected]
         if not any(METHODS[options.name].uses_error for options in self._methods):
             reasons = " ".join(notice.message for notice in self._notices)
-            message = f"No method here uses the error variance. Add `joint_ml`, `moments` or `transformation`. {reasons}"
+            message = (
+                f"No method here uses the error variance. Add `joint_ml`, `moments` or `transformation`. {reasons}"
+            )
             raise invalid("method_not_applicable", message.strip(), "/methods")
         self._tasks = [
             (method, point)
@@ -81,7 +83,9 @@ class Sensitivity(Analysis[SensitivityResult]):
         fits = {task: Fit.model_validate(chunk) for task, chunk in zip(self._tasks, chunks, strict=True)}
         axis = "error_scale" if self._scaled else "error_variance"
         points = [
-            SensitivityPoint(fits=[fits.get((m, point), fits[m, 0]) for m in range(len(self._methods))], **{axis: value})
+            SensitivityPoint(
+                fits=[fits.get((m, point), fits[m, 0]) for m in range(len(self._methods))], **{axis: value}
+            )
             for point, value in enumerate(self._grid)
         ]
         problem = self._data.problem

@@ -41,7 +41,7 @@ def _prepare(design: Model, chosen: list[Options] | None, table: Table | None, l
     notices = list(outline.places.warnings)
     if chosen is None:
         defaults, left_out = registry.default_methods(outline, limits)
-        chosen, notices = [registry.METHODS[options.name].options() for options in defaults], notices + left_out
+        chosen, notices = ([registry.METHODS[options.name].options() for options in defaults], notices + left_out)
     methods = []
     for index, options in enumerate(chosen):
         try:
@@ -91,13 +91,17 @@ class Simulation(Analysis[SimulationResult]):
         return lines
 
     def finish(self, chunks: list[Any], progress: Progress) -> SimulationResult:
-        lines = pl.concat([pl.DataFrame(chunk, schema=summaries.SCHEMA, orient="row") for chunk in chunks], rechunk=True)
+        lines = pl.concat(
+            [pl.DataFrame(chunk, schema=summaries.SCHEMA, orient="row") for chunk in chunks], rechunk=True
+        )
         groups = lines.partition_by("cell", "label", as_dict=True)
         cells = [
             Cell(
                 design=cell.generator.design.model_dump(mode="json"),
                 methods=[
-                    summaries.summarise(groups[number, options.label], cell.generator.design, options, self.spec.confidence_level)
+                    summaries.summarise(
+                        groups[number, options.label], cell.generator.design, options, self.spec.confidence_level
+                    )
                     for options in cell.methods
                 ],
             )
@@ -107,7 +111,9 @@ class Simulation(Analysis[SimulationResult]):
         resolved = {"design": first.generator.design, "methods": first.methods} if self.spec.design else {}
         places = first.generator.fixed_places
         origin = provenance(self.spec, places.sha256() if places and self.table else None, **resolved)
-        result = SimulationResult(replicates=self.spec.replicates, cells=cells, warnings=first.notices, provenance=origin)
+        result = SimulationResult(
+            replicates=self.spec.replicates, cells=cells, warnings=first.notices, provenance=origin
+        )
         methods = [method for cell in cells for method in cell.methods]
         failed, unidentified = sum(m.failed for m in methods), sum(m.not_identified for m in methods)
         if failed or unidentified:

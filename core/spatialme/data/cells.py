@@ -23,7 +23,9 @@ SUPPRESSED = r"(?i)^([<>≤≥]=?\s*[-+]?[0-9.,]+|\*+|suppressed|unreliable|reda
 
 
 def _pattern(decimal: str, group: str) -> str:
-    grouped = rf"[1-9][0-9]{{0,2}}(([{group}]|{_SPACING})[0-9]{{3}})+|[1-9][0-9]?([{group}][0-9]{{2}})+[{group}][0-9]{{3}}"
+    grouped = (
+        rf"[1-9][0-9]{{0,2}}(([{group}]|{_SPACING})[0-9]{{3}})+|[1-9][0-9]?([{group}][0-9]{{2}})+[{group}][0-9]{{3}}"
+    )
     return rf"^[+-]?(([0-9]+|{grouped})([{decimal}][0-9]*)?|[{decimal}][0-9]+){_EXPONENT}$"
 
 

@@ -52,9 +52,7 @@ def read_delimited(content: bytes, options: ReadOptions, limits: Limits) -> Tabl
     except csv.Error as error:
         raise InputError("unreadable_file", f"The file is not valid CSV ({error}). Check its quotes.") from None
     body, skipped = layout.trim(body, [row for _, row in head[:header]])
-    table = infer_table(
-        named_columns(body, names), options.decimal, None if delimiter == ";" else ".", options.missing
-    )
+    table = infer_table(named_columns(body, names), options.decimal, None if delimiter == ";" else ".", options.missing)
     return replace(table, warnings=warnings + skipped + table.warnings)
 
 

@@ -105,9 +105,7 @@ def _read_format(content: bytes, options: ReadOptions, limits: Limits) -> Table:
 
 def _read_zip(content: bytes, options: ReadOptions, limits: Limits) -> Table:
     with open_zip(content, limits) as archive:
-        members = [
-            name for name in archive.namelist() if not name.endswith("/") and PurePosixPath(name).name[0] != "."
-        ]
+        members = [name for name in archive.namelist() if not name.endswith("/") and PurePosixPath(name).name[0] != "."]
         if any(name.startswith("xl/workbook.") for name in members) or "content.xml" in members:
             from spatialme.data.excel import read_excel
 

@@ -64,9 +64,7 @@ class Table:
             return alike[0]
         folded = {fold(candidate): candidate for candidate in names}
         close = alike or [folded[key] for key in difflib.get_close_matches(fold(name), folded, cutoff=0.5)]
-        remedy = (
-            f"The closest are: {', '.join(close)}." if close else f"Use one of: {listing(names, len(names), 30)}."
-        )
+        remedy = f"The closest are: {', '.join(close)}." if close else f"Use one of: {listing(names, len(names), 30)}."
         raise invalid("unknown_column", f"The data has no column '{name}'. {remedy}", pointer)
 
     def keep(self, names: Iterable[str], geometry: bool) -> "Table":

@@ -40,7 +40,9 @@ def resolve(problem: Problem, options: C, limits: Limits) -> C:
     if areal and solver not in (None, "auto"):
         raise not_applicable("`solver` is for points; `car` is always sparse. Remove the option.")
     if not areal and solver in (None, "dense") and problem.n > DENSE_ROWS:
-        others = "`gls` or `spatial_iv` (with `solver: auto`), `semiparametric`" if problem.family == "gaussian" else "`glm`"
+        others = (
+            "`gls` or `spatial_iv` (with `solver: auto`), `semiparametric`" if problem.family == "gaussian" else "`glm`"
+        )
         raise InputError(
             "too_large_for_method",
             f"`{name}` on points is dense and takes at most {DENSE_ROWS} rows; there are {problem.n}. "

@@ -29,7 +29,7 @@ def solve(problem: Problem) -> tuple[Array, Array, Array, int]:
         step = np.linalg.solve(information, design.T @ (counts.observed - counts.mean(eta)))
         longest = np.abs(design @ step).max()
         if longest < 1e-9 and counts.weight(eta).min() > 1e-11:
-            return restore @ (coefficients + step), restore @ np.linalg.inv(information) @ restore.T, eta, iteration
+            return (restore @ (coefficients + step), restore @ np.linalg.inv(information) @ restore.T, eta, iteration)
         coefficients = coefficients + step * min(1.0, 3 / max(longest, 1e-300))
     raise not_identified(
         "A coefficient runs off to infinity: some covariate or category picks out rows with no events, or with "
@@ -43,7 +43,9 @@ def estimate(problem: Problem, options: Glm) -> Estimate:
     coefficients, spread, eta, iterations = solve(problem)
     fitted, freedom = counts.mean(eta), problem.n - len(coefficients)
     dispersion = float(np.sum((counts.observed - fitted) ** 2 / counts.weight(eta))) / freedom
-    message = f"The counts vary {dispersion:.3g} times as much as this model allows, so its errors are too small. Use `glmm`."
+    message = (
+        f"The counts vary {dispersion:.3g} times as much as this model allows, so its errors are too small. Use `glmm`."
+    )
     overdispersed = dispersion > max(1.2, 1 + 3 * np.sqrt(2 / freedom))
     return Estimate(
         coefficients=coefficient_table(problem, coefficients, spread),

@@ -11,4 +11,6 @@ from spatialme.requests.methods import Glmm
 def estimate(problem: Problem, options: Glmm) -> Estimate:
     structure = covariance.structure_of(problem, options)
     fixed = covariance.fixed_by(options, structure), Fixed()
-    return joint_fit.estimate(problem, JointModel(problem, structure, problem.design, problem.noisy[:, :0], [], fixed, True))
+    return joint_fit.estimate(
+        problem, JointModel(problem, structure, problem.design, problem.noisy[:, :0], [], fixed, True)
+    )

@@ -14,7 +14,9 @@ from spatialme.spatial.knots import medoids
 def without_block(problem: Problem, blocks: int, block: int) -> Problem | None:
     """The rest of the data, or None if it is too little or too alike to fit."""
     places = problem.places
-    clusters = problem.once(("blocks", blocks), lambda: KDTree(medoids(places.distinct, blocks)).query(places.located)[1])
+    clusters = problem.once(
+        ("blocks", blocks), lambda: KDTree(medoids(places.distinct, blocks)).query(places.located)[1]
+    )
     rest = problem.subset(np.flatnonzero(clusters != block))
     try:
         check_problem(rest, problem.n)

@@ -108,7 +108,9 @@ def estimate(problem: Problem, model: JointModel, use_em: bool = False) -> Estim
         diagnostics.log_likelihood_trace = [value + model.log_jacobian for value in trace]
     if terms:
         observed = (problem.noisy - problem.exact @ values.trends[1:].T).var(axis=0)
-        diagnostics.spatial_share = per_term(problem, map(covariance.spatial_share, fields[1:], mean_errors[1:], observed))
+        diagnostics.spatial_share = per_term(
+            problem, map(covariance.spatial_share, fields[1:], mean_errors[1:], observed)
+        )
     # Y - W b also carries each covariate's error.
     mean_errors[0] = values.slopes**2 @ mean_errors[1:]
     curves = [covariance.semivariance_curve(model.structure, *each) for each in zip(fields, mean_errors, strict=True)]
@@ -178,14 +180,25 @@ def _parameters(
         parameters += own[-2:] if model.shared and fields[0].spatial_variance > 0 else own
         known = model.likelihood.errors[j - 1].freedom is None
         parameters.append(
-            Parameter(name="error_variance", term=term, estimate=values.errors[j - 1], se=errors.errors[j - 1], fixed=known)
+            Parameter(
+                name="error_variance", term=term, estimate=values.errors[j - 1], se=errors.errors[j - 1], fixed=known
+            )
         )
-        entries = [("covariate_mean", None, "trends", 0)]
+        entries: list[tuple[str, str | None, str, int]] = [("covariate_mean", None, "trends", 0)]
         entries += [("covariate_slope", other, "trends", k) for k, other in enumerate(problem.exact_terms[1:], 1)]
         for k, other in enumerate(terms[: j - 1], 1):
-            entries += [("covariate_spatial_covariance", other, "spatial", k), ("covariate_residual_covariance", other, "nugget", k)]
+            entries += [
+                ("covariate_spatial_covariance", other, "spatial", k),
+                ("covariate_residual_covariance", other, "nugget", k),
+            ]
         parameters += [
-            Parameter(name=name, term=term, other_term=other, estimate=getattr(values, part)[j, k], se=getattr(errors, part)[j, k])
+            Parameter(
+                name=name,
+                term=term,
+                other_term=other,
+                estimate=getattr(values, part)[j, k],
+                se=getattr(errors, part)[j, k],
+            )
             for name, other, part, k in entries
         ]
     return parameters

@@ -61,7 +61,9 @@ METHODS = {
     ),
     "moments": Entry(methods.Moments, moments.estimate, two_step.resolve, **_TWO_STEP),
     "transformation": Entry(methods.Transformation, transformation.estimate, two_step.resolve, **_TWO_STEP),
-    "joint_ml": Entry(methods.JointMl, joint_ml.estimate, joint_ml.resolve, corrected=True, uses_error=True, counts=True),
+    "joint_ml": Entry(
+        methods.JointMl, joint_ml.estimate, joint_ml.resolve, corrected=True, uses_error=True, counts=True
+    ),
     "spatial_iv": Entry(methods.SpatialIv, spatial_iv.estimate, covariance.resolve, corrected=True),
     "glm": Entry(methods.Glm, glm.estimate, gaussian=False, counts=True),
     "glmm": Entry(methods.Glmm, glmm.estimate, covariance.resolve, gaussian=False, counts=True),
@@ -82,7 +84,9 @@ def resolve(problem: Problem, options: Options, limits: Limits) -> Options:
     if entry.one_covariate and len(problem.noisy_terms) > 1:
         raise not_applicable(f"`{name}` takes one error-prone covariate. For several use `spatial_iv` or `joint_ml`.")
     if entry.needs_location and problem.places.points is None:
-        raise not_applicable(f"`{name}` needs a `location`. Give one; with `neighbours` alone use `gls` or `spatial_iv`.")
+        raise not_applicable(
+            f"`{name}` needs a `location`. Give one; with `neighbours` alone use `gls` or `spatial_iv`."
+        )
     return entry.resolve(problem, options, limits)
 
 

@@ -186,8 +186,8 @@ def _normal_forms(a: Array, f: Array, rng: np.random.Generator, draws: int) -> A
     """Draws of (a'U, f'U) for standard normal U, without drawing U (section 2.4.2)."""
     length = np.sqrt(f @ f)
     along = a @ f / length
-    across = np.sqrt(max(a @ a - along**2, 0))
-    return np.array([[along, across], [length, 0]]) @ rng.standard_normal((2, draws))
+    across = np.sqrt(np.maximum(a @ a - along**2, 0))
+    return np.asarray(np.array([[along, across], [length, 0]]) @ rng.standard_normal((2, draws)))
 
 
 def _spatial_share(w: Array, exact: Array, error_variance: float, n: int) -> float:
@@ -206,7 +206,9 @@ def _is_rough(points: Array, errors: Array, variance: float) -> bool:
     return bool(close.any() and halves.mean() < variance * min(0.9, 1 - 2 * np.sqrt(2 / len(halves))))
 
 
-def _warnings(problem: Problem, options: Semiparametric, first: _Stage, second: _Stage, signal: float, rough: bool) -> list[Notice]:
+def _warnings(
+    problem: Problem, options: Semiparametric, first: _Stage, second: _Stage, signal: float, rough: bool
+) -> list[Notice]:
     """`signal` is x'Mx over the error variance. Were W pure noise, it would be a form in L2 M L2."""
     term = problem.noisy_terms[0]
     overlap = second.smoother.directions.T @ first.smoother.directions * first.shrinkage
@@ -223,7 +225,8 @@ def _warnings(problem: Problem, options: Semiparametric, first: _Stage, second: 
     if options.smoothing == "gcv" and rough:
         message = (
             f"Close neighbours share part of what is taken for error in '{term}', so the true covariate is rougher "
-            "than its smooth and the slope may be overcorrected. Compare with `spatial_iv`, or try `smoothing: quartic`."
+            "than its smooth and the slope may be overcorrected. Compare with `spatial_iv`, or try `smoothing: "
+            "quartic`."
         )
         notices.append(Notice(code="rough_covariate", message=message))
     if problem.errors[0] is not None:

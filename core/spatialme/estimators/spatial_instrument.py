@@ -54,7 +54,7 @@ class Moments:
     data: Array
 
     def slopes(self) -> Array:
-        return np.linalg.solve(self.cross[:, :-1], self.cross[:, -1])
+        return np.asarray(np.linalg.solve(self.cross[:, :-1], self.cross[:, -1]))
 
     def variance(self, contrast: Array) -> float:
         """The scale of P for the response D @ contrast."""
@@ -65,7 +65,7 @@ class Moments:
         p = len(self.gram)
         others = np.delete(np.arange(p), k)
         out = np.eye(p + 1)[:, [p, k]]
-        out[others] = -np.linalg.solve(self.cross[np.ix_(others, others)], self.cross[np.ix_(others, [p, k])])
+        out[others] = -np.linalg.solve(self.cross[np.ix_(others, others)], self.cross[others][:, [p, k]])
         return out
 
     def weights(self, k: int) -> Array:

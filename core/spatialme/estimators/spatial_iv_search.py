@@ -94,7 +94,9 @@ class SlopeTest:
         """The zero closest to the slope `near`. One exists, since the two ends have opposite signs."""
         angles = np.linspace(-_END, _END, _SCAN + 1)
         signs = np.sign([self(angle) for angle in angles])
-        cell = min(np.flatnonzero(signs[:-1] != signs[1:]), key=lambda i: abs(angles[i : i + 2].mean() - self.angle(near)))
+        cell = min(
+            np.flatnonzero(signs[:-1] != signs[1:]), key=lambda i: abs(angles[i : i + 2].mean() - self.angle(near))
+        )
         return self.slope(brentq(self, angles[cell], angles[cell + 1], xtol=1e-6))
 
     def interval(self, estimate: float, critical: float) -> Interval:

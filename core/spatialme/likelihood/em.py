@@ -76,7 +76,9 @@ class _Em:
 
         bounds = list(zip(model.box.low[index], model.box.high[index], strict=True))
         options = {"ftol": 1e-15, "gtol": 1e-9}
-        best = minimize(lambda u: solve(u)[:2], vector[index], jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        best = minimize(
+            lambda u: solve(u)[:2], vector[index], jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
         vector[index] = best.x
         return solve(best.x)[2]
 
@@ -101,7 +103,7 @@ def run_em(model: JointModel, start: Array) -> tuple[Array, list[float]]:
         second = em.cycle(first)
         trace += [em.value(first), em.value(second)]
         move, bend = first - vector, second - 2 * first + vector
-        length = min(np.linalg.norm(move) / max(np.linalg.norm(bend), 1e-300), 1000)
+        length = min(float(np.linalg.norm(move) / (np.linalg.norm(bend) + 1e-300)), 1000)
         origin, vector = vector, second
         while length > 1:
             leap = np.clip(origin + 2 * length * move + length**2 * bend, model.box.low, model.box.high)

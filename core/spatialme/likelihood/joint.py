@@ -75,7 +75,7 @@ class JointLikelihood:
 
     def error_variances(self, at: Unpacked) -> Array:
         """(n or 1, m), with zero for the outcome."""
-        return self._patterns * np.append(1.0, at.error_scales)
+        return np.asarray(self._patterns * np.append(1.0, at.error_scales))
 
     def in_rows(self, fields: Array) -> Array:
         return fields if self._rotation is None else fields @ self._rotation.T
@@ -100,7 +100,7 @@ class JointLikelihood:
         columns = stacked.reshape(m * n, -1)
         solved = factor.solve(columns)
         gram = columns.T @ solved
-        means = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
+        means = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]).astype(float)
         pick = np.append(-means, 1.0)
         value = self._gaussian(at, factor, float(pick @ gram @ pick))
         return State(at, value, factor, (solved @ pick).reshape(m, n), means.reshape(m, q), gram[:-1, :-1])

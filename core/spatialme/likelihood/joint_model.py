@@ -51,8 +51,12 @@ class JointModel:
         if self.counts is not None:
             self.centres[0], self.scales[0] = 0.0, 1.0
         self.data: Array = (raw - self.centres[:, None]) / self.scales[:, None]
-        errors = [replace(error, scale=error.scale / scale**2) for error, scale in zip(errors, self.scales[1:], strict=True)]
-        self.likelihood = JointLikelihood(structure, self.design, self.data, errors, self.counts, shared, fixed[0].theta)
+        errors = [
+            replace(error, scale=error.scale / scale**2) for error, scale in zip(errors, self.scales[1:], strict=True)
+        ]
+        self.likelihood = JointLikelihood(
+            structure, self.design, self.data, errors, self.counts, shared, fixed[0].theta
+        )
         self.layout = self.likelihood.layout
         self.box = self._box()
 
@@ -80,7 +84,10 @@ class JointModel:
             if fixed.theta is not None:
                 hold(layout.thetas[layout.theta_of_field[field]], fixed.theta)
             if fixed.spatial_variance is not None:
-                hold(layout.spatial[field], from_variance(fixed.spatial_variance / scale**2 / self.structure.unit_variance))
+                hold(
+                    layout.spatial[field],
+                    from_variance(fixed.spatial_variance / scale**2 / self.structure.unit_variance),
+                )
             if fixed.nugget is not None:
                 hold(layout.nuggets[field], from_variance(fixed.nugget / scale**2))
         return Box(low, high)

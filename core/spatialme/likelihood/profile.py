@@ -52,8 +52,8 @@ class Profile:
     def __init__(self, structure: Structure, design: Array, responses: Array, reml: bool, fixed: Fixed) -> None:
         self.structure, self.reml, self.fixed = structure, reml, fixed
         self.design, self.responses = design, responses
-        self.q = design.shape[1]
-        self.freedom = structure.n - self.q * reml
+        self.q: int = design.shape[1]
+        self.freedom: int = structure.n - self.q * reml
         # An orthonormal basis keeps the cross-products well conditioned, whatever the columns' origins.
         basis, self.triangle = np.linalg.qr(np.hstack([design, responses]))
         self.basis: Array = np.ascontiguousarray(basis)
@@ -117,7 +117,8 @@ class Profile:
 
     def _misfit(self, squares: Array | float, scale: float | None) -> Array | float:
         variance = scale or (squares / self.freedom if self.scale_free else 1.0)
-        return self.freedom * np.log(2 * np.pi * variance) + squares / variance
+        misfit: Array | float = self.freedom * np.log(2 * np.pi * variance) + squares / variance
+        return misfit
 
     def best_scale(self, contrast: Array, at: Components, rough: bool = False) -> float:
         return self.squares(self.root(at, rough), contrast) / self.freedom if self.scale_free else 1.0
@@ -150,7 +151,9 @@ class Profile:
     def _grid_terms(self) -> tuple[Array, Array]:
         singular = np.inf, np.eye(len(self.triangle))
         terms = [[self.terms(self.components(point), rough=True) or singular for point in row] for row in self.grid]
-        return np.array([[cell[0] for cell in row] for row in terms]), np.array([[cell[1] for cell in row] for row in terms])
+        return np.array([[cell[0] for cell in row] for row in terms]), np.array(
+            [[cell[1] for cell in row] for row in terms]
+        )
 
     def fit(self, contrast: Array, tolerance: float = TIGHT) -> "ProfileFit":
         """The best optimum found from each promising valley of a coarse profile."""
@@ -268,7 +271,9 @@ class ProfileFit:
         low, high = profile.structure.bounds
         interior = np.array([low < at.theta < high and at.spatial_variance > 0, at.spatial_variance > 0, at.nugget > 0])
         if at.spatial_variance == 0:
-            return np.array([np.nan, np.nan, at.nugget * np.sqrt(2 / profile.freedom) if profile.scale_free else np.nan])
+            return np.array(
+                [np.nan, np.nan, at.nugget * np.sqrt(2 / profile.freedom) if profile.scale_free else np.nan]
+            )
         moves = np.eye(3)[:, profile.free]
         if profile.scale_free:
             moves, centre = np.column_stack([moves, [0, 1, 1]]), np.append(centre, np.log(self.scale))
@@ -284,6 +289,8 @@ class ProfileFit:
         if not (values > 0).all():
             return np.full(3, np.nan)
         natural = profile.structure.natural
-        slopes = np.array([(natural(at.theta + 1e-5) - natural(at.theta - 1e-5)) / 2e-5, at.spatial_variance, at.nugget])
+        slopes = np.array(
+            [(natural(at.theta + 1e-5) - natural(at.theta - 1e-5)) / 2e-5, at.spatial_variance, at.nugget]
+        )
         errors = slopes * np.linalg.norm(moves[:, keep] @ axes / np.sqrt(values), axis=1)
         return np.where(errors > 0, errors, np.nan)

@@ -39,7 +39,10 @@ class AttenuationSpec(Geography):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        areal, distant = self.given_fields("dependences", "outcome_dependence"), self.given_fields("ranges", "outcome_range")
+        areal, distant = (
+            self.given_fields("dependences", "outcome_dependence"),
+            self.given_fields("ranges", "outcome_range"),
+        )
         if (areal and (distant or self.covariance not in (None, "car"))) or (distant and self.covariance == "car"):
             raise ValueError("`car` has dependences and the other covariances have ranges; give one kind")
         if self.smoothness is not None and self.covariance != "matern":

@@ -43,13 +43,25 @@ class AttenuationResult(Result):
     def axis(self) -> str:
         return "dependence" if self.curves[0].range is None else "range"
 
-    def as_text(self) -> str:
-        header = (self.axis, "error var", "ols", "gls", "ml", "intercept", "slope", "spatial var", "residual var", "at least", "at most")
+    def grids(self) -> list[text.Grid]:
+        header = (
+            self.axis,
+            "error var",
+            "ols",
+            "gls",
+            "ml",
+            "intercept",
+            "slope",
+            "spatial var",
+            "residual var",
+            "at least",
+            "at most",
+        )
         rows = []
         for curve in self.curves:
             for point in curve.points:
                 limits = [value for _, value in point.naive_limits] if point.naive_limits else [None] * 5
                 values = [curve.value, point.error_variance, point.ols_factor, point.gls_factor, *limits]
                 rows.append([text.number(value) for value in (*values, point.lower_bound, point.upper_bound)])
-        heading = f"Attenuation factors (ols, gls, ml) and the naive fit's limits, for {self.n} places.\n\n"
-        return heading + text.table(header, rows) + text.notices([("", notice) for notice in self.warnings])
+        note = "ols, gls and ml are attenuation factors, the rest the naive ml fit's limits and its factor's bounds."
+        return [text.Grid(f"Expected bias on {self.n} places", header, rows, note=note)]

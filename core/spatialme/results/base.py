@@ -1,12 +1,14 @@
 """What all result models share."""
 
 import math
+import textwrap
 from typing import Annotated, Any
 
 import polars as pl
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PrivateAttr
 
 from spatialme.errors import InputError
+from spatialme.results.text import Grid
 
 
 def _finite_or_none(value: float | None) -> float | None:
@@ -48,13 +50,23 @@ class Result(Record):
             raise InputError("no_observations", "This result came without its table; fetch /observations.")
         return self._observations
 
-    def as_text(self) -> str:
+    def grids(self) -> list[Grid]:
         raise NotImplementedError
+
+    def all_warnings(self) -> list[tuple[str, Notice]]:
+        """Every warning, with the label of the method that it is about, if any."""
+        return [("", notice) for notice in self.warnings]
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and self.__dict__ == other.__dict__
 
     def __str__(self) -> str:
-        return self.as_text()
+        lines = [
+            textwrap.fill(
+                f"- {source}{': ' * bool(source)}{notice.message} [{notice.code}]", 100, subsequent_indent="  "
+            )
+            for source, notice in self.all_warnings()
+        ]
+        return "\n\n".join([*map(str, self.grids()), *(["\n".join(["Warnings", *lines])] if lines else [])])
 
     __repr__ = __str__

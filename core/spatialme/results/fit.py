@@ -113,7 +113,7 @@ class DataDiagnostics(Record):
     shared_values: list[SharedValues] = []
 
 
-_HEADER = ("term", "estimate", "se", "boot se", "jack se", "interval", "p", "ratio")
+_HEADER = ("term", "estimate", "se", "bootstrap se", "jackknife se", "interval", "p", "ratio")
 
 
 def _cells(row: Coefficient) -> list[str]:
@@ -132,12 +132,13 @@ class DataResult(Result):
     n: int
     dropped_rows: int
 
-    def _heading(self) -> str:
+    def _grid(self, keys: tuple[str, ...], rows: list[list[str]]) -> text.Grid:
         level = self.provenance.request["confidence_level"]
-        return (
-            f"{self.n} rows ({self.dropped_rows} dropped), {100 * level:g}% intervals, "
-            f"seed {self.provenance.seed}. * corrects for measurement error.\n\n"
+        note = (
+            f"* corrects for measurement error. {self.n} rows ({self.dropped_rows} dropped), "
+            f"{100 * level:g}% intervals, seed {self.provenance.seed}."
         )
+        return text.Grid("Coefficients", (*keys, *_HEADER), rows, len(keys) + 1, note)
 
 
 class FitResult(DataResult):
@@ -148,12 +149,11 @@ class FitResult(DataResult):
         return {fit.label: fit for fit in self.fits}[label]
 
     def all_warnings(self) -> list[tuple[str, Notice]]:
-        """Every warning, with the label of the fit that it is about, if any."""
-        return [("", w) for w in self.warnings] + [(fit.label, w) for fit in self.fits for w in fit.warnings]
+        return super().all_warnings() + [(fit.label, w) for fit in self.fits for w in fit.warnings]
 
-    def as_text(self) -> str:
+    def grids(self) -> list[text.Grid]:
         rows = [row for fit in self.fits for row in _rows(fit, fit.coefficients)]
-        return self._heading() + text.table(("method", *_HEADER), rows) + text.notices(self.all_warnings())
+        return [self._grid(("method",), rows)]
 
 
 class SensitivityPoint(Record):
@@ -181,17 +181,15 @@ class SensitivityResult(DataResult):
             for fit in point.fits:
                 for notice in fit.warnings:
                     found.setdefault((fit.label, notice.code), (notice, []))[1].append(text.number(point.value))
-        return [("", w) for w in self.warnings] + [
-            (f"{label} at {', '.join(dict.fromkeys(values))}", notice)
-            for (label, _), (notice, values) in found.items()
+        return super().all_warnings() + [
+            (f"{label} at {', '.join(dict.fromkeys(values))}", notice) for (label, _), (notice, values) in found.items()
         ]
 
-    def as_text(self) -> str:
+    def grids(self) -> list[text.Grid]:
         rows = [
             [text.number(point.value), *row]
             for point in self.points
             for fit in point.fits
             for row in _rows(fit, [c for c in fit.coefficients if c.term == self.term])
         ]
-        body = text.table((self.axis, "method", *_HEADER), rows, text_columns=3)
-        return self._heading() + body + text.notices(self.all_warnings())
+        return [self._grid((self.axis, "method"), rows)]

@@ -69,20 +69,35 @@ class SimulationResult(Result):
         varying = [key for key in first if any(cell.design.get(key) != first[key] for cell in self.cells)]
         return [", ".join(f"{key} {cell.design.get(key)}" for key in varying) or first["name"] for cell in self.cells]
 
-    def as_text(self) -> str:
-        header = ("method", "term", "truth", "mean", "median", "emp. se", "mean se", "rmse", "coverage", "failed", "unidentified")
-        parts = [f"{self.replicates} replicates, seed {self.provenance.seed}."]
+    def grids(self) -> list[text.Grid]:
+        header = (
+            "method",
+            "term",
+            "truth",
+            "mean",
+            "median",
+            "emp. se",
+            "mean se",
+            "rmse",
+            "coverage",
+            "failed",
+            "unidentified",
+        )
+        grids, note = [], f"{self.replicates} replicates, seed {self.provenance.seed}."
         for name, cell in zip(self.cell_names(), self.cells, strict=True):
             rows = [
                 [
                     method.label,
                     row.term or "",
-                    *map(text.number, (row.truth, row.mean, row.median, row.empirical_se, row.mean_se, row.rmse, row.coverage)),
+                    *map(
+                        text.number,
+                        (row.truth, row.mean, row.median, row.empirical_se, row.mean_se, row.rmse, row.coverage),
+                    ),
                     str(method.failed),
                     str(method.not_identified),
                 ]
                 for method in cell.methods
                 for row in method.coefficients[1:]
             ]
-            parts.append(f"{name}\n{text.table(header, rows)}")
-        return "\n\n".join(parts) + text.notices([("", notice) for notice in self.warnings])
+            grids.append(text.Grid(name, header, rows, note=note))
+        return grids

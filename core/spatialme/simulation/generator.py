@@ -77,7 +77,9 @@ class Generator:
             "covariance": covariance,
             "range": reach or 1.0,
             "covariate_range": design.covariate_range or reach or 1.0,
-            "covariate_dependence": design.dependence if design.covariate_dependence is None else design.covariate_dependence,
+            "covariate_dependence": design.dependence
+            if design.covariate_dependence is None
+            else design.covariate_dependence,
         }
         self.design = design.model_copy(update=filled)
         self.terms = ["w", *(f"w{k}" for k in range(2, design.error_prone_count + 1))]
@@ -89,7 +91,9 @@ class Generator:
             return self._own
         width = round(self.n**0.5)
         points, graph = rook_grid(width, width)
-        return Places(np.arange(self.n), points * (design.side or width) / width, graph, areal=design.covariance == "car")
+        return Places(
+            np.arange(self.n), points * (design.side or width) / width, graph, areal=design.covariance == "car"
+        )
 
     def _draw_places(self, design: DrawnMap, rng: np.random.Generator) -> Places:
         unit = rng.uniform(size=(self.n, 2))
@@ -154,7 +158,7 @@ class Generator:
         variances = np.full(self.n, design.error_variance)
         if isinstance(design, DrawnMap) and design.layout == "clustered" and design.cluster_error_variance is not None:
             variances[places.rows < self.n // 2] = design.cluster_error_variance
-        return variances * (1 + design.error_spread * rng.uniform(-1, 1, self.n))
+        return np.asarray(variances * (1 + design.error_spread * rng.uniform(-1, 1, self.n)))
 
     def _observe(
         self, places: Places, true: Array, linear: Array, rng: np.random.Generator, level: float, spatial_error: bool
@@ -166,7 +170,7 @@ class Generator:
             shared = self._field(places, "covariate_", self._correlated(rng, design.error_correlation))[:, :, None]
             shared /= np.sqrt(np.mean(shared**2)) if design.covariance == "car" else 1
             noise = np.sqrt(1 - design.error_spatial_share) * noise + np.sqrt(design.error_spatial_share) * shared
-        counts = 1.0 + rng.permutation(n) % design.repeats
+        counts = (1 + rng.permutation(n) % design.repeats).astype(float)
         taken = np.arange(design.repeats) < counts[:, None, None]
         measurements = np.where(taken, true[:, :, None] + np.sqrt(variances)[:, None, None] * noise, np.nan)
         noisy = np.nanmean(measurements, axis=2)

@@ -16,7 +16,9 @@ from spatialme.simulation.truths import true_coefficient, true_parameter
 
 _TEXTS = ("label", "status", "warnings", "name", "term", "other_term")
 _NUMBERS = ("estimate", "se", "bootstrap_se", "jackknife_se", "ci_low", "ci_high")
-SCHEMA = pl.Schema({"cell": pl.Int64, "replicate": pl.Int64} | dict.fromkeys(_TEXTS, pl.String) | dict.fromkeys(_NUMBERS, pl.Float64))
+SCHEMA = pl.Schema(
+    {"cell": pl.Int64, "replicate": pl.Int64} | dict.fromkeys(_TEXTS, pl.String) | dict.fromkeys(_NUMBERS, pl.Float64)
+)
 
 
 def lines_of(cell: int, replicate: int, fit: Fit, terms: list[str]) -> list[list[Any]]:
@@ -24,8 +26,12 @@ def lines_of(cell: int, replicate: int, fit: Fit, terms: list[str]) -> list[list
     start = [cell, replicate, fit.label, fit.status, " ".join(sorted({notice.code for notice in fit.warnings}))]
     if fit.status != "ok":
         return [[*start, "coefficient", term, None, *[None] * len(_NUMBERS)] for term in (INTERCEPT, *terms)]
-    lines = [[*start, "coefficient", row.term, None, *(getattr(row, name) for name in _NUMBERS)] for row in fit.coefficients]
-    return lines + [[*start, row.name, row.term, row.other_term, row.estimate, row.se, *[None] * 4] for row in fit.parameters]
+    lines = [
+        [*start, "coefficient", row.term, None, *(getattr(row, name) for name in _NUMBERS)] for row in fit.coefficients
+    ]
+    return lines + [
+        [*start, row.name, row.term, row.other_term, row.estimate, row.se, *[None] * 4] for row in fit.parameters
+    ]
 
 
 def summarise(lines: pl.DataFrame, design: Model, options: Options, level: float) -> MethodSummary:

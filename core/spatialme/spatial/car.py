@@ -95,7 +95,9 @@ class Car(Structure):
     @cached_property
     def link_totals(self) -> Any:
         """Sums per-link values, times their weights, into their rows."""
-        return sparse.csr_array((self.graph.data, np.arange(self.graph.nnz), self.graph.indptr), (self.n, self.graph.nnz))
+        return sparse.csr_array(
+            (self.graph.data, np.arange(self.graph.nnz), self.graph.indptr), (self.n, self.graph.nnz)
+        )
 
     def factor(self, thetas: Array, variances: Array, noise: Array) -> Factor:
         return CarFactor(self, thetas, variances, noise)

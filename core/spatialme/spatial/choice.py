@@ -3,6 +3,7 @@
 from spatialme.data.places import Places
 from spatialme.errors import InputError
 from spatialme.limits import DENSE_ROWS
+from spatialme.requests.methods import Covariance
 from spatialme.spatial.car import Car
 from spatialme.spatial.dense import Dense
 from spatialme.spatial.kernels import Kernel
@@ -12,7 +13,7 @@ from spatialme.spatial.vecchia import Vecchia
 _FEWEST_LOCATIONS = 4
 
 
-def default_covariance(places: Places) -> str:
+def default_covariance(places: Places) -> Covariance:
     return "car" if places.areal or places.points is None else "exponential"
 
 

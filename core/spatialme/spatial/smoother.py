@@ -40,11 +40,11 @@ class Smoother:
         return float(self.n - self.fixed.shape[1] - np.sum(2 * shrinkage - shrinkage**2))
 
     def beyond_fixed(self, v: Array) -> Array:
-        return v - self.fixed @ (self.fixed.T @ v)
+        return np.asarray(v - self.fixed @ (self.fixed.T @ v))
 
     def apply(self, v: Array, shrinkage: Array) -> Array:
         """L v, for a vector or each column of a matrix."""
-        return self.fixed @ (self.fixed.T @ v) + self.directions @ (shrinkage * (self.directions.T @ v).T).T
+        return np.asarray(self.fixed @ (self.fixed.T @ v) + self.directions @ (shrinkage * (self.directions.T @ v).T).T)
 
     def fixed_weights(self, shrinkage: Array) -> Array:
         """The matrix that takes v to its unpenalised coefficients a."""

@@ -2,7 +2,6 @@
 
 import hashlib
 import hmac
-
 from typing import Annotated
 from urllib.parse import urlsplit
 
@@ -24,7 +23,9 @@ def _digest(key: str) -> bytes:
     return hashlib.sha256(key.encode()).digest()
 
 
-async def _owner(request: Request, credentials: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]) -> str:
+async def _owner(
+    request: Request, credentials: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
+) -> str:
     names: dict[str, str] = request.app.state.backend.settings.names_by_key
     if not names:
         return ANONYMOUS
@@ -40,8 +41,6 @@ async def _owner(request: Request, credentials: Annotated[HTTPAuthorizationCrede
 Owner = Annotated[str, Depends(_owner)]
 
 
-
-
 def check_origin(settings: Settings, method: str, headers: Headers) -> None:
     """Without keys, any web page the user visits could call us, directly or by rebinding its own name."""
     if settings.names_by_key:
@@ -49,7 +48,7 @@ def check_origin(settings: Settings, method: str, headers: Headers) -> None:
     host = headers.get("host", "").lower()
     allowed = {name.strip().lower() for name in settings.allowed_hosts.split(",")} - {""}
     try:
-        name, origin = urlsplit(f"//{host}").hostname or "", urlsplit(headers.get("origin", f"//{host}").lower())
+        name, origin = (urlsplit(f"//{host}").hostname or "", urlsplit(headers.get("origin", f"//{host}").lower()))
     except ValueError:
         name, origin = "", urlsplit("")
     if not (is_loopback(name) or name in allowed or (settings.allow_unauthenticated and not allowed)):
@@ -58,4 +57,6 @@ def check_origin(settings: Settings, method: str, headers: Headers) -> None:
         )
     foreign = origin.netloc != host and origin.hostname not in allowed
     if method not in ("GET", "HEAD", "OPTIONS") and (foreign or headers.get("sec-fetch-site") == "cross-site"):
-        raise ForbiddenError("cross_origin", "Writes from another site's page are refused. Use this service's own page.")
+        raise ForbiddenError(
+            "cross_origin", "Writes from another site's page are refused. Use this service's own page."
+        )

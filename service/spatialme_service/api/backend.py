@@ -83,7 +83,9 @@ class Backend:
     def report(self, result: bytes, kind: str, job: str) -> str:
         from spatialme.report.page import render_report
 
-        return render_report(BY_KIND[kind].model_validate_json(result), self.observations(job) if kind == "fit" else None)
+        return render_report(
+            BY_KIND[kind].model_validate_json(result), self.observations(job) if kind == "fit" else None
+        )
 
     def _parse(self, body: bytes, kind: str) -> Any:
         brackets = np.frombuffer(_JSON_STRING.sub(b"", body).translate(None, _NOT_BRACKETS), dtype=np.int8)

@@ -67,11 +67,16 @@ class Isolation:
             content.seek(0)
             ours.send_bytes(content.read())
             while not ours.poll(0.02):
-                if resident_bytes(process.pid or 0) > self._settings.max_job_memory_bytes or time.monotonic() > deadline:
+                if (
+                    resident_bytes(process.pid or 0) > self._settings.max_job_memory_bytes
+                    or time.monotonic() > deadline
+                ):
                     raise self._too_large()
             value, error = ours.recv()
         except (EOFError, OSError):
-            raise InputError("unreadable_file", "Reading this crashed the reader: it is damaged or too large. Save it anew.") from None
+            raise InputError(
+                "unreadable_file", "Reading this crashed the reader: it is damaged or too large. Save it anew."
+            ) from None
         finally:
             ours.close()
             process.kill()

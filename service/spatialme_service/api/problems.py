@@ -44,7 +44,11 @@ _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "5"}, 503:
 
 
 def _problem(
-    status: int, code: str, detail: str, errors: Sequence[tuple[str, str]] = (), headers: Mapping[str, str] | None = None
+    status: int,
+    code: str,
+    detail: str,
+    errors: Sequence[tuple[str, str]] = (),
+    headers: Mapping[str, str] | None = None,
 ) -> Response:
     fields = [FieldError(pointer=pointer, detail=message) for pointer, message in errors]
     body = Problem(title=HTTPStatus(status).phrase, status=status, code=code, detail=detail, errors=fields)
@@ -74,4 +78,7 @@ def response_for(error: Exception) -> Response:
 def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
     """OpenAPI entries for these errors."""
     content = {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}}
-    return {status: {"description": HTTPStatus(status).name.replace("_", " ").capitalize(), "content": content} for status in statuses}
+    return {
+        status: {"description": HTTPStatus(status).name.replace("_", " ").capitalize(), "content": content}
+        for status in statuses
+    }

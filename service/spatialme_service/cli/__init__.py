@@ -52,7 +52,9 @@ def _root(version: Annotated[bool, Option("--version", callback=_print_version, 
 
 @app.command()
 @grouped
-def fit(file: DataFile, regression: Regression, places: Map, methods: Methods, running: Running, reading: Reading) -> None:
+def fit(
+    file: DataFile, regression: Regression, places: Map, methods: Methods, running: Running, reading: Reading
+) -> None:
     """Fit naive and corrected regressions."""
     _run("fit", file, reading, running, regression.fields() | places.fields() | methods.fields())
 
@@ -93,7 +95,9 @@ def attenuation(
 ) -> None:
     """Predict the naive fit's bias on a map."""
     shape = dict(zip(("rows", "columns"), grid.lower().partition("x")[::2], strict=True)) if grid else None
-    fields = present(grid=shape, covariance=covariance, ranges=reach, dependences=dependence, error_variances=error_variance)
+    fields = present(
+        grid=shape, covariance=covariance, ranges=reach, dependences=dependence, error_variances=error_variance
+    )
     _run("attenuation", file, reading, running, fields | places.fields() | assignments(parameters))
 
 
@@ -143,7 +147,9 @@ def generate(
     if seed is None:
         print(f"seed {(seed := draw_seed())}", file=sys.stderr)
     table = file and spatialme.read_table(file, **present(**vars(reading)))
-    pieces = csv_pieces(spatialme.generate(table, seed=seed, replicate=replicate, **_design(file, design, parameters, places)))
+    pieces = csv_pieces(
+        spatialme.generate(table, seed=seed, replicate=replicate, **_design(file, design, parameters, places))
+    )
     if output:
         write(output, pieces)
     else:
@@ -154,7 +160,9 @@ def generate(
 def serve(
     host: Host = "127.0.0.1",
     port: Port = 8000,
-    data_dir: Annotated[Path | None, Option(help="For the embedded store; ~/.local/share/spatialme if left out.")] = None,
+    data_dir: Annotated[
+        Path | None, Option(help="For the embedded store; ~/.local/share/spatialme if left out.")
+    ] = None,
     concurrency: Concurrency = None,
 ) -> None:
     """Run the API, a worker and an embedded store."""
@@ -164,7 +172,9 @@ def serve(
 
 
 @app.command()
-def api(host: Host = "127.0.0.1", port: Port = 8000, socket_fd: Annotated[int | None, Option(hidden=True)] = None) -> None:
+def api(
+    host: Host = "127.0.0.1", port: Port = 8000, socket_fd: Annotated[int | None, Option(hidden=True)] = None
+) -> None:
     """Run the API alone, against SPATIALME_REDIS_URL."""
     from spatialme_service.roles import run_api
 

@@ -35,7 +35,9 @@ def run(kind: Kind, file: Path | None, reading: Reading, running: Running, field
         fields = json_object(read_text(running.request), "--request") | fields
     for path in filter(None, (running.report, running.observations)):
         if not path.parent.is_dir() or (file and path.resolve() == file.resolve()):
-            raise InputError("cannot_write", f"'{path}' is the input, or its folder does not exist. Choose another path.")
+            raise InputError(
+                "cannot_write", f"'{path}' is the input, or its folder does not exist. Choose another path."
+            )
     (_remotely if running.server else _locally)(kind, file, present(**vars(reading)), running, fields)
 
 

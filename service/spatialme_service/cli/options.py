@@ -16,11 +16,18 @@ from spatialme.errors import InputError
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Offer each field of a command's dataclass parameters as a flag of its own."""
     own = inspect.signature(command).parameters
-    groups = {name: inspect.signature(p.annotation).parameters for name, p in own.items() if is_dataclass(p.annotation)}
+    groups = {
+        name: inspect.signature(own[name].annotation).parameters
+        for name, p in own.items()
+        if is_dataclass(p.annotation)
+    }
 
     @functools.wraps(command)
     def flattened(**values: Any) -> None:
-        made = {name: own[name].annotation(**{field: values.pop(field) for field in fields}) for name, fields in groups.items()}
+        made = {
+            name: own[name].annotation(**{field: values.pop(field) for field in fields})
+            for name, fields in groups.items()
+        }
         command(**made, **values)
 
     flat = [p.replace(kind=p.KEYWORD_ONLY) for name, one in own.items() for p in groups.get(name, {name: one}).values()]
@@ -96,7 +103,9 @@ class Map:
         gal = self.gal and read_text(self.gal)
         return present(
             location=present(x=self.x, y=self.y, lon=self.lon, lat=self.lat),
-            neighbours=present(id=self.id, column=self.neighbours, gal=gal, contiguity=self.contiguity, nearest=self.nearest),
+            neighbours=present(
+                id=self.id, column=self.neighbours, gal=gal, contiguity=self.contiguity, nearest=self.nearest
+            ),
         )
 
 

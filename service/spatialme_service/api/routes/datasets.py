@@ -18,12 +18,20 @@ router = APIRouter(prefix="/v1/datasets", tags=["Data sets"])
 
 _FILE = {"type": "string", "format": "binary"}
 _FORM = {"type": "object", "properties": {"file": _FILE}, "required": ["file"]}
-_BODY = {"required": True, "content": {"multipart/form-data": {"schema": _FORM}, "application/octet-stream": {"schema": _FILE}}}
+_BODY = {
+    "required": True,
+    "content": {"multipart/form-data": {"schema": _FORM}, "application/octet-stream": {"schema": _FILE}},
+}
 
 
 @router.post("", status_code=201, openapi_extra={"requestBody": _BODY})
 async def upload_dataset(
-    request: Request, response: Response, owner: Owner, isolated: Isolated, root: Root, options: Annotated[ReadOptions, Query()]
+    request: Request,
+    response: Response,
+    owner: Owner,
+    isolated: Isolated,
+    root: Root,
+    options: Annotated[ReadOptions, Query()],
 ) -> Dataset:
     """CSV, TSV, Excel, Parquet, GeoJSON, a GeoPackage or a zipped shapefile, as the raw body or multipart."""
     given: dict[str, Any] = options.model_dump(exclude_unset=True)

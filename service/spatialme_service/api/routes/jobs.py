@@ -20,7 +20,10 @@ from spatialme_worker.records import JobRecord, Kind, Status
 
 router = APIRouter(prefix="/v1/jobs", tags=["Jobs"])
 
-_OUTPUT: dict[int | str, dict[str, Any]] = {202: {"model": Job, "description": "Not finished yet"}, **documented(404, 409)}
+_OUTPUT: dict[int | str, dict[str, Any]] = {
+    202: {"model": Job, "description": "Not finished yet"},
+    **documented(404, 409),
+}
 _REPORT_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -71,7 +74,9 @@ def list_jobs(
     """Your jobs, newest first."""
     records, following = store.jobs.page(owner, kind, status, limit, cursor)
     query = request.url.include_query_params(cursor=following).query
-    return JobPage(jobs=[Job.of(record, root) for record in records], next=f"{root}/v1/jobs?{query}" if following else None)
+    return JobPage(
+        jobs=[Job.of(record, root) for record in records], next=f"{root}/v1/jobs?{query}" if following else None
+    )
 
 
 @router.get("/{job_id}", responses=documented(404))
@@ -85,10 +90,16 @@ async def get_job(record: Record, root: Root) -> Job:
     responses=_OUTPUT,
 )
 def get_result(record: Awaited, store: Store, root: Root) -> Response:
-    return _not_yet(record, root) if record.pending else Response(store.jobs.result(record.id), media_type="application/json")
+    return (
+        _not_yet(record, root)
+        if record.pending
+        else Response(store.jobs.result(record.id), media_type="application/json")
+    )
 
 
-@router.get("/{job_id}/observations", response_class=Response, responses={200: {"content": {"text/csv": {}}}, **_OUTPUT})
+@router.get(
+    "/{job_id}/observations", response_class=Response, responses={200: {"content": {"text/csv": {}}}, **_OUTPUT}
+)
 def get_observations(record: Awaited, store: Store, root: Root) -> Response:
     """CSV: a line per row and method of a fit, per estimate of a simulation, or per point of a grid."""
     if record.pending:

@@ -48,8 +48,12 @@ class _StoredMetrics(Collector):
     def collect(self) -> Iterator[Metric]:
         client = self._client
         counts = {name.decode(): float(value) for name, value in client.hgetall(f"{PREFIX}metrics").items()}
-        yield GaugeMetricFamily("spatialme_queue_depth", "Jobs with work that awaits a worker.", client.zcard(f"{PREFIX}waiting"))
-        yield GaugeMetricFamily("spatialme_running_parts", "Fits and chunks being computed.", client.zcard(f"{PREFIX}leases"))
+        yield GaugeMetricFamily(
+            "spatialme_queue_depth", "Jobs with work that awaits a worker.", client.zcard(f"{PREFIX}waiting")
+        )
+        yield GaugeMetricFamily(
+            "spatialme_running_parts", "Fits and chunks being computed.", client.zcard(f"{PREFIX}leases")
+        )
         yield GaugeMetricFamily("spatialme_workers", "Live workers.", len(live_workers(client, FITS)))
         yield CounterMetricFamily("spatialme_retries", "Parts run again after a crash.", counts.get("retries", 0))
         outcomes = CounterMetricFamily("spatialme_jobs_finished", "Jobs that have ended.", labels=["kind", "status"])
@@ -61,11 +65,15 @@ class _StoredMetrics(Collector):
             histogram = HistogramMetricFamily(f"spatialme_job_{name}_seconds", meaning, labels=["kind"])
             for kind in get_args(Kind):
                 totals = accumulate(counts.get(f"{name}:{kind}:{bucket}", 0) for bucket in _BUCKETS)
-                histogram.add_metric([kind], list(zip(_BUCKETS, totals, strict=True)), counts.get(f"{name}:{kind}:sum", 0))
+                histogram.add_metric(
+                    [kind], list(zip(_BUCKETS, totals, strict=True)), counts.get(f"{name}:{kind}:sum", 0)
+                )
             yield histogram
 
 
-@router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}, **documented(401, 503)})
+@router.get(
+    "/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}, **documented(401, 503)}
+)
 def get_metrics(_: Owner, store: Store) -> Response:
     """Totals for Prometheus, over all callers."""
     registry = CollectorRegistry()

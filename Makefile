@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: install demo serve test lint openapi
+
+install: .venv/.run
+
+demo: .venv/.run
+	@$(BIN)/python examples/demo.py
+
+serve: .venv/.run
+	$(BIN)/spatialme serve
+
+test: .venv/.test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+lint: .venv/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+	$(BIN)/hadolint Dockerfile
+
+openapi: .venv/.run
+	$(BIN)/python -m spatialme_service.api > openapi/openapi.json
+
+.venv/.run: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(PIP) --editable .
+	@touch $@
+
+.venv/.test .venv/.lint: .venv/.%: .venv/.run
+	$(PIP) --editable '.[$*]'
+	@touch $@

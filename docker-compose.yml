@@ -1,0 +1,56 @@
+# The API refuses to start until SPATIALME_API_KEYS is set. See docs/operations.md.
+x-spatialme: &spatialme
+  build: .
+  init: true
+  restart: unless-stopped
+  stop_grace_period: 20s
+  read_only: true
+  tmpfs: [/tmp]
+  cap_drop: [ALL]
+  depends_on:
+    redis:
+      condition: service_healthy
+
+services:
+  redis:
+    image: redis:7.2-alpine
+    restart: unless-stopped
+    command:
+      - redis-server
+      - --appendonly
+      - "yes"
+      - --appendfsync
+      - always
+      - --maxmemory-policy
+      - noeviction
+      - --save
+      - ""
+      - --requirepass
+      - ${SPATIALME_REDIS_PASSWORD:-}
+    volumes: ["redis-data:/data"]
+    healthcheck:
+      test: ["CMD-SHELL", "redis-cli ping | grep -qE 'PONG|NOAUTH'"]
+      interval: 3s
+      retries: 40
+
+  api:
+    <<: *spatialme
+    command: ["spatialme", "api", "--host", "0.0.0.0", "--port", "8000"]
+    ports: ["127.0.0.1:8000:8000"]
+    environment:
+      SPATIALME_REDIS_URL: redis://:${SPATIALME_REDIS_PASSWORD:-}@redis:6379/0
+      SPATIALME_API_KEYS: ${SPATIALME_API_KEYS:-}
+
+  worker:
+    <<: *spatialme
+    command: ["spatialme", "worker"]
+    environment:
+      SPATIALME_REDIS_URL: redis://:${SPATIALME_REDIS_PASSWORD:-}@redis:6379/0
+    healthcheck:
+      test: ["CMD", "spatialme", "health", "worker"]
+      interval: 15s
+      timeout: 10s
+      start_period: 30s
+
+volumes:
+  redis-data:

@@ -1,0 +1,52 @@
+// Calls to the public API, and the same calls written for curl. URLs are relative, to work behind a path prefix.
+
+export class Problem extends Error {
+  constructor(code, detail) {
+    super(detail);
+    this.code = code;
+  }
+}
+
+const key = () => document.getElementById("key").value.trim();
+
+export async function call(path, options = {}) {
+  const headers = { ...options.headers, ...(key() && { Authorization: `Bearer ${key()}` }) };
+  let response;
+  try {
+    response = await fetch(path, { ...options, headers });
+  } catch {
+    throw new Problem("unreachable", "The server cannot be reached. Check that it is running.");
+  }
+  if (response.ok) return response;
+  const problem = await response.json().catch(() => ({ code: "unreachable", detail: `The server answered ${response.status}.` }));
+  throw new Problem(problem.code, problem.code === "unauthorized" ? "This server needs a valid API key. Enter it under the reading options." : problem.detail);
+}
+
+// Follow a job until it ends, through restarts of the server or its store.
+export async function follow(id, onProgress) {
+  for (;;) {
+    try {
+      const response = await call(`v1/jobs/${id}/result?wait=0.5`);
+      if (response.status === 200) return;
+      onProgress(await response.json());
+    } catch (problem) {
+      if (!["unreachable", "store_unavailable"].includes(problem.code)) throw problem;
+      onProgress({ status: "reconnecting" });
+      await new Promise((resolve) => setTimeout(resolve, 2000));
+    }
+  }
+}
+
+const quote = (text) => `'${text.replaceAll("'", "'\\''")}'`;
+
+export function curlScript(fileName, query, path, request) {
+  const url = (relative) => quote(new URL(relative, location.href).href);
+  const curl = `curl -sS --fail-with-body${key() ? ' -H "Authorization: Bearer $SPATIALME_API_KEY"' : ""}`;
+  const idOf = `| cut -d'"' -f4`;
+  return [
+    `DATASET=$(${curl} --data-binary ${quote(`@${fileName}`)} ${url(`v1/datasets${query}`)} ${idOf})`,
+    `JOB=$(${curl} -H 'Content-Type: application/json' ${url(path)} \\`,
+    `  -d '{"data":{"dataset":"'$DATASET'"},'${quote(JSON.stringify(request).slice(1))} ${idOf})`,
+    `${curl} ${url("v1/jobs/")}$JOB'/result?wait=60'`,
+  ].join("\n");
+}

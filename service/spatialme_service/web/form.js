@@ -1,0 +1,89 @@
+// The model form: filled from a data set's columns, and read back as a request.
+// Names from the file only ever reach the page as text nodes.
+
+export const form = document.getElementById("model");
+const field = (name) => form.elements[name];
+
+const METHODS = ["ols", "gam", "gls", "semiparametric", "moments", "transformation", "joint_ml", "spatial_iv", "glm", "glmm"];
+
+function offer(containerId, names, ticked) {
+  const boxes = names.map((name) => {
+    const label = document.createElement("label");
+    const box = Object.assign(document.createElement("input"), { type: "checkbox", value: name, checked: ticked.includes(name) });
+    label.append(box, " ", name);
+    return label;
+  });
+  document.getElementById(containerId).replaceChildren(...boxes);
+}
+
+const ticked = (containerId) => [...document.querySelectorAll(`#${containerId} :checked`)].map((box) => box.value);
+
+function showRelevantFields() {
+  for (const label of form.querySelectorAll("[data-when]")) {
+    const [name, values] = label.dataset.when.split("=");
+    label.hidden = label.control.disabled = !values.split(",").includes(field(name).value);
+  }
+}
+
+function guessPlaces(dataset) {
+  const named = (pattern) => dataset.columns.find((column) => pattern.test(column.name))?.name;
+  const [lon, lat, x, y] = [/^(lon|long|lng|longitude)$/i, /^(lat|latitude)$/i, /^(x|easting)$/i, /^(y|northing)$/i].map(named);
+  const listed = { areaId: named(/^id$/i), neighbours: named(/^neighbou?rs$/i) };
+  if (dataset.geometry) return { ...listed, places: "geometry" };
+  if (lon && lat) return { ...listed, places: "degrees", east: lon, north: lat };
+  return { ...listed, places: !x && listed.neighbours ? "listed" : "planar", east: x, north: y };
+}
+
+export function fill(dataset, choices = {}) {
+  const names = (kind) => dataset.columns.filter((column) => kind === "any" || column.type === kind).map((column) => column.name);
+  // Text columns are offered too, so that the server can say which cell is not a number.
+  for (const select of form.querySelectorAll("[data-columns]")) {
+    const previous = select.value;
+    const others = select.dataset.columns === "any" ? [] : names("text");
+    select.replaceChildren(
+      new Option("choose…", ""),
+      ...names(select.dataset.columns).map((name) => new Option(name, name)),
+      ...others.map((name) => new Option(`${name} (text)`, name)),
+    );
+    select.value = names("any").includes(previous) ? previous : "";
+  }
+  for (const option of form.querySelectorAll("[data-geographic]")) option.disabled = !dataset.geometry;
+  const { covariates = ticked("covariates"), ...values } = { ...guessPlaces(dataset), ...choices };
+  for (const [name, value] of Object.entries(values)) if (value !== undefined) field(name).value = value;
+  offer("covariates", names("any"), covariates);
+  showRelevantFields();
+  form.hidden = false;
+}
+
+export function read() {
+  const value = (name) => field(name).value;
+  const error = {
+    variance: { variance: Number(value("variance")) },
+    se: { se: value("errorColumn") },
+    moe: { moe: value("errorColumn"), moe_level: Number(value("moeLevel")) },
+    repeats: { repeats: [value("errorColumn")] },
+  }[value("error")];
+  const places = {
+    planar: { location: { x: value("east"), y: value("north") } },
+    degrees: { location: { lon: value("east"), lat: value("north") } },
+    listed: { neighbours: { id: value("areaId"), column: value("neighbours") } },
+    queen: { neighbours: { contiguity: "queen" } },
+    rook: { neighbours: { contiguity: "rook" } },
+  }[value("places")];
+  const counts = { poisson: { expected: value("exposure") }, binomial: { trials: value("exposure") } }[value("family")];
+  const request = {
+    outcome: value("outcome"),
+    family: value("family"),
+    ...counts,
+    error_prone: [{ column: value("noisy"), ...error }],
+    covariates: ticked("covariates"),
+    ...places,
+    ...(ticked("methods").length && { methods: ticked("methods") }),
+    // Drawn here, so that the curl command gives the same result.
+    seed: value("seed") === "" ? Math.floor(Math.random() * 2 ** 31) : Number(value("seed")),
+  };
+  return { path: value("error") === "range" ? "v1/sensitivity-analyses" : "v1/fits", request };
+}
+
+offer("methods", METHODS, []);
+form.addEventListener("change", showRelevantFields);
