@@ -64,10 +64,11 @@ def instrument_runs() -> list[Run]:
     cells = [({"name": "huque2016", "n": n}, ["semiparametric"]) for n in (100, 250, 500)]
     cells += [(design, ["semiparametric"]) for design in _diagonal("jsm2014")]
     cells += [(design, ["semiparametric", *told]) for design in _diagonal("huque2014")]
+    cells += [({"name": "li2009", "covariance": covariance}, joint) for covariance in ("car", "exponential")]
     cells += [
-        ({"name": "li2009", "covariance": covariance}, joint) for covariance in ("car", "exponential", "gaussian")
+        *(({"name": "li2009", "n": 100, "covariance": each}, joint) for each in ("car", "gaussian")),
+        ({"name": "unequal_error"}, ["semiparametric"]),
     ]
-    cells += [({"name": "li2009", "n": 100}, joint), ({"name": "unequal_error"}, ["semiparametric"])]
     runs = [Run("coverage", design, ["ols", *others, "spatial_iv"], FULL) for design, others in cells]
     strong = {"name": "huque2014", "n": 200, "covariate_range": 15}
     runs.append(Run("two", strong | {"error_prone_count": 2, "error_correlation": 0.5}, ["ols", "spatial_iv"], FULL))
@@ -98,4 +99,4 @@ def all_runs() -> list[Run]:
         ["spatial_iv"],
         BRIEF,
     )
-    return [*health_runs(), *instrument_runs(), *paper_runs(), large]
+    return sorted([*instrument_runs(), *health_runs(), *paper_runs(), large], key=lambda run: -run.replicates)

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 from spatialme.data.neighbours import Graph, nearest_graph
 from spatialme.data.problem import Problem
+from spatialme.errors import listing
 from spatialme.estimators.base import Curve, Estimate, RowValues
 from spatialme.estimators.ols import least_squares
 from spatialme.likelihood.joint_model import counts_of
@@ -150,9 +151,11 @@ def compare(problem: Problem, fits: list[Fit]) -> tuple[DataDiagnostics, list[No
             z = float((a.estimate - b.estimate) / np.linalg.norm(errors))
             if abs(z) > _DISAGREEMENT:
                 disagreements.append(Disagreement(term=term, labels=(first.label, second.label), z=z))
-                message = (
-                    f"`{first.label}` and `{second.label}` disagree on '{term}' by more than their errors allow. "
-                    "The assumptions of at least one do not hold here."
-                )
-                notices.append(Notice(code="methods_disagree", message=message))
+    for term in dict.fromkeys(each.term for each in disagreements):
+        pairs = [" and ".join(each.labels) for each in disagreements if each.term == term]
+        message = (
+            f"Corrected slopes of '{term}' differ by more than their errors allow ({listing(pairs, len(pairs), 4)}). "
+            "The assumptions of at least one method do not hold here."
+        )
+        notices.append(Notice(code="methods_disagree", message=message))
     return DataDiagnostics(disagreements=disagreements, shared_values=shared), notices

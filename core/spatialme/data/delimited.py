@@ -48,7 +48,8 @@ def read_delimited(content: bytes, options: ReadOptions, limits: Limits) -> Tabl
         limits.check_shape(0, len(names))
         body = _read_plain(text, header_line, delimiter, len(names), limits)
         if body is None:
-            body = _read_carefully(islice(_records(text, delimiter), header + 1, None), len(names), limits)
+            records = _whole(islice(_records(text, delimiter), header + 1, None), header_line, delimiter)
+            body = _read_carefully(records, len(names), limits)
     except csv.Error as error:
         raise InputError("unreadable_file", f"The file is not valid CSV ({error}). Check its quotes.") from None
     body, skipped = layout.trim(body, [row for _, row in head[:header]])
@@ -107,7 +108,19 @@ def _lines(text: str) -> Iterator[str]:
 def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """Each record, with the number of its last line."""
     reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
-    return ((reader.line_num, row) for row in reader)
+    for row in reader:
+        yield reader.line_num, row
+
+
+def _whole(records: Iterator[tuple[int, list[str]]], line: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Refuse a cell that has swallowed whole rows, which is what a quote left open does."""
+    for last, row in records:
+        if last > line + 1 and len(row) > 1:
+            continued = [part for cell in row for part in cell.split("\n")[1:]]
+            if any(part.count(delimiter) == len(row) - 1 and re.search("[0-9]", part) for part in continued):
+                raise InputError("ragged_row", f"A quote opened on line {line + 1} swallows later rows. Close it.")
+        line = last
+        yield last, row
 
 
 def _find_delimiter(text: str) -> str:

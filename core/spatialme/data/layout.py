@@ -54,7 +54,11 @@ def find_header(head: Sequence[Row], header_row: int | None) -> int:
 
 def is_note(row: Row, width: int) -> bool:
     cells = filled(row)
-    return not cells or (2 * len(cells) <= width and not _NUMBER.fullmatch(cells[0]) and _numbers(row) == 0)
+    if not cells:
+        return True
+    # A sentence may hold a year; a row of data that is merely cut short starts with an id or a name.
+    prose = ":" in cells[0] or cells[0].count(" ") >= 3
+    return 2 * len(cells) <= width and not _NUMBER.fullmatch(cells[0]) and (prose or _numbers(row) == 0)
 
 
 def trim(body: pl.DataFrame, titles: Sequence[Row]) -> tuple[pl.DataFrame, list[Notice]]:

@@ -35,6 +35,11 @@ class Places:
     # Covariance structures already built on this map.
     structures: dict[Any, Any] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        # Solvers remember the order of the links, which SciPy would otherwise sort in place at any time.
+        if self.graph is not None:
+            self.graph.sum_duplicates()
+
     @property
     def located(self) -> Array:
         assert self.points is not None, "checked at submission"
@@ -52,7 +57,7 @@ class Places:
     def sha256(self, *columns: Array | None) -> str:
         """A digest of the map and of any columns on it."""
         digest = hashlib.sha256()
-        links = [] if self.graph is None else [*(tidy := self.graph.sorted_indices()).nonzero(), tidy.data]
+        links = [] if self.graph is None else [*self.graph.nonzero(), self.graph.data]
         for values in (*columns, self.points, *links):
             if values is not None:
                 digest.update(np.ascontiguousarray(values, dtype="<f8").ravel().data)

@@ -72,15 +72,27 @@ def fit_response(structure: Structure, design: Array, response: Array, reml: boo
 
 def parameters_of(fit: ProfileFit, prefix: str = "", term: str | None = None) -> list[Parameter]:
     return component_parameters(
-        fit.profile.structure, fit.components, fit.profile.fixed, fit.standard_errors(), prefix, term
+        fit.profile.structure,
+        fit.components,
+        fit.profile.fixed,
+        fit.standard_errors(),
+        prefix,
+        term,
+        fit.profile.bounds,
     )
 
 
 def component_parameters(
-    structure: Structure, at: Components, fixed: Fixed, errors: Array, prefix: str, term: str | None
+    structure: Structure,
+    at: Components,
+    fixed: Fixed,
+    errors: Array,
+    prefix: str,
+    term: str | None,
+    bounds: tuple[float, float] | None = None,
 ) -> list[Parameter]:
     """Without a spatial effect, its range or dependence means nothing and is left out."""
-    low, high = structure.bounds
+    low, high = bounds or structure.bounds
     entries = [
         (structure.parameter, structure.natural(at.theta), fixed.theta, not low + 1e-6 < at.theta < high - 1e-6),
         ("spatial_variance", at.spatial_variance, fixed.spatial_variance, at.spatial_variance == 0),

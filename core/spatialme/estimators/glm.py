@@ -28,9 +28,12 @@ def solve(problem: Problem) -> tuple[Array, Array, Array, int]:
             break
         step = np.linalg.solve(information, design.T @ (counts.observed - counts.mean(eta)))
         longest = np.abs(design @ step).max()
-        if longest < 1e-9 and counts.weight(eta).min() > 1e-11:
+        if longest < 1e-9:
+            # Under separation the steps also stop, once the rows that set a coefficient have no weight left.
+            if np.linalg.matrix_rank(design[counts.weight(eta) > 1e-9]) < design.shape[1]:
+                break
             return (restore @ (coefficients + step), restore @ np.linalg.inv(information) @ restore.T, eta, iteration)
-        coefficients = coefficients + step * min(1.0, 3 / max(longest, 1e-300))
+        coefficients = coefficients + step * min(1.0, 3 / longest * max(1, iteration / 5))
     raise not_identified(
         "A coefficient runs off to infinity: some covariate or category picks out rows with no events, or with "
         "nothing but events. Merge that category, or remove the covariate."

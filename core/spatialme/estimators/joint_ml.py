@@ -1,5 +1,7 @@
 """Joint maximum likelihood of the outcome and the error-prone covariates (Li, Tang & Lin 2009)."""
 
+import numpy as np
+
 from spatialme.data.problem import Problem
 from spatialme.estimators import covariance, joint_fit
 from spatialme.estimators.base import Estimate, not_applicable
@@ -25,7 +27,24 @@ def resolve(problem: Problem, options: JointMl, limits: Limits) -> JointMl:
             f"`algorithm: em` is for a Gaussian outcome, one error-prone covariate without `repeats`, and at most "
             f"{DENSE_ROWS} rows. Use `algorithm: direct`."
         )
-    return covariance.resolve(problem, options, limits)
+    options = covariance.resolve(problem, options, limits)
+    if options.covariance != "car" and not options.covariate_residual_variance:
+        _refuse_exact_twins(problem)
+    return options
+
+
+def _refuse_exact_twins(problem: Problem) -> None:
+    """Equal, exact values at one location make the likelihood unbounded as X's nugget goes to zero."""
+    location = np.cumsum(problem.places.starts_location)
+    for term, values, error in zip(problem.noisy_terms, problem.noisy.T, problem.errors, strict=True):
+        if error is not None and error.pattern is not None:
+            exact = error.variances == 0
+            same_place = np.diff(location[exact]) == 0
+            if same_place.any() and not np.diff(values[exact])[same_place].any():
+                raise not_applicable(
+                    f"`joint_ml` has no maximum when rows at one location have the same exact value of '{term}'. "
+                    "Aggregate them, or fix `covariate_residual_variance` above 0."
+                )
 
 
 def estimate(problem: Problem, options: JointMl) -> Estimate:

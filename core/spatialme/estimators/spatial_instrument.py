@@ -20,6 +20,8 @@ from spatialme.spatial.structure import Structure
 
 # Away from the estimate, P need only be near its optimum: the statistic is insensitive to it.
 LOOSE = 0.15
+# In log diameters of the map. Beyond it P no longer changes, and the search would only chase rounding.
+_LONGEST_RANGE = float(np.log(100))
 
 
 class Projection:
@@ -91,7 +93,8 @@ class Instrument:
     def __init__(self, problem: Problem, structure: Structure) -> None:
         self.p = problem.noisy.shape[1]
         data = np.column_stack([problem.noisy, problem.outcome])
-        self.profile = Profile(structure, problem.exact, data, reml=True, fixed=Fixed())
+        ceiling = _LONGEST_RANGE if structure.parameter == "range" else np.inf
+        self.profile = Profile(structure, problem.exact, data, reml=True, fixed=Fixed(), ceiling=ceiling)
         basis, q = self.profile.basis, self.profile.q
         self.data: Array = basis[:, q:] @ self.profile.triangle[q:, q:]
         self.covariate_fits = [self.profile.fit(contrast, 10 * TIGHT) for contrast in np.eye(self.p + 1)[: self.p]]

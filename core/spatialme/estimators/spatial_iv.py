@@ -1,7 +1,7 @@
 """The spatial instrument estimator: neighbours' values of W share X's signal and none of this row's error."""
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from spatialme.data.problem import Problem
 from spatialme.estimators import covariance, gls
@@ -14,6 +14,7 @@ from spatialme.requests.methods import SpatialIv
 from spatialme.results.base import Notice
 
 _WEAK_F = 10
+_MISLEADING_SE = 2
 
 
 def estimate(problem: Problem, options: SpatialIv) -> Estimate:
@@ -29,6 +30,7 @@ def estimate(problem: Problem, options: SpatialIv) -> Estimate:
 
     critical = ndtri((1 + problem.confidence_level) / 2)
     tests = [SlopeTest(instrument, k, moments) for k in range(p)]
+    p_values = [test.p_value() for test in tests]
     intervals = [test.interval(slope, critical) for test, slope in zip(tests, slopes, strict=True)]
     strengths = [moments.strength(k) for k in range(p)]
 
@@ -39,6 +41,7 @@ def estimate(problem: Problem, options: SpatialIv) -> Estimate:
     spread = along @ slope_covariance(moments, slopes) @ along.T
     spread[:-p, :-p] += fit.covariance
 
+    widths = 2 * critical * np.sqrt(spread.diagonal()[-p:])
     fits = instrument.covariate_fits
     parameters = covariance.parameters_of(fit)
     for term, covariate_fit in zip(problem.noisy_terms, fits, strict=True):
@@ -61,12 +64,16 @@ def estimate(problem: Problem, options: SpatialIv) -> Estimate:
             spread,
             ci_low=[interval.low for interval in intervals],
             ci_high=[interval.high for interval in intervals],
-            p_value=[2 * ndtr(-abs(test(test.angle(0.0)))) for test in tests],
+            p_value=p_values,
         ),
         parameters=parameters,
         diagnostics=diagnostics,
         warnings=[
-            *(w for each in zip(problem.noisy_terms, strengths, intervals, strict=True) for w in _warnings(*each)),
+            *(
+                w
+                for each in zip(problem.noisy_terms, strengths, intervals, widths, strict=True)
+                for w in _warnings(*each)
+            ),
             *covariance.fit_warnings(structure, parameters, diagnostics.converged),
         ],
         rows=rows,
@@ -76,7 +83,7 @@ def estimate(problem: Problem, options: SpatialIv) -> Estimate:
     )
 
 
-def _warnings(term: str, strength: float, interval: Interval) -> list[Notice]:
+def _warnings(term: str, strength: float, interval: Interval, wald_width: float) -> list[Notice]:
     notices = []
     unbounded = np.isinf(interval.low)
     if strength < _WEAK_F or unbounded:
@@ -86,6 +93,9 @@ def _warnings(term: str, strength: float, interval: Interval) -> list[Notice]:
                 "Rely on the interval, not on the estimate or its `se`."
             )
         )
+    elif interval.high - interval.low > _MISLEADING_SE * wald_width:
+        message = f"The interval for '{term}' is far wider than its `se` suggests. Rely on the interval."
+        notices.append(Notice(code="se_understates_interval", message=message))
     if unbounded:
         message = f"The interval for '{term}' is unbounded: the data cannot rule out arbitrarily large slopes."
         notices.append(Notice(code="unbounded_interval", message=message))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import ndtr
 
 from spatialme.estimators.spatial_instrument import LOOSE, Instrument, Moments
 from spatialme.likelihood.profile import TIGHT
@@ -15,6 +16,9 @@ from spatialme.numerics import Array
 
 _END = np.pi / 2
 _SCAN = 12
+_CLOSE = 30 * TIGHT
+# The statistic jumps where the fit of P changes optimum, so look this far beyond each end too.
+_BEYOND = (1.12, 1.4)
 # Below this multiple of the critical value at infinity, the test may accept slopes far from the estimate.
 _STRONG = 2.5
 
@@ -43,7 +47,7 @@ def fixed_point(instrument: Instrument, start: Array) -> tuple[Array, Moments, b
         targets, gaps = (np.array(part) for part in zip(*history, strict=True))
         mix = np.linalg.lstsq((np.diff(gaps, axis=0) / errors).T, gaps[-1] / errors)[0]
         slopes = target - mix @ np.diff(targets, axis=0) if np.abs(mix).sum() < 3 else target
-        tolerance = 20 * TIGHT if distance < 0.3 else tolerance
+        tolerance = _CLOSE if distance < 0.3 else tolerance
     return slopes, moments, False
 
 
@@ -76,19 +80,23 @@ class SlopeTest:
     def _frozen(self, moments: Moments, angle: float) -> float:
         return moments.statistic(self._k, self._contrast(moments, angle))
 
-    def evaluate(self, angle: float) -> tuple[float, Moments]:
+    def evaluate(self, angle: float, tolerance: float = LOOSE) -> tuple[float, Moments]:
         if angle not in self._known:
             instrument, moments = self._instrument, self._reference
             if abs(angle) == _END and instrument.p == 1:
                 moments = instrument.under(instrument.covariate_fits[0])
             else:
                 for _ in range(1 if instrument.p == 1 else 2):
-                    moments = instrument.at(self._contrast(moments, angle))
+                    moments = instrument.at(self._contrast(moments, angle), tolerance)
             self._known[angle] = self._frozen(moments, angle), moments
         return self._known[angle]
 
     def __call__(self, angle: float) -> float:
         return -self.evaluate(_END)[0] if angle == -_END else self.evaluate(angle)[0]
+
+    def p_value(self) -> float:
+        """For a slope of zero."""
+        return float(2 * ndtr(-abs(self.evaluate(self.angle(0.0), _CLOSE)[0])))
 
     def root(self, near: float) -> float:
         """The zero closest to the slope `near`. One exists, since the two ends have opposite signs."""
@@ -107,6 +115,7 @@ class SlopeTest:
         middle = self.angle(estimate)
         ends = [self._crossing(middle, end, critical) for end in (-_END, _END)]
         checked = [self.angle(0.0), *(np.linspace(-_END, _END, _SCAN + 1)[1:-1] if limit < _STRONG * critical else [])]
+        checked += [self.angle(estimate + step * (self.slope(end) - estimate)) for end in ends for step in _BEYOND]
         outside = [angle for angle in checked if not ends[0] <= angle <= ends[1]]
         strays = [angle for angle in outside if abs(self(angle)) < critical]
         if strays and min(strays) < ends[0]:
@@ -127,7 +136,7 @@ class SlopeTest:
             proposal = self._frozen_crossing(moments, inside, outside, critical) if attempt < 8 else None
             if proposal is not None and angle is not None:
                 gap = proposal - angle
-                if abs(gap) < 3e-3 * abs(angle - origin):
+                if abs(gap) < 1.5e-3 * abs(angle - origin):
                     return proposal
                 if previous is not None and gap != previous[1]:
                     secant = angle - gap * (angle - previous[0]) / (gap - previous[1])
@@ -136,7 +145,7 @@ class SlopeTest:
             angle = (inside + outside) / 2 if proposal is None else proposal
             if abs(outside - inside) < 1e-3 * abs(angle - origin):
                 break
-            value, moments = self.evaluate(angle)
+            value, moments = self.evaluate(angle, _CLOSE)
             inside, outside = (angle, outside) if abs(value) < critical else (inside, angle)
         return (inside + outside) / 2
 

@@ -131,7 +131,7 @@ class JointLikelihood:
             if longest < 1e-7:
                 break
             eta = eta + step * min(1.0, 2 / longest)
-            if not np.abs(eta).max() < 200:
+            if not np.abs(eta).max() < 500:
                 break
         if not longest < 1e-5:
             raise NumericalError("no_mode", "The Laplace approximation found no mode. Simplify the model.")

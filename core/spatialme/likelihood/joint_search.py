@@ -10,6 +10,7 @@ from spatialme.likelihood.joint import JointLikelihood, State
 from spatialme.numerics import Array, Indices, Mask
 
 _STEP = 3e-5
+_MOST_ITERATIONS = 500
 _POLISHES = 6
 
 
@@ -70,7 +71,7 @@ def climb(likelihood: JointLikelihood, start: Array, box: Box, gain: float = 1e-
         method="L-BFGS-B",
         bounds=list(zip(box.low[free] * stretch, box.high[free] * stretch, strict=True)),
         callback=stop_when_flat,
-        options={"maxiter": 500, "maxcor": 30, "ftol": 0, "gtol": 1e-7},
+        options={"maxiter": _MOST_ITERATIONS, "maxcor": 30, "ftol": 0, "gtol": 1e-7},
     )
     return Climb(best.vector, best.log_likelihood, int(result.nit))
 

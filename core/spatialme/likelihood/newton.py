@@ -48,13 +48,10 @@ def minimise(objective: Objective, start: Array, low: Array, high: Array, tolera
         gradient, hessian = derivatives(objective, centre)
         if not np.isfinite(hessian).all():
             return Optimum(centre, centre, value, False, iteration)
-        free = ~(((centre <= low) & (gradient > 0)) | ((centre >= high) & (gradient < 0)))
-        step = np.zeros(len(centre))
-        curvatures, axes = np.linalg.eigh(hessian[np.ix_(free, free)])
-        along = axes.T @ gradient[free] / np.maximum(np.abs(curvatures), 1e-9)
-        step[free] = -axes @ np.clip(along, -_LONGEST_STEP, _LONGEST_STEP)
+        step, convex = _bounded_step(gradient, hessian, centre - low, high - centre)
+        if gradient @ step > 0:  # Possible only beside a bound, where the surface is not convex.
+            step, convex = np.clip(centre - gradient / np.abs(gradient).max(), low, high) - centre, False
         expected = -float(gradient @ step) / 2
-        convex = bool((curvatures > 0).all())
         if convex and np.abs(step).max(initial=0) < tolerance:
             return Optimum(np.clip(centre + step, low, high), centre, value, True, iteration)
         if expected < (max(1e-7, tolerance**3) if convex else 1e-9):
@@ -65,6 +62,26 @@ def minimise(objective: Objective, start: Array, low: Array, high: Array, tolera
             return Optimum(centre, centre, value, expected < 1e-3, iteration)
         centre, value = point, reached
     return Optimum(centre, centre, value, False, _MOST_ITERATIONS)
+
+
+def _bounded_step(gradient: Array, hessian: Array, below: Array, above: Array) -> tuple[Array, bool]:
+    """Newton's step, and whether the surface is convex. `below` and `above` are the room to each bound.
+
+    A step that would cross a bound stops on it, and the other parameters are solved for again: merely
+    clipping it would leave the valley that it follows.
+    """
+    step, free = np.zeros(len(gradient)), np.ones(len(gradient), dtype=bool)
+    while True:
+        step[free] = 0
+        curvatures, axes = np.linalg.eigh(hessian[np.ix_(free, free)])
+        along = axes.T @ (gradient + hessian @ step)[free] / np.maximum(np.abs(curvatures), 1e-9)
+        step[free] = -axes @ np.clip(along, -_LONGEST_STEP, _LONGEST_STEP)
+        room = np.where(step > 0, above, below)
+        crossing = np.flatnonzero(free & (np.abs(step) > room))
+        if not len(crossing):
+            return step, bool((curvatures > 0).all())
+        first = crossing[np.argmin(room[crossing] / np.abs(step[crossing]))]
+        step[first], free[first] = np.sign(step[first]) * room[first], False
 
 
 def _line_search(

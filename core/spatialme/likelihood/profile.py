@@ -47,10 +47,13 @@ class Components:
 
 
 class Profile:
-    """The likelihood surface for a design (intercept first) and the columns of `responses`."""
+    """The likelihood surface for a design (intercept first) and the columns of `responses`. `ceiling` caps theta."""
 
-    def __init__(self, structure: Structure, design: Array, responses: Array, reml: bool, fixed: Fixed) -> None:
+    def __init__(
+        self, structure: Structure, design: Array, responses: Array, reml: bool, fixed: Fixed, ceiling: float = np.inf
+    ) -> None:
         self.structure, self.reml, self.fixed = structure, reml, fixed
+        self.bounds = structure.bounds[0], min(structure.bounds[1], ceiling)
         self.design, self.responses = design, responses
         self.q: int = design.shape[1]
         self.freedom: int = structure.n - self.q * reml
@@ -67,8 +70,8 @@ class Profile:
             fixed.spatial_variance is None and not self.scale_free,
             fixed.nugget is None and not (self.scale_free and fixed.spatial_variance == 0),
         ]
-        self._low = np.array([structure.bounds[0], _LOG_BOUNDS[0], _LOG_BOUNDS[0]])[self.free]
-        self._high = np.array([structure.bounds[1], _LOG_BOUNDS[1], _LOG_BOUNDS[1]])[self.free]
+        self._low = np.array([self.bounds[0], _LOG_BOUNDS[0], _LOG_BOUNDS[0]])[self.free]
+        self._high = np.array([self.bounds[1], _LOG_BOUNDS[1], _LOG_BOUNDS[1]])[self.free]
         self._terms: dict[tuple[bool, Components], tuple[float, Array] | None] = {}
         self._centres: list[Array] = []
 
@@ -268,7 +271,7 @@ class ProfileFit:
         NaN for a parameter that is fixed or on a boundary; the others' errors hold it where it is.
         """
         profile, at, centre = self.profile, self.components, self.optimum.centre
-        low, high = profile.structure.bounds
+        low, high = profile.bounds
         interior = np.array([low < at.theta < high and at.spatial_variance > 0, at.spatial_variance > 0, at.nugget > 0])
         if at.spatial_variance == 0:
             return np.array(

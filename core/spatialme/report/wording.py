@@ -65,7 +65,7 @@ _PREFERENCE = (
     "glm",
     "ols",
 )
-_DOUBTS = {"weak_identification", "not_converged", "unbounded_interval"}
+_DOUBTS = {"weak_identification", "not_converged", "unbounded_interval", "se_understates_interval"}
 
 
 def is_doubtful(fit: Fit) -> bool:

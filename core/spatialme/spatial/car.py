@@ -42,7 +42,7 @@ def _colour(indptr: Indices, indices: Indices, reach: int) -> Indices:
 
 
 class Car(Structure):
-    """theta is atanh(dependence). An area without neighbours has D = 1."""
+    """theta is atanh(dependence). An area without neighbours has the mean weight, usually 1, as its D."""
 
     solver = "sparse"
     parameter = "dependence"
@@ -52,7 +52,7 @@ class Car(Structure):
     def __init__(self, graph: Any) -> None:
         self.graph, self.n = graph, graph.shape[0]
         totals = graph.sum(axis=1)
-        self.degree: Array = np.where(totals > 0, totals, 1.0)
+        self.degree: Array = np.where(totals > 0, totals, graph.data.mean())
         self.unit_variance = float(totals[totals > 0].mean())
         self._order = fill_reducing_order(graph)
         self._patterns: dict[int, Pattern] = {}

@@ -1,0 +1,101 @@
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import spatialme
+from tests.support import dense
+from tests.support.data import LISTED, MODEL, codes, data_file, fit_one, numbers, simulated
+
+
+def literal(data, correlation, start):
+    """The statistic, standard error and strength at a trial slope, step by step."""
+    y, w = data["outcome"], data["w"]
+    exact = np.column_stack([np.ones(len(y)), data["z"]])
+    q = dense.projection(dense.reml(correlation, exact, w, start), exact)
+    v = w - exact @ np.linalg.lstsq(exact, w)[0]
+
+    def at(slope):
+        p = dense.projection(dense.reml(correlation, exact, y - slope * w, start), exact)
+        z = np.diag(p @ q) / np.diag(p) * v - q @ v
+        k = (z @ p @ w) ** 2 / (z @ p @ z)
+        return z @ p @ (y - slope * w) / np.sqrt(z @ p @ z), 1 / np.sqrt(k), k / ((w @ p @ w - k) / (len(y) - 3))
+
+    return at
+
+
+@pytest.mark.parametrize("areal", [False, True])
+def test_it_matches_the_literal_definition(areal):
+    data = simulated(
+        n=100,
+        covariate_range=15,
+        range=10,
+        slope=0.7,
+        covariance="car" if areal else "exponential",
+        dependence=0.99,
+        spatial_variance=1.5,
+        covariate_spatial_variance=4 if areal else 1,
+    )
+    data["z"] = np.random.default_rng(1).normal(size=100)
+    if areal:
+        graph = dense.adjacency(data)
+        at, geography = (
+            literal(data, lambda t: dense.car(graph, np.tanh(min(t, 7))), 2),
+            {"location": None, "neighbours": LISTED},
+        )
+    else:
+        at, geography = literal(data, lambda t: dense.exponential(data, np.exp(t)), 2), {}
+    fit = fit_one(data, "spatial_iv", covariates=["z"], **geography)
+    row = fit.coefficient("w")
+    statistic, se, strength = at(row.estimate)
+    assert statistic == pytest.approx(0, abs=2e-3)
+    assert (row.se, fit.diagnostics.instrument_strength[0].value) == pytest.approx((se, strength), rel=5e-3)
+    assert [abs(at(end)[0]) for end in (row.ci_low, row.ci_high)] == pytest.approx([1.96, 1.96], abs=0.01)
+    assert norm.isf(row.p_value / 2) == pytest.approx(abs(at(0)[0]), abs=0.01)
+
+
+def test_the_covariates_origin_does_not_matter():
+    data = simulated("unequal_error")
+    shifted = fit_one(data | {"w": data["w"] + 1000}, "spatial_iv")
+    assert numbers(shifted)[4:] == pytest.approx(numbers(fit_one(data, "spatial_iv"))[4:], rel=1e-4)
+
+
+def test_a_weak_instrument_is_flagged_and_its_interval_agrees_with_its_p_value():
+    fits = [fit_one(simulated(seed=seed, covariate_range=1.5, range=1), "spatial_iv") for seed in range(30)]
+    assert {fit.status for fit in fits} <= {"ok", "not_identified"}
+    assert any("unbounded_interval" in codes(fit) for fit in fits)
+    for fit in (fit for fit in fits if fit.status == "ok"):
+        row = fit.coefficient("w")
+        assert (row.ci_low is None) == (row.ci_high is None) == ("unbounded_interval" in codes(fit))
+        assert "weak_identification" in codes(fit) or fit.diagnostics.instrument_strength[0].value >= 10
+        if row.ci_low is not None:
+            assert row.ci_low < row.estimate < row.ci_high
+            assert row.p_value < 0.051 or row.ci_low < 0 < row.ci_high
+
+
+def test_noise_is_flagged():
+    design = {"name": "huque2014", "covariate_spatial_variance": 0, "covariate_residual_variance": 1}
+    method = spatialme.simulate(design=design, methods=["spatial_iv"], replicates=60, seed=1).cells[0].methods[0]
+    assert method.not_identified + method.warning_counts["weak_identification"] >= 0.93 * 60
+
+
+def test_two_covariates_with_correlated_errors_do_not_depend_on_their_order():
+    data = simulated(n=250, covariate_range=15, error_prone_count=2, error_correlation=0.5)
+    first, second = (spatialme.fit(data, **MODEL | {"error_prone": terms}) for terms in (["w", "w2"], ["w2", "w"]))
+    assert "method_left_out" in codes(first)
+    for term in ("w", "w2"):
+        a, b = first["spatial_iv"].coefficient(term), second["spatial_iv"].coefficient(term)
+        assert (a.estimate, a.ci_low, a.ci_high) == pytest.approx((b.estimate, b.ci_low, b.ci_high), abs=0.02 * a.se)
+        assert a.estimate == pytest.approx(2, abs=3 * a.se)
+    assert [each.term for each in first["spatial_iv"].diagnostics.instrument_strength] == ["w", "w2"]
+
+
+def test_accepted_slopes_beyond_a_jump_of_the_statistic_are_in_the_interval():
+    """A dense refit rejects a slope of 22 but accepts 23 to 25, where the fit of P has changed optimum."""
+    fit = fit_one(
+        data_file("nc_sids.csv"),
+        {"name": "spatial_iv", "covariance": "gaussian"},
+        outcome="SID79",
+        error_prone=["pnw79"],
+    )
+    assert fit.coefficient("pnw79").ci_high > 25
+    assert "disjoint_interval" in codes(fit)

@@ -1,0 +1,67 @@
+"""Bad requests, for the library and the API alike: columns, fields, the code, and words the message must hold."""
+
+from tests.support.data import simulated
+
+DATA = {name: values.tolist() for name, values in simulated(n=60, covariate_range=15).items()}
+COUNTS = DATA | {"outcome": list(range(60)), "e": [5] * 60}
+POISSON = {"family": "poisson", "expected": "e"}
+
+
+def changed(name, row, value, data=DATA):
+    return data | {name: [value if index == row else cell for index, cell in enumerate(data[name], 1)]}
+
+
+def knots(outcome, covariate):
+    return {"methods": [{"name": "semiparametric", "outcome_knots": outcome, "covariate_knots": covariate}]}
+
+
+def error(**fields):
+    return {"error_prone": [{"column": "w", **fields}]}
+
+
+SQUARE = [[0, 0], [0, 70], [70, 0], [70, 70], [30, 40]]
+REFUSALS = {
+    "missing column": (DATA, {"outcome": "outcom"}, "unknown_column", "closest are: outcome"),
+    "text in a number column": (changed("w", 7, "high"), {}, "not_a_number", "row 7"),
+    "suppressed covariate": (changed("w_true", 3, "<5"), {"covariates": ["w_true"]}, "not_a_number", "suppressed"),
+    "constant covariate": (DATA | {"w": [1] * 60}, {}, "constant_column", "'w' is constant"),
+    "collinear covariate": (
+        DATA | {"z": [2 * w + 1 for w in DATA["w"]]},
+        {"covariates": ["z"]},
+        "collinear_columns",
+        "'z'",
+    ),
+    "coordinate as covariate": (DATA, {"covariates": ["x"]}, "collinear_columns", "coordinates"),
+    "too few rows": ({name: values[:3] for name, values in DATA.items()}, {}, "too_few_rows", "Too few rows"),
+    "too few locations": (DATA | {"x": [0, 0, 1] * 20, "y": [0, 1, 0] * 20}, {}, "too_few_locations", "distinct"),
+    "collinear locations": (DATA | {"y": [3 * x for x in DATA["x"]]}, {}, "collinear_locations", "collinear"),
+    "equal counts of knots": (DATA, knots(20, 20), "equal_bases", "equal bases"),
+    "equal knots": (DATA, knots(SQUARE, SQUARE[::-1]), "equal_bases", "equal bases"),
+    "latitude of 95": (changed("y", 2, 95), {"location": {"lon": "x", "lat": "y"}}, "invalid_latitude", "row 2"),
+    "no geography": (DATA, {"location": None}, "method_not_applicable", "location"),
+    "unknown field": (DATA, {"covariate": ["x"]}, "invalid_request", "/covariate"),
+    "unknown option": (DATA, {"methods": [{"name": "gam", "knots": 3}]}, "invalid_request", "/methods/0/knots"),
+    "unknown method": (DATA, {"methods": ["lme"]}, "invalid_request", "spatial_iv"),
+    "ragged columns": (DATA | {"x": [1]}, {}, "ragged_columns", "'x' has 1"),
+    "no error variance": (DATA, {"methods": ["joint_ml"]}, "method_not_applicable", "`variance`"),
+    "error beyond the variance": (DATA, error(variance=50), "error_variance_too_large", "whole variance"),
+    "margin without its level": (DATA, error(moe="w_se"), "invalid_request", "moe_level"),
+    "negative standard error": (changed("w_se", 4, -1), error(se="w_se"), "invalid_error", "row 4"),
+    "car without neighbours": (
+        DATA,
+        {"methods": [{"name": "gls", "covariance": "car"}]},
+        "method_not_applicable",
+        "neighbours",
+    ),
+    "negative count": (changed("outcome", 5, -1, COUNTS), POISSON, "invalid_count", "negative in row 5"),
+    "fractional count": (changed("outcome", 6, 1.5, COUNTS), POISSON, "invalid_count", "fractional in row 6"),
+    "zero expected": (changed("e", 8, 0, COUNTS), POISSON, "invalid_exposure", "row 8"),
+    "more than the trials": (COUNTS, {"family": "binomial", "trials": "e"}, "invalid_count", "rows 7, 8"),
+    "gaussian method on counts": (COUNTS, POISSON | {"methods": ["spatial_iv"]}, "method_not_applicable", "`joint_ml`"),
+    "log of zero": (
+        COUNTS,
+        {"outcome": {"observed": "outcome", "expected": "e", "transform": "log"}},
+        "log_of_zero",
+        "row 1",
+    ),
+}

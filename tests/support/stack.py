@@ -1,0 +1,136 @@
+"""Real processes for tests and benchmarks: a private store, the API and workers."""
+
+import contextlib
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import httpx
+import psutil
+import redis
+
+from spatialme_service.client import Client
+from spatialme_service.embedded import store_command
+
+COMMAND = [sys.executable, "-m", "spatialme_service"]
+
+
+def until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        with contextlib.suppress(httpx.TransportError, redis.ConnectionError):
+            if value := condition():
+                return value
+        time.sleep(0.03)
+    raise TimeoutError(f"still false after {seconds} s")
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def environment(**settings):
+    clean = {name: value for name, value in os.environ.items() if not name.startswith("SPATIALME_")}
+    return clean | {f"SPATIALME_{name.upper()}": str(value) for name, value in settings.items()}
+
+
+def family(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        parent = psutil.Process(process.pid)
+        return [parent, *parent.children(recursive=True)]
+    return []
+
+
+def alive(processes):
+    def running(process):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+
+    return [process for process in processes if running(process)]
+
+
+def signal_all(processes, number=signal.SIGKILL):
+    for process in processes:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process.send_signal(number)
+
+
+class Stack:
+    """The keywords are settings. Nothing runs until it is started."""
+
+    def __init__(self, **settings):
+        self._folder = tempfile.TemporaryDirectory(prefix="spatialme-test-", dir="/tmp")
+        self.folder = Path(self._folder.name)
+        self.port, self.processes = free_port(), []
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.settings = {"redis_url": f"unix://{self.folder}/store.sock", **settings}
+        self.redis = redis.Redis.from_url(self.settings["redis_url"])
+        self.http = httpx.Client(base_url=self.url, timeout=120)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for process in self.processes:
+            self.kill(process)
+        self.http.close()
+        self._folder.cleanup()
+
+    def start(self, command, **settings):
+        with (self.folder / "log").open("a") as log:
+            env = environment(**self.settings | settings)
+            self.processes.append(subprocess.Popen(command, env=env, stdout=log, stderr=log, cwd=self.folder))
+        return self.processes[-1]
+
+    def kill(self, process):
+        if process.poll() is None:
+            signal_all(family(process))
+            process.wait()
+
+    def start_store(self, *options):
+        socket_options = ("--port", "0", "--unixsocket", f"{self.folder}/store.sock")
+        self.store = self.start(store_command(self.folder, *socket_options, *options))
+        until(self.redis.ping)
+        return self.store
+
+    def start_api(self, **settings):
+        self.api = self.start([*COMMAND, "api", "--port", str(self.port)], **settings)
+        until(lambda: self.http.get("/healthz").is_success)
+        return self.api
+
+    def start_worker(self, **settings):
+        self.worker = self.start([*COMMAND, "worker"], **settings)
+        return self.worker
+
+    def start_all(self):
+        self.start_store()
+        self.start_worker()
+        self.start_api()
+        self.wait_until_ready()
+        return self
+
+    def wait_until_ready(self):
+        until(lambda: self.http.get("/readyz").is_success)
+
+    def client(self, **options):
+        return Client(self.url, **options)
+
+    @property
+    def log(self):
+        return (self.folder / "log").read_text()
+
+    def events(self, message, job=None):
+        lines = [json.loads(line) for line in self.log.split("\n")[:-1] if line.startswith("{")]
+        return [line for line in lines if line["message"] == message and job in (None, line.get("job_id"))]
+
+    def stored_keys(self):
+        return sorted(
+            key.decode() for key in self.redis.keys("spatialme:job:*") + self.redis.keys("spatialme:dataset:*")
+        )
