@@ -1,4 +1,22 @@
 # The API refuses to start until SPATIALME_API_KEYS is set. See docs/operations.md.
+# A setting without a value is passed on from the shell or from .env, if it is set there.
+x-settings: &settings
+  SPATIALME_REDIS_URL: redis://:${SPATIALME_REDIS_PASSWORD:-}@redis:6379/0
+  SPATIALME_RETENTION_DAYS:
+  SPATIALME_MAX_BODY_BYTES:
+  SPATIALME_MAX_UNPACKED_BYTES:
+  SPATIALME_MAX_ROWS:
+  SPATIALME_MAX_COLUMNS:
+  SPATIALME_MAX_JSON_DEPTH:
+  SPATIALME_MAX_KNOTS:
+  SPATIALME_MAX_REPLICATES:
+  SPATIALME_MAX_QUEUED_JOBS:
+  SPATIALME_MAX_JOB_SECONDS:
+  SPATIALME_MAX_JOB_MEMORY_BYTES:
+  SPATIALME_CONCURRENCY:
+  SPATIALME_LEASE_SECONDS:
+  SPATIALME_LOG_LEVEL:
+
 x-spatialme: &spatialme
   build: .
   init: true
@@ -38,14 +56,16 @@ services:
     command: ["spatialme", "api", "--host", "0.0.0.0", "--port", "8000"]
     ports: ["127.0.0.1:8000:8000"]
     environment:
-      SPATIALME_REDIS_URL: redis://:${SPATIALME_REDIS_PASSWORD:-}@redis:6379/0
+      <<: *settings
       SPATIALME_API_KEYS: ${SPATIALME_API_KEYS:-}
+      SPATIALME_ALLOW_UNAUTHENTICATED:
+      SPATIALME_ALLOWED_HOSTS:
+      SPATIALME_ROOT_PATH:
 
   worker:
     <<: *spatialme
     command: ["spatialme", "worker"]
-    environment:
-      SPATIALME_REDIS_URL: redis://:${SPATIALME_REDIS_PASSWORD:-}@redis:6379/0
+    environment: *settings
     healthcheck:
       test: ["CMD", "spatialme", "health", "worker"]
       interval: 15s

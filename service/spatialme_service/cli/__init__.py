@@ -202,4 +202,4 @@ def main() -> None:
         app(prog_name="spatialme")
     except SpatialMeError as error:
         print(f"Error: {error.message} [{error.code}]", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        sys.exit(2 if isinstance(error, InputError) or getattr(error, "status", 0) in (413, 422) else 1)

@@ -1,0 +1,91 @@
+import json
+import signal
+import subprocess
+import sys
+
+import pytest
+
+import spatialme
+from tests.support.data import NY, NY_FIT, ROOT
+from tests.support.stack import COMMAND, Stack, alive, environment, family, until
+
+NY_FLAGS = [NY, "--outcome", "Z", "--error-prone", "PCTOWNHOME", "--covariate", "PCTAGE65P", "--seed", "1"]
+LOCATION = ["--x", "x", "--y", "y"]
+
+
+def run(*arguments, code=0):
+    done = subprocess.run(
+        [*COMMAND, *map(str, arguments)], env=environment(), capture_output=True, text=True, timeout=200
+    )
+    assert done.returncode == code, done.stderr
+    return done.stderr if code else done.stdout
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_fit_gives_the_librarys_result_report_and_observations(stack, tmp_path, remote):
+    server = ["--server", stack.url] * remote
+    outputs = ["--report", tmp_path / "report.html", "--observations", tmp_path / "rows.csv"]
+    expected = spatialme.fit(NY, **NY_FIT)
+    assert run("fit", *NY_FLAGS, *LOCATION, *outputs, *server).strip() == str(expected)
+    assert (tmp_path / "report.html").read_text() == spatialme.render_report(expected)
+    assert (tmp_path / "rows.csv").read_text() == expected.observations().write_csv()
+    refusal = run("fit", *NY_FLAGS, *LOCATION, "--covariate", "pop", *server, code=2)
+    assert "closest are: POP8" in refusal
+    assert "Traceback" not in refusal
+
+
+def test_the_other_analyses(tmp_path):
+    areas = ["--id", "id", "--gal", ROOT / "examples/NY_nb.gal", "--method", '{"name": "moments", "label": "m"}']
+    points = json.loads(
+        run("sensitivity", *NY_FLAGS, *areas, "--error-variance", 0, "--error-variance", 0.01, "--json")
+    )["points"]
+    assert [(point["error_variance"], point["fits"][0]["label"]) for point in points] == [(0, "m"), (0.01, "m")]
+    assert "0.3182" in run("attenuation", "--grid", "20x20", "--dependence", 0.95, "--error-variance", 0.5)
+    design = ["--design", "huque2016", "--set", "n=80", "--seed", 4]
+    study = json.loads(run("simulate", *design, "--method", "ols", "--replicates", 1, "--json"))
+    run("generate", *design, "--output", tmp_path / "one.csv")
+    fit = spatialme.fit(tmp_path / "one.csv", outcome="outcome", error_prone=["w"], methods=["ols"]).fits[0]
+    assert fit.coefficients[1].estimate == pytest.approx(study["cells"][0]["methods"][0]["coefficients"][1]["mean"])
+
+
+def test_help_imports_nothing_heavy():
+    check = (
+        "import sys, spatialme_service.cli; sys.exit(bool({'numpy', 'pydantic', 'rich', 'redis'} & set(sys.modules)))"
+    )
+    assert subprocess.run([sys.executable, "-c", check]).returncode == 0
+    assert "sensitivity" in run("--help")
+
+
+def test_serve_keeps_results_across_restarts_and_leaves_no_process():
+    with Stack(redis_url="unix:///unused") as stack, stack.client() as client:
+        command = [
+            *COMMAND,
+            "serve",
+            "--port",
+            str(stack.port),
+            "--data-dir",
+            stack.folder / "data",
+            "--concurrency",
+            "1",
+        ]
+        job = None
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGKILL):
+            server = stack.start(command, redis_url="")
+            stack.wait_until_ready()
+            job = job or client.submit("fit", NY_FIT | {"data": {"dataset": client.upload(NY).id}})
+            assert client.wait(job) == spatialme.fit(NY, **NY_FIT)
+            if number == signal.SIGTERM:
+                assert "Another server" in run("serve", "--port", 0, "--data-dir", stack.folder / "data", code=1)
+                assert "--port" in run("serve", "--port", stack.port, code=1)
+            processes = family(server)
+            server.send_signal(number)
+            server.wait(30)
+            if number == signal.SIGKILL:
+                until(lambda processes=processes: not alive(processes), 15)
+            else:
+                assert (server.returncode, alive(processes)) == (0, [])
+
+
+def test_the_demo_prints_the_table():
+    demo = subprocess.run([sys.executable, ROOT / "examples/demo.py"], capture_output=True, text=True, timeout=200)
+    assert str(spatialme.fit(NY, **NY_FIT)) in demo.stdout

@@ -1,0 +1,110 @@
+import json
+import subprocess
+
+import polars as pl
+import pytest
+from playwright.sync_api import expect
+
+from tests.support.browser import chromium
+from tests.support.data import NY, program, simulated
+from tests.support.stack import Stack, until
+
+SCRIPT = "<script>alert(1)</script>"
+expect.set_options(timeout=90_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as opened:
+        yield opened
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a page, and fails the test on any dialog, outside request or unexpected console error."""
+    faults = []
+
+    def open_page(url, allowed="\0"):
+        page = context.new_page()
+        page.on("console", lambda line: line.type == "error" and allowed not in line.text and faults.append(line.text))
+        page.on("pageerror", lambda error: faults.append(str(error)))
+        page.on("dialog", lambda dialog: (faults.append("dialog"), dialog.dismiss()))
+        page.on(
+            "request", lambda request: request.url.startswith((url, "data:", "blob:")) or faults.append(request.url)
+        )
+        page.goto(url)
+        return page
+
+    with browser.new_context() as context:
+        yield open_page
+    assert not faults
+
+
+def download(page, name):
+    with page.expect_download() as pending:
+        page.get_by_role("button", name=name).click()
+    return pending.value.path().read_text()
+
+
+def test_from_upload_to_report_with_hostile_names(stack, visit, tmp_path):
+    file = tmp_path / "it's.csv"
+    pl.read_csv(NY).rename({"PCTOWNHOME": SCRIPT, "PCTAGE65P": "=1+1", "Z": "it's $Z"}).write_csv(file)
+    page = visit(stack.url)
+    page.set_input_files("#file", file)
+    page.select_option("[name=outcome]", "it's $Z")
+    page.select_option("[name=noisy]", label=SCRIPT)
+    page.get_by_role("checkbox", name="=1+1").check()
+    page.get_by_role("button", name="Run").click()
+    report = page.frame_locator("#report")
+    expect(report.locator("h1")).to_have_text(f"it's $Z and {SCRIPT}")
+    expect(report.locator("img")).to_have_count(3)
+    assert report.locator("img").evaluate_all("images => images.every(image => image.naturalWidth > 0)")
+    expect(report.get_by_role("cell", name="=1+1").first).to_be_visible()
+
+    assert f"estimated_{SCRIPT}" in download(page, "table")
+    assert "<script" not in download(page, "report")
+    result = json.loads(download(page, "result"))
+    page.get_by_role("button", name="Copy as curl").click()
+    program("curl")
+    again = subprocess.run(["sh", "-c", page.inner_text("#curl")], cwd=tmp_path, capture_output=True, check=True)
+    assert json.loads(again.stdout) == result
+
+
+def test_the_example_runs_from_the_keyboard_alone(stack, visit):
+    def tab_to(identifier):
+        for _ in range(60):
+            page.keyboard.press("Tab")
+            if page.evaluate("document.activeElement.id") == identifier:
+                return page.keyboard.press("Enter")
+        pytest.fail(f"#{identifier} cannot be reached")
+
+    page = visit(stack.url)
+    tab_to("example")
+    expect(page.locator("#model")).to_be_visible()
+    tab_to("run")
+    expect(page.locator("#result-heading")).to_be_focused()
+    expect(page.frame_locator("#report").locator("h1")).to_have_text("Z and PCTOWNHOME")
+    assert stack.http.get("/static/ny_leukemia.csv").content == NY.read_bytes()
+
+
+def test_a_key_a_refusal_and_a_cancel(visit):
+    with Stack(api_keys="me:page-key") as stack:
+        stack.start_store()
+        stack.start_api()
+        page = visit(stack.url, allowed="Failed to load resource")
+        content = pl.DataFrame(simulated()).write_csv().encode()
+        page.set_input_files("#file", {"name": "a.csv", "mimeType": "text/csv", "buffer": content})
+        expect(page.locator("#data-error")).to_contain_text("API key")
+        page.fill("#key", "page-key")
+        page.keyboard.press("Tab")
+        page.select_option("[name=outcome]", "outcome")
+        page.select_option("[name=noisy]", "w_se")
+        page.click("#run")
+        expect(page.locator("#job-error")).to_contain_text("constant")
+        page.select_option("[name=noisy]", "w")
+        page.click("#run")
+        expect(page.locator("#job-status")).to_contain_text("Waiting for a worker")
+        page.click("#cancel")
+        expect(page.locator("#job-status")).to_have_text("Cancelled.")
+        listing = until(lambda: stack.http.get("/v1/jobs", headers={"Authorization": "Bearer page-key"}).json()["jobs"])
+        assert [job["status"] for job in listing] == ["cancelled"]

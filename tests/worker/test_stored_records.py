@@ -1,0 +1,62 @@
+"""What any released format stored must open, whole. Fixtures are added, never changed."""
+
+import base64
+import json
+from pathlib import Path
+
+import pytest
+
+import spatialme
+from spatialme_service.client import ApiError
+from spatialme_worker.records import FORMAT
+from tests.support.stack import Stack
+
+
+def assert_contains(actual, stored):
+    """Later releases may add fields, but must keep every stored one."""
+    if isinstance(stored, dict):
+        for key, value in stored.items():
+            assert_contains(actual[key], value)
+    elif isinstance(stored, list):
+        for pair in zip(actual, stored, strict=True):
+            assert_contains(*pair)
+    else:
+        assert actual == (pytest.approx(stored, rel=1e-3, abs=1e-6) if isinstance(stored, float) else stored)
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_stored_records_open_and_unfinished_jobs_finish(version):
+    fixture = json.loads((Path(__file__).parent / "stored" / f"format_{version}.json").read_text())
+    with Stack(api_keys="archive:archive-key", lease_seconds=2) as stack, stack.client(api_key="archive-key") as client:
+        stack.start_store()
+        for command in fixture["commands"]:
+            stack.redis.execute_command(*map(base64.b64decode, command))
+        # The deadlines were in the future when they were stored.
+        for deadlines in ("spatialme:waiting", "spatialme:leases"):
+            stack.redis.zunionstore(deadlines, {deadlines: 0})
+        stack.start_worker()
+        stack.start_api()
+        stack.http.headers["Authorization"] = "Bearer archive-key"
+
+        dataset = fixture["dataset"]
+        assert_contains(stack.http.get(f"/v1/datasets/{dataset['id']}").json(), dataset)
+        assert client.fit(dataset["id"], outcome="outcome", error_prone=["w"], methods=["gls"]).n == dataset["rows"]
+        for job, result in fixture["results"].items():
+            assert_contains(client.wait(job).model_dump(mode="json"), result)
+            assert client.observations_csv(job).decode() == fixture["observations"][job]
+            assert "<img" in client.report(job)
+        for job, twin in fixture["queued"].items():
+            assert client.wait(job, timeout=90).provenance.seed == fixture["results"][twin]["provenance"]["seed"]
+            assert client.observations(job).shape == client.observations(twin).shape
+        halfway = client.wait(fixture["halfway"]["id"], timeout=90).cells[0].methods[0].coefficient("w")
+        assert halfway.mean == pytest.approx(
+            spatialme.simulate(**fixture["halfway"]["request"]).cells[0].methods[0].coefficient("w").mean
+        )
+        assert client.job(fixture["cancelled"]).error.code == "job_cancelled"
+
+        stack.redis.hset(f"spatialme:job:{fixture['cancelled']}", "format", FORMAT + 1)
+        with (
+            stack.client(api_key="archive-key", retry_seconds=0) as impatient,
+            pytest.raises(ApiError, match="Upgrade"),
+        ):
+            impatient.job(fixture["cancelled"])
