@@ -7,7 +7,7 @@ from typing import Any
 from spatialme.requests.base import Request
 from spatialme.simulation.presets import PRESETS
 
-FULL, COUNTS, BRIEF, SLOW = 1000, 500, 200, 100
+FULL, COUNTS, MEDIUM, BRIEF, SLOW = 1000, 500, 200, 100, 50
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,8 @@ def instrument_runs() -> list[Run]:
     told = [{"name": "transformation", "given": ["error_variance"]}]
     joint = [{"name": "joint_ml", "given": ["error_variance", "correlation"]}]
     cells = [({"name": "huque2016", "n": n}, ["semiparametric"]) for n in (100, 250, 500)]
-    cells += [(design, ["semiparametric"]) for design in _diagonal("jsm2014")]
+    rough, middle, smooth = _diagonal("jsm2014")
+    cells += [(design, ["semiparametric"]) for design in (rough | {"n": 250}, middle, smooth | {"n": 250})]
     cells += [(design, ["semiparametric", *told]) for design in _diagonal("huque2014")]
     cells += [({"name": "li2009", "covariance": covariance}, joint) for covariance in ("car", "exponential")]
     cells += [
@@ -75,7 +76,7 @@ def instrument_runs() -> list[Run]:
     noise = {"name": "huque2014", "n": 200, "covariate_spatial_variance": 0, "covariate_residual_variance": 1}
     runs.append(Run("null", noise, ["semiparametric", "spatial_iv"], FULL))
     faults = [{}, {"confounding": 0.5}, {"error_spatial_share": 0.5}]
-    return runs + [Run("faults", strong | fault, ["ols", *told, "spatial_iv"], BRIEF) for fault in faults]
+    return runs + [Run("faults", strong | fault, ["ols", *told, "spatial_iv"], MEDIUM) for fault in faults]
 
 
 def health_runs() -> list[Run]:
@@ -97,6 +98,8 @@ def all_runs() -> list[Run]:
         "vecchia",
         {"name": "huque2014", "n": 5000, "side": 400, "covariate_range": 10, "range": 10},
         ["spatial_iv"],
-        BRIEF,
+        MEDIUM,
     )
-    return sorted([*instrument_runs(), *health_runs(), *paper_runs(), large], key=lambda run: -run.replicates)
+    return sorted(
+        [*instrument_runs(), *health_runs(), *paper_runs(), large], key=lambda run: (run is not large, -run.replicates)
+    )

@@ -73,3 +73,13 @@ def standardise(design: Array) -> tuple[Array, Array]:
 
 def row_dots(left: Array, right: Array) -> Array:
     return np.asarray(np.einsum("ij,ij->i", left, right))
+
+
+@compiled
+def pairwise_distances(points: Array) -> Array:
+    x, y = points[:, 0].copy(), points[:, 1].copy()
+    out = np.empty((len(x), len(x)))
+    for i in range(len(x)):
+        for j in range(len(x)):
+            out[i, j] = np.sqrt((x[i] - x[j]) ** 2 + (y[i] - y[j]) ** 2)
+    return out

@@ -118,7 +118,8 @@ def test_no_upload_opens_another_path_or_a_url(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}/x"
         layers = [
-            f"<OGRVRTDataSource><OGRVRTLayer name='secret'><SrcDataSource>{source}</SrcDataSource></OGRVRTLayer></OGRVRTDataSource>"
+            "<OGRVRTDataSource><OGRVRTLayer "
+            f"name='secret'><SrcDataSource>{source}</SrcDataSource></OGRVRTLayer></OGRVRTDataSource>"
             for source in (tmp_path / "secret.csv", f"/vsicurl/{url}")
         ]
         linked = {"type": "FeatureCollection", "crs": {"type": "link", "properties": {"href": url}}, "features": []}

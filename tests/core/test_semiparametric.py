@@ -164,6 +164,6 @@ def test_the_papers_design_is_identified_and_a_rough_covariate_is_noticed():
 
 def test_no_swap_improves_the_medoids():
     points = np.random.default_rng(4).uniform(size=(60, 2))
-    chosen = medoids(points, 6)
+    chosen = medoids(points, [6])[0]
     swaps = [np.vstack([np.delete(chosen, slot, axis=0), point]) for slot in range(6) for point in points]
     assert cdist(points, chosen).min(axis=1).sum() <= min(cdist(points, s).min(axis=1).sum() for s in swaps) + 1e-8

@@ -92,7 +92,7 @@ def test_the_jackknife_refits_without_each_medoid_cluster(data):
     fit = fit_one(data, {"name": "transformation", "blocks": 4}, **fields)
     points = dense.points_of(data)
     ordered = points[np.argsort(np.hypot(*(points - points.mean(axis=0)).T))]
-    cluster = cdist(points, medoids(ordered, 4)).argmin(axis=1)
+    cluster = cdist(points, medoids(ordered, [4])[0]).argmin(axis=1)
     parts = [{name: values[cluster != block] for name, values in data.items()} for block in range(4)]
     slopes = [fit_one(part, "transformation", **fields).coefficient("w").estimate for part in parts]
     assert fit.coefficient("w").jackknife_se == pytest.approx(np.sqrt(3 * np.var(slopes)), rel=1e-4)

@@ -5,7 +5,10 @@ from pathlib import Path
 from tests.support.data import ROOT
 from tests.support.stack import Stack
 
-CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_headers_conformance,response_schema_conformance,ignored_auth"
+CHECKS = ",".join(
+    ["not_a_server_error", "ignored_auth"]
+    + [f"{part}_conformance" for part in ("status_code", "content_type", "response_headers", "response_schema")]
+)
 
 
 def test_schemathesis_finds_no_server_error_and_no_departure_from_the_schema():

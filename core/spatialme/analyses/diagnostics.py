@@ -27,18 +27,20 @@ _DISAGREEMENT = 1.96
 @compiled
 def _bin_pairs(points: Array, values: Array, reach: float) -> Array:
     """Per distance bin: pairs, summed distance, summed half squared difference."""
-    totals = np.zeros((3, _BINS))
+    totals = np.zeros((3, 4 * _BINS))
     # Slightly more than the bins, so that a regular grid's distances never fall on an edge.
     scale = _BINS / reach * 1.0000123
+    x, y, distance = points[:, 0].copy(), points[:, 1].copy(), np.empty(len(points))
     for i in range(len(points)):
         for j in range(i):
-            distance = np.sqrt((points[i, 0] - points[j, 0]) ** 2 + (points[i, 1] - points[j, 1]) ** 2)
-            k = int(distance * scale)
-            if k < _BINS:
-                totals[0, k] += 1
-                totals[1, k] += distance
-                totals[2, k] += (values[i] - values[j]) ** 2 / 2
-    return totals
+            distance[j] = np.sqrt((x[i] - x[j]) ** 2 + (y[i] - y[j]) ** 2)
+        for j in range(i):
+            # Pairs out of reach go to spare bins, which is quicker than a branch that cannot be predicted.
+            k = min(int(distance[j] * scale), 4 * _BINS - 1)
+            totals[0, k] += 1
+            totals[1, k] += distance[j]
+            totals[2, k] += (values[i] - values[j]) ** 2 / 2
+    return totals[:, :_BINS]
 
 
 def variogram(points: Array, values: Array, curve: Curve | None, term: str | None = None) -> Variogram:

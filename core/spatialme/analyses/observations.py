@@ -15,10 +15,11 @@ _FORMULA = r"^([=+\-@\t\r])"
 def row_table(problem: Problem, label: str, values: RowValues) -> pl.DataFrame:
     """One line per row used, in the input's order. `row` counts the input's rows from 1."""
     places = problem.places
-    columns = {"row": pl.Series(places.rows + 1)}
+    order = places.input_order
+    columns = {"row": pl.Series(places.rows[order] + 1)}
     if places.ids is not None:
-        columns["id"] = pl.Series(places.ids).gather(places.rows)
-    columns["label"] = pl.repeat(label, problem.n, eager=True)
+        columns["id"] = pl.Series(places.ids).gather(places.rows[order])
+    columns["label"] = pl.Series([label]).new_from_index(0, problem.n)
     numbers = {} if places.points is None else {"x": places.points[:, 0], "y": places.points[:, 1]}
     numbers["outcome"] = problem.outcome
     for k, term in enumerate(problem.noisy_terms):
@@ -28,7 +29,8 @@ def row_table(problem: Problem, label: str, values: RowValues) -> pl.DataFrame:
         "fitted": values.fitted,
         "residual": problem.outcome - values.fitted,
     }
-    return pl.DataFrame(columns | {name: pl.Series(column) for name, column in numbers.items()}).sort("row")
+    columns |= {name: pl.Series(column[order]) for name, column in numbers.items()}
+    return pl.DataFrame(columns)
 
 
 def csv_pieces(table: pl.DataFrame) -> Iterator[bytes]:

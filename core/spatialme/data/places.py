@@ -54,6 +54,13 @@ class Places:
     def distinct(self) -> Array:
         return self.located if self.starts_location.all() else self.located[self.starts_location]
 
+    @cached_property
+    def input_order(self) -> Indices:
+        """Takes the rows back to the order of the input."""
+        position = np.full(self.rows.max() + 1, -1)
+        position[self.rows] = np.arange(len(self.rows))
+        return position[position >= 0]
+
     def sha256(self, *columns: Array | None) -> str:
         """A digest of the map and of any columns on it."""
         digest = hashlib.sha256()

@@ -15,7 +15,7 @@ def without_block(problem: Problem, blocks: int, block: int) -> Problem | None:
     """The rest of the data, or None if it is too little or too alike to fit."""
     places = problem.places
     clusters = problem.once(
-        ("blocks", blocks), lambda: KDTree(medoids(places.distinct, blocks)).query(places.located)[1]
+        ("blocks", blocks), lambda: KDTree(medoids(places.distinct, [blocks])[0]).query(places.located)[1]
     )
     rest = problem.subset(np.flatnonzero(clusters != block))
     try:

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from spatialme.data.problem import Problem
 from spatialme.errors import not_identified
 from spatialme.estimators.base import Estimate, RowValues, coefficient_table, per_term, weak
-from spatialme.estimators.semiparametric_knots import spline_for
+from spatialme.estimators.semiparametric_knots import splines_for
 from spatialme.numerics import Array, fixed_sample, standardise
 from spatialme.requests.methods import Semiparametric
 from spatialme.results.base import Notice
@@ -52,7 +52,7 @@ class _Stage:
 def estimate(problem: Problem, options: Semiparametric) -> Estimate:
     frame = Frame.of(problem.places.located)
     points = frame(problem.places.located)
-    splines = [spline_for(problem, frame, knots) for knots in (options.outcome_knots, options.covariate_knots)]
+    splines = splines_for(problem, frame, options)
     exact, restore = standardise(problem.exact)
     n, q = exact.shape
     w_mean, y_mean = problem.noisy.mean(), problem.outcome.mean()

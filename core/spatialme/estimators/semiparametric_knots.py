@@ -55,8 +55,9 @@ def _on_plane(problem: Problem, knots: list[tuple[float, float]]) -> Array:
     return projection(np.array(knots)) if projection else np.array(knots, dtype=float)
 
 
-def spline_for(problem: Problem, frame: Frame, knots: Knots | None) -> Spline:
-    assert knots is not None, "filled in by resolve"
-    if isinstance(knots, int):
-        return Spline.on_knots(medoids(frame(problem.places.distinct), knots))
-    return Spline.on_knots(frame(_on_plane(problem, knots)))
+def splines_for(problem: Problem, frame: Frame, options: Semiparametric) -> list[Spline]:
+    """The outcome's spline and the covariate's."""
+    both = [knots for knots in (options.outcome_knots, options.covariate_knots) if knots is not None]
+    counts = [knots for knots in both if isinstance(knots, int)]
+    found = dict(zip(counts, medoids(frame(problem.places.distinct), counts) if counts else [], strict=True))
+    return [Spline.on_knots(found[k] if isinstance(k, int) else frame(_on_plane(problem, k))) for k in both]

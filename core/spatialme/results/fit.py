@@ -69,7 +69,9 @@ class Diagnostics(Record):
     instrument_strength: list[TermValue] | None = Field(None, description="F; below 10 is weak.")
     spatial_share: list[TermValue] | None = Field(None, description="Of the covariate's variance.")
     morans_i: MoransI | None = Field(None, description="Of the residuals, after any spatial effect.")
-    residual_variogram: Variogram | None = Field(None, description="Before the spatial effect is removed.")
+    residual_variogram: Variogram | None = Field(
+        None, description="With the spatial effect left in; for counts, Pearson's without it."
+    )
     covariate_variograms: list[Variogram] | None = None
 
 

@@ -66,7 +66,9 @@ class SimulationResult(Result):
     def cell_names(self) -> list[str]:
         """Each cell's design, by what sets it apart from the others."""
         first = self.cells[0].design
-        varying = [key for key in first if any(cell.design.get(key) != first[key] for cell in self.cells)]
+        varying = [
+            key for key in first if key != "side" and any(cell.design.get(key) != first[key] for cell in self.cells)
+        ]
         return [", ".join(f"{key} {cell.design.get(key)}" for key in varying) or first["name"] for cell in self.cells]
 
     def grids(self) -> list[text.Grid]:

@@ -50,7 +50,7 @@ class Draw:
             if error is not None and error.freedom is None:
                 columns[f"{term}_se"] = np.sqrt(error.variances) * np.ones(problem.n)
             columns[f"{term}_true"] = self.true[:, k]
-        return pl.DataFrame(columns).fill_nan(None)[np.argsort(places.rows)]
+        return pl.DataFrame(columns).fill_nan(None)[places.input_order]
 
 
 class Generator:
@@ -81,7 +81,8 @@ class Generator:
             if design.covariate_dependence is None
             else design.covariate_dependence,
         }
-        self.design = design.model_copy(update=filled)
+        side = {"side": design.side or self.n**0.5} if isinstance(design, DrawnMap) else {}
+        self.design = design.model_copy(update=filled | side)
         self.terms = ["w", *(f"w{k}" for k in range(2, design.error_prone_count + 1))]
 
     @cached_property

@@ -4,9 +4,8 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import blas, lapack
-from scipy.spatial.distance import cdist
 
-from spatialme.numerics import Array, compiled, row_dots
+from spatialme.numerics import Array, compiled, pairwise_distances, row_dots
 from spatialme.spatial.kernels import Kernel, PointStructure, correlate
 from spatialme.spatial.structure import Factor, Structure, Traces, not_positive_definite
 from spatialme.spatial.vecchia import Vecchia
@@ -49,10 +48,11 @@ class Dense(PointStructure):
     def __init__(self, points: Array, kernel: Kernel) -> None:
         super().__init__(points, kernel)
         self._derivatives: dict[float, tuple[Array, Array]] = {}
+        self._drawn: dict[float, DenseFactor] = {}
 
     @cached_property
     def distances(self) -> Array:
-        return np.asarray(cdist(self.points, self.points))
+        return pairwise_distances(self.points)
 
     def correlation(self, theta: float) -> Array:
         return self.kernel(self.distances, self.natural(theta))
@@ -80,8 +80,9 @@ class Dense(PointStructure):
         return float(left @ matrix @ right), float(left @ slope @ right)
 
     def draw(self, theta: float, noise: Array) -> Array:
-        jittered = self.factor(np.array([theta]), np.ones(1), np.full((1, 1, 1), 1e-9))
-        return np.asarray(blas.dtrmm(1.0, jittered.root, noise, lower=1))
+        if theta not in self._drawn:
+            self._drawn = {theta: self.factor(np.array([theta]), np.ones(1), np.full((1, 1, 1), 1e-9))}
+        return np.asarray(blas.dtrmm(1.0, self._drawn[theta].root, noise, lower=1))
 
     def rough(self) -> Structure:
         return self._rough if self.n > _ROUGH_ABOVE else self

@@ -1,36 +1,42 @@
 """Medoids, which serve as knots and as the centres of resampling blocks."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
-from spatialme.numerics import Array, Indices, compiled, fixed_sample
+from spatialme.numerics import Array, Indices, compiled, fixed_sample, pairwise_distances
 
 _SAMPLE = 1000
 _SAMPLES = 4
 _JUDGED_ON = 10_000
 
 
-def medoids(points: Array, count: int) -> Array:
-    """`count` of the distinct `points` with a low total distance to the rest.
+def medoids(points: Array, counts: Sequence[int]) -> list[Array]:
+    """For each count, that many of the distinct `points`, with a low total distance to the rest.
 
     Beyond 1,000 points, the best solution from several samples is kept (CLARA; Kaufman & Rousseeuw 2005).
     """
-    if count >= len(points):
-        return points
-    size = max(_SAMPLE, 2 * count)
+    size = max(_SAMPLE, *(2 * count for count in counts))
     if len(points) <= size:
-        return _solve(points, count)
+        return _solve(points, counts)
     judges = points[fixed_sample(len(points), _JUDGED_ON)]
-    candidates = [_solve(points[fixed_sample(len(points), size, 1 + s)], count) for s in range(_SAMPLES)]
-    return min(candidates, key=lambda centres: KDTree(centres).query(judges)[0].sum())
+    solutions = [_solve(points[fixed_sample(len(points), size, 1 + s)], counts) for s in range(_SAMPLES)]
+    return [
+        min(rivals, key=lambda centres: KDTree(centres).query(judges)[0].sum())
+        for rivals in zip(*solutions, strict=True)
+    ]
 
 
-def _solve(points: Array, count: int) -> Array:
-    distances = cdist(points, points)
-    chosen = fixed_sample(len(points), count)
-    _swap_until_stable(distances / distances.max(), chosen)
-    return points[np.sort(chosen)]
+def _solve(points: Array, counts: Sequence[int]) -> list[Array]:
+    distances = pairwise_distances(points)
+    distances /= distances.max()
+    solutions = []
+    for count in counts:
+        chosen = fixed_sample(len(points), count)
+        _swap_until_stable(distances, chosen)
+        solutions.append(points[np.sort(chosen)])
+    return solutions
 
 
 @compiled
@@ -47,8 +53,9 @@ def _swap_until_stable(distances: Array, chosen: Indices) -> None:
     while idle < n:
         if idle == 0:
             removal[:] = 0.0
+            newest = distances[chosen[swapped]]
             for i in range(n):
-                if swapped < 0 or swapped in (owner[i], runner_up[i]) or distances[chosen[swapped], i] < second[i]:
+                if swapped < 0 or swapped == owner[i] or swapped == runner_up[i] or newest[i] < second[i]:
                     first[i] = second[i] = 2.0
                     for slot in range(count):
                         gap = distances[i, chosen[slot]]
@@ -62,18 +69,16 @@ def _swap_until_stable(distances: Array, chosen: Indices) -> None:
         candidate = (candidate + 1) % n
         if first[candidate] == 0:
             continue
-        change[:] = removal
-        gain = 0.0
+        for slot in range(count):
+            change[slot] = removal[slot]
+        gain, gaps = 0.0, distances[candidate]
         for i in range(n):
-            gap = distances[candidate, i]
-            if gap < first[i]:
-                gain += first[i] - gap
-                change[owner[i]] += first[i] - second[i]
-            elif gap < second[i]:
-                change[owner[i]] += gap - second[i]
-        best = 0
+            if gaps[i] < second[i]:
+                gain += max(first[i] - gaps[i], 0.0)
+                change[owner[i]] += max(first[i], gaps[i]) - second[i]
+        best, least = 0, change[0]
         for slot in range(1, count):
-            if change[slot] < change[best] - 1e-9:
-                best = slot
-        if change[best] < gain - 1e-9:
+            if change[slot] < least - 1e-9:
+                best, least = slot, change[slot]
+        if least < gain - 1e-9:
             chosen[best], swapped, idle = candidate, best, 0

@@ -1,0 +1,61 @@
+"""The documentation's examples run, and its lists are complete."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from spatialme_worker.settings import Settings
+from tests.support.data import ROOT, program
+from tests.support.stack import environment
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = [
+    pytest.param(*found, id=f"{page.name}-{index}")
+    for page in PAGES
+    for index, found in enumerate(
+        re.findall(r"```(python|sh|r)\n(.*?)```\n(?:\n```text\n(.*?)```)?", page.read_text(), re.DOTALL)
+    )
+]
+
+
+def interpreter(language):
+    if language == "python":
+        return [sys.executable, "-c"]
+    if language == "sh":
+        program("curl")
+        return ["sh", "-ec"]
+    if (
+        not shutil.which("Rscript")
+        or subprocess.run(["Rscript", "-e", "library(httr)"], capture_output=True).returncode
+    ):
+        pytest.skip("R with httr is not installed")
+    return ["Rscript", "-e"]
+
+
+@pytest.mark.parametrize(("language", "code", "output"), EXAMPLES)
+def test_an_example_runs(stack, tmp_path, language, code, output):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    env = environment() | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    code = code.replace("localhost:8000", f"127.0.0.1:{stack.port}").replace("curl -sS", "curl -sS --fail")
+    run = subprocess.run([*interpreter(language), code], cwd=tmp_path, env=env, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert run.stdout == output if output else run.stdout or (tmp_path / "report.html").exists()
+
+
+def test_every_setting_and_warning_is_documented():
+    settings = (ROOT / "docs/settings.md").read_text()
+    assert [name for name in Settings.model_fields if f"`SPATIALME_{name.upper()}`" not in settings] == []
+    source = "".join(path.read_text() for path in (ROOT / "core").rglob("*.py"))
+    warnings = (ROOT / "docs/choosing-a-method.md").read_text()
+    assert [code for code in re.findall(r'Notice\(\s*code="(\w+)"', source) if f"`{code}`" not in warnings] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)(?:#[^)]*)?\)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
