@@ -48,7 +48,7 @@ class Dense(PointStructure):
     def __init__(self, points: Array, kernel: Kernel) -> None:
         super().__init__(points, kernel)
         self._derivatives: dict[float, tuple[Array, Array]] = {}
-        self._drawn: dict[float, DenseFactor] = {}
+        self._drawn: dict[float, Array] = {}
 
     @cached_property
     def distances(self) -> Array:
@@ -81,8 +81,8 @@ class Dense(PointStructure):
 
     def draw(self, theta: float, noise: Array) -> Array:
         if theta not in self._drawn:
-            self._drawn = {theta: self.factor(np.array([theta]), np.ones(1), np.full((1, 1, 1), 1e-9))}
-        return np.asarray(blas.dtrmm(1.0, self._drawn[theta].root, noise, lower=1))
+            self._drawn = {theta: self.factor(np.array([theta]), np.ones(1), np.full((1, 1, 1), 1e-9)).root}
+        return np.asarray(blas.dtrmm(1.0, self._drawn[theta], noise, lower=1))
 
     def rough(self) -> Structure:
         return self._rough if self.n > _ROUGH_ABOVE else self
