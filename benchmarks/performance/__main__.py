@@ -31,10 +31,11 @@ class Race:
 
 
 # mgcv's bases differ from ours, and spautolm's CAR has no nugget, so those answers agree only statistically.
+# The semiparametric slope varies by about 0.1 between data sets, which at a million rows is 4 of its own errors.
 RACES = [
     Race("semiparametric", "smooth", 500, 21, ("mgcv", "gam"), agreement=2),
     Race("semiparametric", "smooth", 100_000, 3),
-    Race("semiparametric", "smooth", 1_000_000, 1, ("mgcv", "bam"), agreement=float("inf")),
+    Race("semiparametric", "smooth", 1_000_000, 1, ("mgcv", "bam"), agreement=8),
     Race("gls", "rough", 500, 3, ("nlme", "gls")),
     Race("gls", "rough", 500, 9, ("gpboost", "none")),
     Race("gls", "rough", 2000, 1, ("gpboost", "none")),

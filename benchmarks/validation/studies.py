@@ -54,6 +54,10 @@ def paper_runs() -> list[Run]:
     return runs
 
 
+def scale_runs() -> list[Run]:
+    return [Run("scale", {"name": "huque2016", "error_variance": error}, ["gam"], FULL) for error in (0.25, 0.5)]
+
+
 def _diagonal(name: str) -> list[dict[str, Any]]:
     return [{"name": name, "covariate_range": reach, "range": reach} for reach in (1, 5, 10)]
 
@@ -101,5 +105,6 @@ def all_runs() -> list[Run]:
         MEDIUM,
     )
     return sorted(
-        [*instrument_runs(), *health_runs(), *paper_runs(), large], key=lambda run: (run is not large, -run.replicates)
+        [*instrument_runs(), *health_runs(), *paper_runs(), *scale_runs(), large],
+        key=lambda run: (run is not large, -run.replicates),
     )

@@ -76,6 +76,12 @@ def test_one_of_several_sheets_must_be_chosen():
     assert spatialme.read_table(content, sheet="first").frame["b"].to_list() == ["<5", "7"]
 
 
+def test_number_cells_ignore_the_decimal_mark_of_text_cells():
+    content = workbook(data=[["real", "typed"], [1.234, "3,5"], [2.125, "1.000,5"]])
+    for options in ({}, {"decimal": ","}):
+        assert spatialme.read_table(content, **options).frame.rows() == [(1.234, 3.5), (2.125, 1000.5)]
+
+
 def test_parquet_gives_the_same_fit():
     buffer = io.BytesIO()
     pl.DataFrame(ROWS[1:], schema=ROWS[0], orient="row").write_parquet(buffer)

@@ -9,7 +9,9 @@ adjacency <- as(weights, "CsparseMatrix")
 v <- rep(1, nrow(d))
 for (step in 1:2000) v <- as.vector(adjacency %*% v) / sqrt(sum(v^2))
 interval <- c(-0.99, 0.9999) / sqrt(sum(v^2))
+# Its optimum is too near that bound for its numerical Hessian, so it is spared that work.
 report(function() {
-  fit <- suppressWarnings(spautolm(outcome ~ w, d, weights, family = "CAR", method = "Matrix", interval = interval))
+  fit <- suppressWarnings(spautolm(outcome ~ w, d, weights, family = "CAR", method = "Matrix", interval = interval,
+                                   control = list(fdHess = FALSE)))
   coef(fit)[["w"]]
 })

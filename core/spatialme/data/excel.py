@@ -7,8 +7,9 @@ import polars as pl
 
 from spatialme.data import layout
 from spatialme.data.archives import choose
-from spatialme.data.cells import infer_table
+from spatialme.data.cells import CODE, clean_text, infer_table, number_cells
 from spatialme.data.delimited import named_columns
+from spatialme.data.frames import from_columns
 from spatialme.data.table import Table
 from spatialme.errors import InputError
 from spatialme.limits import Limits
@@ -34,8 +35,22 @@ def read_excel(content: bytes, options: ReadOptions, limits: Limits) -> Table:
     head = cells.head(layout.HEAD_ROWS).rows()
     header = layout.find_header(head, options.header_row)
     body, skipped = layout.trim(cells.slice(header + 1), head[:header])
-    table = infer_table(named_columns(body, head[header]), options.decimal, ".", options.missing)
-    return replace(table, warnings=skipped + table.warnings)
+    columns = named_columns(body, head[header])
+    # Real number cells have no decimal mark: they neither follow the text cells' nor prove anything about it.
+    real = {column.name: values for column in columns if (values := _real_numbers(column, options)) is not None}
+    table = infer_table(
+        [column for column in columns if column.name not in real], options.decimal, ".", options.missing
+    )
+    typed = [*from_columns(real, options.missing).frame, *table.frame]
+    position = {column.name: index for index, column in enumerate(columns)}
+    frame = pl.DataFrame(sorted(typed, key=lambda column: position[column.name]))
+    return replace(table, frame=frame, warnings=skipped + table.warnings)
+
+
+def _real_numbers(column: pl.Series, options: ReadOptions) -> pl.Series | None:
+    cells = number_cells(clean_text(column, options.missing))
+    values = cells.cast(pl.Float64, strict=False)
+    return values if values.null_count() == cells.null_count() and not cells.str.contains(CODE).any() else None
 
 
 def _in_full(text: pl.Series, number: pl.Series) -> pl.Series:
