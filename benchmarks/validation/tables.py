@@ -3,12 +3,22 @@
 from collections.abc import Iterator, Sequence
 from statistics import mean
 
+import numpy as np
+
 from benchmarks.validation.published import published
 from benchmarks.validation.running import result_of
 from benchmarks.validation.studies import Run, all_runs
 from benchmarks.validation.targets import PAPER_TARGETS
+from spatialme.errors import NotIdentifiedError
+from spatialme.estimators.spatial_instrument import Instrument
+from spatialme.limits import Limits
+from spatialme.numerics import blas_threads
+from spatialme.requests.base import parse
+from spatialme.requests.simulation import SimulationSpec
 from spatialme.results.simulation import MethodSummary, Summary
+from spatialme.simulation.generator import Generator
 from spatialme.simulation.presets import PRESETS
+from spatialme.spatial.choice import structure_for
 
 MISSED = "**no**"
 
@@ -163,7 +173,8 @@ def checks() -> str:
         for which in (("two", "spatial_iv"), ("health", "joint_ml"), ("health", "gls", "glmm"))
     )
     entries = [
-        ("`spatial_iv` coverage in each cell", others, 0.925, 0.98),
+        ("`spatial_iv` coverage in the lowest cell", [min(others)], 0.925, 0.98),
+        ("`spatial_iv` coverage in the highest cell", [max(others)], 0.925, 0.98),
         ("`spatial_iv` coverage on average", [mean(others)], 0.94, 0.965),
         ("`spatial_iv` coverage on `unequal_error`", [unequal], 0.93, 1),
         ("`spatial_iv` RMSE on `huque2016`, n 500 (published for `semiparametric`: 0.077)", [paper.rmse], 0, 0.05),
@@ -198,7 +209,24 @@ def checks() -> str:
     return markdown(["Check", "Target", "Measured", "Holds"], rows)
 
 
+def weakest() -> str:
+    """In the weakest cell, the reported hull beside the test that it comes from, on the same replicates."""
+    run, _, slope = max(_slopes("coverage", "spatial_iv"), key=lambda cell: cell[2].unbounded)
+    generator, covered = Generator(parse(SimulationSpec, run.request).design, None, Limits()), 0
+    truth = np.array([-slope.truth, 1.0])
+    with blas_threads(1):
+        for replicate in range(1, run.replicates + 1):
+            problem = generator.draw(run.seed, 1, replicate).problem
+            try:
+                instrument = Instrument(problem, structure_for(problem.places, generator.design.covariance, None))
+                covered += abs(instrument.at(truth, 0.03).statistic(0, truth)) < 1.959964
+            except NotIdentifiedError:
+                covered += 1
+    row = [cell_name(run, named=True), slope.unbounded, figures(slope.coverage), figures(covered / run.replicates)]
+    return markdown(["Cell", "Unbounded", "The hull covers", "The accepted set covers"], [row])
+
+
 def table(name: str) -> str:
     if name in PRESETS:
         return paper_table(name)
-    return {"targets": targets, "checks": checks}.get(name, lambda: comparison(name))()
+    return {"targets": targets, "checks": checks, "weakest": weakest}.get(name, lambda: comparison(name))()

@@ -111,7 +111,7 @@ class SlopeTest:
         """The hull of the slopes that the test accepts."""
         limit = abs(self(_END))
         if limit <= critical:
-            return Interval(-np.inf, np.inf)
+            return Interval(-np.inf, np.inf, in_pieces=abs(self(self.angle(0.0))) > critical)
         middle = self.angle(estimate)
         ends = [self._crossing(middle, end, critical) for end in (-_END, _END)]
         checked = [self.angle(0.0), *(np.linspace(-_END, _END, _SCAN + 1)[1:-1] if limit < _STRONG * critical else [])]
