@@ -97,12 +97,13 @@ def paper_table(preset: str) -> str:
         for label in labels:
             run, method = found[label]
             slope, printed = method.coefficient("w"), published(preset, index, label)
-            ours = [slope.mean, slope.empirical_se, slope.mean_se, slope.mean_bootstrap_se]
-            differences = _differences(printed, slope)
             if preset.startswith("li2009"):
                 variances = [method.parameter(f"{part}_variance").mean for part in ("spatial", "residual")]
                 ours = [method.coefficients[0].mean, slope.mean, *variances, slope.rmse**2]
                 differences = "slope" * (abs(slope.mean - printed[1]) > max(3 * slope.monte_carlo_se, 0.015))
+            else:
+                ours = [slope.mean, slope.empirical_se, slope.mean_se, slope.mean_bootstrap_se]
+                differences = _differences(printed, slope)
             lost = f"{method.not_identified} / {method.failed}" if method.not_identified or method.failed else ""
             rows.append(
                 [
