@@ -42,7 +42,9 @@ def fixed_point(instrument: Instrument, start: Array) -> tuple[Array, Moments, b
         errors = np.sqrt(np.diag(slope_covariance(moments, slopes)))
         distance = np.abs((target - slopes) / errors).max()
         if distance < 1e-3 and tolerance < LOOSE:
-            return target, moments, True
+            # The reported parameters and errors come from one last, precise fit.
+            moments = instrument.at(contrast_for(target), TIGHT)
+            return moments.slopes(), moments, True
         history = [*history[-instrument.p :], (target, target - slopes)]
         targets, gaps = (np.array(part) for part in zip(*history, strict=True))
         mix = np.linalg.lstsq((np.diff(gaps, axis=0) / errors).T, gaps[-1] / errors)[0]
