@@ -1,0 +1,65 @@
+"""A program written against a release keeps working, and keeps its answers."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.release import requests
+from tests.release.surface import surface
+
+RELEASE = Path(__file__).with_name("6ef8329")
+SURFACE = set((RELEASE / "surface.txt").read_text().splitlines())
+ANSWERS = json.loads((RELEASE / "answers.json").read_text())
+# A faster solver may move an estimate by this many standard errors, and a standard error by this share.
+MOVE, SE_CHANGE = 0.05, 0.01
+
+
+def test_nothing_that_was_offered_is_lost():
+    assert sorted(fact for fact in SURFACE - set(surface()) if " demands " not in fact) == []
+
+
+def test_nothing_new_is_demanded_of_a_released_route_model_command_or_function():
+    demands = [fact for fact in set(surface()) - SURFACE if " demands " in fact]
+    subjects = {fact: fact.partition(" demands ")[0] + " " for fact in demands}
+    assert [fact for fact in demands if any(f"{old} ".startswith(subjects[fact]) for old in SURFACE)] == []
+
+
+def assert_same_fits(fits, released):
+    """New default fits may follow the released ones."""
+    assert [fit["label"] for fit in fits[: len(released)]] == [fit["label"] for fit in released]
+    for fit, old in zip(fits, released, strict=False):
+        assert (fit["status"], list(fit["coefficients"])) == (old["status"], list(old["coefficients"]))
+        assert set(fit["parameters"]) >= set(old["parameters"]), fit["label"]
+        assert fit["log_likelihood"] == pytest.approx(old["log_likelihood"], abs=1e-3), fit["label"]
+        for term, (estimate, se) in old["coefficients"].items():
+            assert fit["coefficients"][term][0] == pytest.approx(estimate, abs=MOVE * se), (fit["label"], term)
+            assert fit["coefficients"][term][1] == pytest.approx(se, rel=SE_CHANGE), (fit["label"], term)
+
+
+@pytest.mark.parametrize("name", ANSWERS["fits"])
+def test_a_fit_keeps_its_answer(name):
+    answer, released = requests.fit_answer(name), ANSWERS["fits"][name]
+    assert answer["n"] == released["n"]
+    assert_same_fits(answer["fits"], released["fits"])
+    assert answer["columns"][: len(released["columns"])] == released["columns"]
+    for column, values in released["rows"].items():
+        if isinstance(values[0], float):
+            values = pytest.approx(values, abs=0.01 * np.abs(values).max() + 1e-6)
+        assert answer["rows"][column][: len(released["rows"]["row"])] == values, column
+
+
+def test_a_sensitivity_analysis_keeps_its_answer():
+    for fits, released in zip(requests.sensitivity_answer(), ANSWERS["sensitivity"], strict=True):
+        assert_same_fits(fits, released)
+
+
+def test_a_simulation_draws_the_same_replicates():
+    answer = requests.simulation_answer()
+    for label, (mean, se) in ANSWERS["simulation"].items():
+        assert answer[label] == [pytest.approx(mean, abs=MOVE * se), pytest.approx(se, rel=SE_CHANGE)]
+
+
+def test_an_attenuation_analysis_keeps_its_answer():
+    assert requests.attenuation_answer() == pytest.approx(ANSWERS["attenuation"])
