@@ -7,7 +7,7 @@ import polars as pl
 from scipy.spatial import Delaunay
 
 import spatialme
-from spatialme.data.neighbours import from_pairs
+from spatialme.problem.neighbours import from_pairs
 
 CACHE = Path(".benchmark_cache").resolve()
 

@@ -8,11 +8,11 @@ from spatialme.version import __version__
 
 if TYPE_CHECKING:
     from spatialme.api import attenuation, fit, generate, sensitivity, simulate
-    from spatialme.data.reading import read_table
-    from spatialme.data.table import Table
     from spatialme.limits import Limits
     from spatialme.report.page import render_report
     from spatialme.results import AttenuationResult, FitResult, SensitivityResult, SimulationResult
+    from spatialme.tables.reading import read_table
+    from spatialme.tables.table import Table
 
 __all__ = [
     "AttenuationResult",

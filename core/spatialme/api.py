@@ -13,8 +13,6 @@ from spatialme.analyses.attenuation import Attenuation
 from spatialme.analyses.base import Progress
 from spatialme.analyses.fitting import Fitting
 from spatialme.analyses.sensitivity import Sensitivity
-from spatialme.data.reading import read_table
-from spatialme.data.table import Table
 from spatialme.limits import DEFAULT_LIMITS, Limits
 from spatialme.requests.attenuation import AttenuationSpec
 from spatialme.requests.base import parse
@@ -23,6 +21,8 @@ from spatialme.requests.simulation import GenerationSpec, SimulationSpec
 from spatialme.results.attenuation import AttenuationResult
 from spatialme.results.fit import FitResult, SensitivityResult
 from spatialme.results.simulation import SimulationResult
+from spatialme.tables.reading import read_table
+from spatialme.tables.table import Table
 
 
 def fit(data: Any, *, progress: Progress | None = None, limits: Limits = DEFAULT_LIMITS, **fields: Any) -> FitResult:

@@ -11,9 +11,9 @@ from typing import Any, Self
 import httpx
 import polars as pl
 
-from spatialme.data.reading import read_file
 from spatialme.errors import SpatialMeError
 from spatialme.results import BY_KIND, AttenuationResult, FitResult, Result, SensitivityResult, SimulationResult
+from spatialme.tables.reading import read_file
 from spatialme_service.models import PATHS, Dataset, Job, Problem
 from spatialme_worker.records import Kind
 

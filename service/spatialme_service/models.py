@@ -5,8 +5,8 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from spatialme.data.table import ColumnSummary
 from spatialme.results.base import Notice
+from spatialme.tables.table import ColumnSummary
 from spatialme_worker.records import JobRecord
 
 PATHS = {

@@ -5,11 +5,11 @@ from scipy.optimize import minimize
 from scipy.special import expit, logsumexp
 
 import spatialme
-from spatialme.data.assembly import assemble
 from spatialme.estimators import covariance
 from spatialme.likelihood import joint_search
 from spatialme.likelihood.joint_model import JointModel
 from spatialme.likelihood.profile import Fixed
+from spatialme.problem.assembly import assemble
 from spatialme.requests.fit import FitSpec
 from spatialme.requests.methods import JointMl
 from tests.support import dense

@@ -16,7 +16,7 @@ import shapely
 from pyogrio import raw
 
 import spatialme
-from spatialme.data.table import Table
+from spatialme.tables.table import Table
 from tests.support.data import LISTED, MODEL, codes, numbers, simulated
 
 DATA = simulated("li2009", n=49) | {"code": np.array([f"{i:05}" for i in range(49)], dtype=object)}

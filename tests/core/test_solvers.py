@@ -6,7 +6,7 @@ from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
-from spatialme.data.neighbours import nearest_graph
+from spatialme.problem.neighbours import nearest_graph
 from spatialme.spatial import car
 from spatialme.spatial.dense import Dense
 from spatialme.spatial.kernels import Kernel

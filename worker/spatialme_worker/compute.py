@@ -19,9 +19,9 @@ from redis import RedisError
 import spatialme
 from spatialme.analyses.base import Analysis
 from spatialme.analyses.kinds import KINDS
-from spatialme.data.table import Table
 from spatialme.errors import SpatialMeError
 from spatialme.results.base import Result
+from spatialme.tables.table import Table
 from spatialme_worker import logs
 from spatialme_worker.connection import connect
 from spatialme_worker.jobs import FITS, Jobs

@@ -11,17 +11,17 @@ import polars as pl
 
 from spatialme.analyses.base import Analysis, Progress
 from spatialme.analyses.fitting import provenance
-from spatialme.data.columns import Columns
-from spatialme.data.neighbours import rook_grid
-from spatialme.data.places import PlaceReader, Places
-from spatialme.data.table import Table
 from spatialme.errors import InputError, invalid
 from spatialme.limits import Limits
 from spatialme.numerics import Array, blas_threads, row_dots
+from spatialme.problem.columns import Columns
+from spatialme.problem.neighbours import rook_grid
+from spatialme.problem.places import PlaceReader, Places
 from spatialme.requests.attenuation import AttenuationSpec
 from spatialme.results.attenuation import AttenuationCurve, AttenuationPoint, AttenuationResult, NaiveLimits
 from spatialme.spatial.choice import check_geography, default_covariance, structure_for
 from spatialme.spatial.shortcuts import Spectral
+from spatialme.tables.table import Table
 
 MOST_PLACES = 5000
 _DEFAULT_DEPENDENCES = [0.2, 0.5, 0.8, 0.95, 0.99]

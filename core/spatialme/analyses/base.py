@@ -7,9 +7,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
-from spatialme.data.table import Table
 from spatialme.requests.base import Request
 from spatialme.results.base import Result
+from spatialme.tables.table import Table
 
 Progress = Callable[[float], None]
 R = TypeVar("R", bound=Result, covariant=True)

@@ -8,18 +8,18 @@ import polars as pl
 from spatialme.analyses import diagnostics
 from spatialme.analyses.base import THREADED_ROWS, Analysis, Progress
 from spatialme.analyses.observations import row_table
-from spatialme.data.assembly import Assembled, assemble
-from spatialme.data.problem import Problem
-from spatialme.data.table import Table
 from spatialme.errors import invalid
 from spatialme.estimators import jackknife, registry
 from spatialme.limits import Limits
 from spatialme.numerics import blas_threads
+from spatialme.problem.assembly import Assembled, assemble
+from spatialme.problem.problem import Problem
 from spatialme.requests.base import Request
 from spatialme.requests.fit import FitSpec
 from spatialme.requests.methods import Options, TwoStep
 from spatialme.results.base import Notice, Provenance
 from spatialme.results.fit import Fit, FitResult
+from spatialme.tables.table import Table
 from spatialme.version import __version__
 
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from spatialme.data.problem import Problem
 from spatialme.estimators.base import RowValues
+from spatialme.problem.problem import Problem
 
 _CSV_ROWS = 50_000
 # What a spreadsheet would run as a formula.

@@ -9,15 +9,15 @@ import polars as pl
 from spatialme.analyses import diagnostics
 from spatialme.analyses.base import Analysis, Progress
 from spatialme.analyses.fitting import choose_methods, data_fields, fit_with_blocks
-from spatialme.data.assembly import assemble
-from spatialme.data.problem import KnownError, Problem
-from spatialme.data.table import Table, fold
 from spatialme.errors import invalid
 from spatialme.estimators.registry import METHODS
 from spatialme.limits import Limits
 from spatialme.numerics import blas_threads
+from spatialme.problem.assembly import assemble
+from spatialme.problem.problem import KnownError, Problem
 from spatialme.requests.fit import SensitivitySpec
 from spatialme.results.fit import Fit, SensitivityPoint, SensitivityResult
+from spatialme.tables.table import Table, fold
 
 _DEFAULT_POINTS = 11
 _DEFAULT_SCALES = [0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0]

@@ -7,13 +7,12 @@ import polars as pl
 
 from spatialme.analyses.base import Analysis, Progress
 from spatialme.analyses.fitting import fit_with_blocks, provenance
-from spatialme.data.assembly import check_problem
-from spatialme.data.problem import Problem
-from spatialme.data.table import Table
 from spatialme.errors import InputError, invalid
 from spatialme.estimators import registry
 from spatialme.limits import Limits
 from spatialme.numerics import blas_threads
+from spatialme.problem.assembly import check_problem
+from spatialme.problem.problem import Problem
 from spatialme.requests.methods import Options
 from spatialme.requests.simulation import GenerationSpec, Model, SimulationSpec
 from spatialme.results.base import Notice
@@ -22,6 +21,7 @@ from spatialme.results.simulation import Cell, SimulationResult
 from spatialme.simulation import summaries, truths
 from spatialme.simulation.generator import Generator
 from spatialme.simulation.presets import PRESETS
+from spatialme.tables.table import Table
 
 # A chunk has about this many rows of data in all, which takes seconds at most.
 _CHUNK_ROWS = 4000

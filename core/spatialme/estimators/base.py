@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from spatialme.data.problem import Problem
 from spatialme.errors import InputError, NumericalError
 from spatialme.numerics import Array
+from spatialme.problem.problem import Problem
 from spatialme.results.base import Notice
 from spatialme.results.fit import Coefficient, Diagnostics, Parameter, TermValue
 

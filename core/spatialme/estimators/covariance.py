@@ -4,12 +4,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from spatialme.data.problem import Problem
 from spatialme.errors import InputError
 from spatialme.estimators.base import Curve, not_applicable
 from spatialme.likelihood.profile import Components, Fixed, Profile, ProfileFit
 from spatialme.limits import DENSE_ROWS, Limits
 from spatialme.numerics import Array
+from spatialme.problem.problem import Problem
 from spatialme.requests.methods import CovarianceChoice, OutcomeCovariance, SolverChoice
 from spatialme.results.base import Notice
 from spatialme.results.fit import Diagnostics, Parameter

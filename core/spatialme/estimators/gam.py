@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from spatialme.data.assembly import first_collinear
-from spatialme.data.problem import Problem
 from spatialme.errors import InputError
 from spatialme.estimators.base import Estimate, RowValues, coefficient_table
 from spatialme.limits import Limits
 from spatialme.numerics import standardise
+from spatialme.problem.assembly import first_collinear
+from spatialme.problem.problem import Problem
 from spatialme.requests.methods import Gam
 from spatialme.results.fit import Diagnostics, Parameter
 from spatialme.spatial.smoother import Smoother

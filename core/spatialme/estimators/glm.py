@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from spatialme.data.problem import Problem
 from spatialme.errors import not_identified
 from spatialme.estimators.base import Estimate, RowValues, coefficient_table
 from spatialme.likelihood.joint_model import counts_of
 from spatialme.numerics import Array, standardise
+from spatialme.problem.problem import Problem
 from spatialme.requests.methods import Glm
 from spatialme.results.base import Notice
 from spatialme.results.fit import Diagnostics

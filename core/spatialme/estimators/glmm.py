@@ -1,10 +1,10 @@
 """A count model with a spatial effect and a nugget: the joint model with every covariate taken as exact."""
 
-from spatialme.data.problem import Problem
 from spatialme.estimators import covariance, joint_fit
 from spatialme.estimators.base import Estimate
 from spatialme.likelihood.joint_model import JointModel
 from spatialme.likelihood.profile import Fixed
+from spatialme.problem.problem import Problem
 from spatialme.requests.methods import Glmm
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from spatialme.data.problem import Problem
 from spatialme.estimators import covariance
 from spatialme.estimators.base import Estimate, RowValues, coefficient_table
 from spatialme.likelihood.profile import Fixed, ProfileFit
 from spatialme.numerics import Array
+from spatialme.problem.problem import Problem
 from spatialme.requests.methods import Gls
 from spatialme.spatial.structure import Structure
 

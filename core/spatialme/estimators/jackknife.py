@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from spatialme.data.assembly import check_problem
-from spatialme.data.problem import Problem
 from spatialme.errors import InputError
+from spatialme.problem.assembly import check_problem
+from spatialme.problem.problem import Problem
 from spatialme.results.base import Notice
 from spatialme.results.fit import Fit
 from spatialme.spatial.knots import medoids

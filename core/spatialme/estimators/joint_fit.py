@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialme.data.problem import Problem
 from spatialme.errors import NumericalError, not_identified
 from spatialme.estimators import covariance, glm
 from spatialme.estimators.base import Estimate, RowValues, coefficient_table, per_term, weak
@@ -14,6 +13,7 @@ from spatialme.likelihood.joint_parameters import FLOOR
 from spatialme.likelihood.joint_search import Curvature, climb, curvature
 from spatialme.likelihood.profile import Components, Fixed
 from spatialme.numerics import Array
+from spatialme.problem.problem import Problem
 from spatialme.results.base import Notice
 from spatialme.results.fit import Diagnostics, Parameter
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from spatialme.data.problem import Problem
 from spatialme.estimators import covariance, joint_fit
 from spatialme.estimators.base import Estimate, not_applicable
 from spatialme.likelihood.joint_model import JointModel
 from spatialme.limits import DENSE_ROWS, Limits
+from spatialme.problem.problem import Problem
 from spatialme.requests.methods import JointMl
 
 

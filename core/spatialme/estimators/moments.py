@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from spatialme.data.problem import Problem
 from spatialme.estimators import covariance, gls, two_step
 from spatialme.estimators.base import Estimate
 from spatialme.likelihood.profile import Fixed, ProfileFit
 from spatialme.numerics import Array, row_dots
+from spatialme.problem.problem import Problem
 from spatialme.requests.methods import Moments
 from spatialme.results.fit import Parameter
 

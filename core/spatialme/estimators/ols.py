@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from spatialme.data.problem import Problem
 from spatialme.estimators.base import Estimate, RowValues, coefficient_table
 from spatialme.numerics import Array, standardise
+from spatialme.problem.problem import Problem
 from spatialme.requests.methods import Ols
 from spatialme.results.fit import Parameter
 

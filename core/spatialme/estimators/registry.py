@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from spatialme.data.problem import Problem
 from spatialme.errors import InputError, NotIdentifiedError, NumericalError, SpatialMeError, invalid
 from spatialme.estimators import (
     covariance,
@@ -24,6 +23,7 @@ from spatialme.estimators import (
 )
 from spatialme.estimators.base import Estimate, not_applicable
 from spatialme.limits import Limits
+from spatialme.problem.problem import Problem
 from spatialme.requests import methods
 from spatialme.requests.methods import Options
 from spatialme.results.base import Notice

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from spatialme.data.assembly import first_collinear
-from spatialme.data.problem import Problem
 from spatialme.errors import InputError
 from spatialme.estimators.gam import check_count, largest_basis
 from spatialme.limits import Limits
 from spatialme.numerics import Array
+from spatialme.problem.assembly import first_collinear
+from spatialme.problem.problem import Problem
 from spatialme.requests.methods import Knots, Semiparametric
 from spatialme.spatial.knots import medoids
 from spatialme.spatial.splines import Frame, Spline

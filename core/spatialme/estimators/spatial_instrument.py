@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialme.data.problem import Problem
 from spatialme.errors import not_identified
 from spatialme.likelihood.profile import TIGHT, Fixed, Profile, ProfileFit
 from spatialme.numerics import Array, row_dots
+from spatialme.problem.problem import Problem
 from spatialme.spatial.structure import Structure
 
 # Away from the estimate, P need only be near its optimum: the statistic is insensitive to it.

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.special import ndtri
 
-from spatialme.data.problem import Problem
 from spatialme.estimators import covariance, gls
 from spatialme.estimators.base import Estimate, RowValues, coefficient_table, per_term, weak
 from spatialme.estimators.ols import least_squares
 from spatialme.estimators.spatial_instrument import Instrument
 from spatialme.estimators.spatial_iv_search import Interval, SlopeTest, contrast_for, fixed_point, slope_covariance
 from spatialme.numerics import Array
+from spatialme.problem.problem import Problem
 from spatialme.requests.methods import SpatialIv
 from spatialme.results.base import Notice
 

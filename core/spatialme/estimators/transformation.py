@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from spatialme.data.problem import Problem
 from spatialme.estimators import covariance, gls, two_step
 from spatialme.estimators.base import Estimate
 from spatialme.estimators.ols import least_squares
+from spatialme.problem.problem import Problem
 from spatialme.requests.methods import Transformation
 
 

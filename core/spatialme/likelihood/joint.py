@@ -16,11 +16,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialme.data.problem import KnownError
 from spatialme.errors import NumericalError
 from spatialme.likelihood.families import Counts
 from spatialme.likelihood.joint_parameters import Layout, Unpacked, variance_slope
 from spatialme.numerics import Array
+from spatialme.problem.problem import KnownError
 from spatialme.spatial.shortcuts import Decoupled, Spectral
 from spatialme.spatial.structure import Factor, Structure
 

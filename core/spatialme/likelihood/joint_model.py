@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from spatialme.data.problem import KnownError, Problem
 from spatialme.likelihood.families import Counts
 from spatialme.likelihood.joint import JointLikelihood
 from spatialme.likelihood.joint_parameters import from_variance
 from spatialme.likelihood.joint_search import Box
 from spatialme.likelihood.profile import Fixed, Profile, valleys
 from spatialme.numerics import Array
+from spatialme.problem.problem import KnownError, Problem
 from spatialme.spatial.structure import Structure
 
 _LARGEST_VARIANCE = 1e6

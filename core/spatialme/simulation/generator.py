@@ -7,18 +7,18 @@ import numpy as np
 import polars as pl
 from scipy.special import expit
 
-from spatialme.data.columns import Columns
-from spatialme.data.locations import canonical_order
-from spatialme.data.neighbours import rook_grid
-from spatialme.data.places import PlaceReader, Places
-from spatialme.data.problem import KnownError, Problem
-from spatialme.data.table import Table
 from spatialme.errors import InputError, invalid
 from spatialme.limits import Limits
 from spatialme.numerics import Array
+from spatialme.problem.columns import Columns
+from spatialme.problem.locations import canonical_order
+from spatialme.problem.neighbours import rook_grid
+from spatialme.problem.places import PlaceReader, Places
+from spatialme.problem.problem import KnownError, Problem
 from spatialme.requests.simulation import Custom, DrawnMap, Model
 from spatialme.results.fit import INTERCEPT
 from spatialme.spatial.choice import check_geography, default_covariance, structure_for
+from spatialme.tables.table import Table
 
 # Up to this many points a field is drawn exactly; beyond, from its Vecchia approximation.
 _EXACT_DRAW_ROWS = 5000

@@ -1,8 +1,8 @@
 """Pick the covariance structure and its solver for a map."""
 
-from spatialme.data.places import Places
 from spatialme.errors import InputError
 from spatialme.limits import DENSE_ROWS
+from spatialme.problem.places import Places
 from spatialme.requests.methods import Covariance
 from spatialme.spatial.car import Car
 from spatialme.spatial.dense import Dense

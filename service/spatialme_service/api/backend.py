@@ -12,12 +12,12 @@ from pydantic_core import from_json
 from spatialme.analyses.kinds import KINDS
 from spatialme.analyses.observations import csv_pieces
 from spatialme.analyses.simulation import generate
-from spatialme.data.reading import read_table
-from spatialme.data.table import Table
 from spatialme.errors import InputError
 from spatialme.requests.base import parse
 from spatialme.requests.data import Data
 from spatialme.results import BY_KIND
+from spatialme.tables.reading import read_table
+from spatialme.tables.table import Table
 from spatialme_service.api.bodies import BODIES
 from spatialme_service.models import Dataset
 from spatialme_worker.connection import connect, new_id

@@ -41,8 +41,8 @@ def present(**fields: Any) -> dict[str, Any]:
 
 
 def read_text(path: Path) -> str:
-    from spatialme.data.delimited import decode
-    from spatialme.data.reading import read_file
+    from spatialme.tables.delimited import decode
+    from spatialme.tables.reading import read_file
 
     return decode(read_file(path), None)[0]
 

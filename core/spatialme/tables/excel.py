@@ -5,15 +5,15 @@ from dataclasses import replace
 import fastexcel
 import polars as pl
 
-from spatialme.data import layout
-from spatialme.data.archives import choose
-from spatialme.data.cells import CODE, clean_text, infer_table, number_cells
-from spatialme.data.delimited import named_columns
-from spatialme.data.frames import from_columns
-from spatialme.data.table import Table
 from spatialme.errors import InputError
 from spatialme.limits import Limits
 from spatialme.requests.data import ReadOptions
+from spatialme.tables import layout
+from spatialme.tables.archives import choose
+from spatialme.tables.cells import CODE, clean_text, infer_table, number_cells
+from spatialme.tables.delimited import named_columns
+from spatialme.tables.frames import from_columns
+from spatialme.tables.table import Table
 
 
 def read_excel(content: bytes, options: ReadOptions, limits: Limits) -> Table:

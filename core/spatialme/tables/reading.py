@@ -9,14 +9,14 @@ from typing import Any
 
 import polars as pl
 
-from spatialme.data import frames
-from spatialme.data.archives import open_zip, read_member
-from spatialme.data.delimited import decode, read_delimited
-from spatialme.data.table import Table
 from spatialme.errors import InputError, SpatialMeError
 from spatialme.limits import DEFAULT_LIMITS, Limits
 from spatialme.requests.base import parse
 from spatialme.requests.data import ReadOptions
+from spatialme.tables import frames
+from spatialme.tables.archives import open_zip, read_member
+from spatialme.tables.delimited import decode, read_delimited
+from spatialme.tables.table import Table
 
 _FORMATS = "Send CSV, TSV, Excel, Parquet, GeoJSON, a GeoPackage or a zipped shapefile."
 
@@ -84,18 +84,18 @@ def _read_format(content: bytes, options: ReadOptions, limits: Limits) -> Table:
     if content.startswith(b"PK\x03\x04"):
         return _read_zip(content, options, limits)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        from spatialme.data.excel import read_excel
+        from spatialme.tables.excel import read_excel
 
         return read_excel(content, options, limits)
     if content.startswith(b"PAR1") and content.endswith(b"PAR1"):
         return _read_parquet(content, options, limits)
     if content.startswith(b"SQLite format 3\0"):
-        from spatialme.data.geofiles import read_geopackage
+        from spatialme.tables.geofiles import read_geopackage
 
         return read_geopackage(content, options, limits)
     opening = content[:1000].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
     if opening.startswith(b"{"):
-        from spatialme.data.geofiles import read_geojson
+        from spatialme.tables.geofiles import read_geojson
 
         return read_geojson(decode(content, options.encoding)[0], options, limits)
     if opening.lower().startswith((b"<?xml", b"<!doctype", b"<html", b"<ogrvrt", b"%pdf", b"[{")):
@@ -107,14 +107,14 @@ def _read_zip(content: bytes, options: ReadOptions, limits: Limits) -> Table:
     with open_zip(content, limits) as archive:
         members = [name for name in archive.namelist() if not name.endswith("/") and PurePosixPath(name).name[0] != "."]
         if any(name.startswith("xl/workbook.") for name in members) or "content.xml" in members:
-            from spatialme.data.excel import read_excel
+            from spatialme.tables.excel import read_excel
 
             # The workbook's own reader trusts no stated size, so prove them first.
             for name in members:
                 read_member(archive, name)
             return read_excel(content, options, limits)
         if any(name.lower().endswith(".shp") for name in members):
-            from spatialme.data.geofiles import read_shapefile
+            from spatialme.tables.geofiles import read_shapefile
 
             return read_shapefile(archive, members, options, limits)
         if len(members) == 1 and members[0].lower().endswith((".csv", ".tsv", ".txt")):

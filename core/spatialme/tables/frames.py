@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from spatialme.data.cells import blank_out, clean_text
-from spatialme.data.table import Table, column_names
 from spatialme.errors import InputError
+from spatialme.tables.cells import blank_out, clean_text
+from spatialme.tables.table import Table, column_names
 
 _EXACT_INTEGERS = 2**53
 

@@ -3,11 +3,11 @@
 import numpy as np
 import polars as pl
 
-from spatialme.data import cells
-from spatialme.data.frames import cell_text
-from spatialme.data.table import Table
 from spatialme.errors import invalid, listing
 from spatialme.numerics import Array, Indices, Mask
+from spatialme.tables import cells
+from spatialme.tables.frames import cell_text
+from spatialme.tables.table import Table
 
 _MOST_LEVELS = 200
 _LARGEST = 1e50

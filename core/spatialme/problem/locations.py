@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialme.data.columns import Columns, refuse_rows
-from spatialme.data.table import Geometry
 from spatialme.numerics import Array, Indices
+from spatialme.problem.columns import Columns, refuse_rows
 from spatialme.requests.data import Location
 from spatialme.results.base import Notice
+from spatialme.tables.table import Geometry
 
 EARTH_RADIUS_KM = 6371.0088
 _WIDE_KM = 3000

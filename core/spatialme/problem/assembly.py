@@ -7,15 +7,15 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtri
 
-from spatialme.data.columns import Columns, contrasts, name_rows, refuse_rows
-from spatialme.data.places import PlaceReader
-from spatialme.data.problem import KnownError, Problem
-from spatialme.data.table import Table
 from spatialme.errors import InputError, invalid
 from spatialme.numerics import Array, Mask
+from spatialme.problem.columns import Columns, contrasts, name_rows, refuse_rows
+from spatialme.problem.places import PlaceReader
+from spatialme.problem.problem import KnownError, Problem
 from spatialme.requests.fit import ErrorProne, FitSpec, Ratio
 from spatialme.results.base import Notice
 from spatialme.results.fit import INTERCEPT
+from spatialme.tables.table import Table
 
 _MISSING_CODES = (-99, -999, -9999, -99999, -222222222, -555555555, -666666666, -888888888, -999999999)
 

@@ -4,9 +4,9 @@ import io
 import zipfile
 from collections.abc import Sequence
 
-from spatialme.data.table import fold
 from spatialme.errors import InputError, listing
 from spatialme.limits import Limits
+from spatialme.tables.table import fold
 
 
 def open_zip(content: bytes, limits: Limits) -> zipfile.ZipFile:

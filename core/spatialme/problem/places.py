@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from spatialme.data import locations, neighbours
-from spatialme.data.columns import Columns
-from spatialme.data.locations import Projection
-from spatialme.data.neighbours import Graph
 from spatialme.errors import invalid
 from spatialme.numerics import Array, Indices, Mask
+from spatialme.problem import locations, neighbours
+from spatialme.problem.columns import Columns
+from spatialme.problem.locations import Projection
+from spatialme.problem.neighbours import Graph
 from spatialme.requests.data import Geography
 from spatialme.results.base import Notice
 

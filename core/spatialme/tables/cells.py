@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from spatialme.data.table import Table
 from spatialme.results.base import Notice
+from spatialme.tables.table import Table
 
 # Missing in any column.
 _ABSENT = ["", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n"]

@@ -11,13 +11,13 @@ from itertools import islice
 
 import polars as pl
 
-from spatialme.data import layout
-from spatialme.data.cells import infer_table
-from spatialme.data.table import Table, column_names
 from spatialme.errors import InputError
 from spatialme.limits import Limits
 from spatialme.requests.data import ReadOptions
 from spatialme.results.base import Notice
+from spatialme.tables import layout
+from spatialme.tables.cells import infer_table
+from spatialme.tables.table import Table, column_names
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

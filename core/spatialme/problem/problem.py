@@ -6,8 +6,8 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from spatialme.data.places import Places
 from spatialme.numerics import Array, Indices
+from spatialme.problem.places import Places
 from spatialme.requests.fit import Family
 
 T = TypeVar("T")

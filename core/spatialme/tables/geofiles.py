@@ -19,13 +19,13 @@ import polars as pl
 import pyproj
 import shapely
 
-from spatialme.data.archives import choose, read_member
-from spatialme.data.frames import from_columns, from_records
-from spatialme.data.table import Geometry, Table
 from spatialme.errors import InputError
 from spatialme.limits import Limits
 from spatialme.requests.data import ReadOptions
 from spatialme.results.base import Notice
+from spatialme.tables.archives import choose, read_member
+from spatialme.tables.frames import from_columns, from_records
+from spatialme.tables.table import Geometry, Table
 
 _SHAPEFILE_MAGIC = b"\x00\x00\x27\x0a"
 _ENVELOPE_BYTES = (0, 32, 48, 48, 64)

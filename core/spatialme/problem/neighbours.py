@@ -10,9 +10,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from spatialme.data.columns import Columns, name_rows, refuse_rows
 from spatialme.errors import InputError, invalid, listing
 from spatialme.numerics import Array, Indices
+from spatialme.problem.columns import Columns, name_rows, refuse_rows
 from spatialme.requests.data import Neighbours
 from spatialme.results.base import Notice
 
