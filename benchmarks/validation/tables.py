@@ -10,15 +10,15 @@ from benchmarks.validation.running import result_of
 from benchmarks.validation.studies import Run, all_runs
 from benchmarks.validation.targets import PAPER_TARGETS
 from spatialme.errors import NotIdentifiedError
-from spatialme.estimators.spatial_instrument import Instrument
+from spatialme.estimators.spatial_iv.instrument import Instrument
 from spatialme.limits import Limits
 from spatialme.numerics import blas_threads
+from spatialme.regression.structures import structure_for
 from spatialme.requests.base import parse
 from spatialme.requests.simulation import SimulationSpec
 from spatialme.results.simulation import MethodSummary, Summary
 from spatialme.simulation.generator import Generator
 from spatialme.simulation.presets import PRESETS
-from spatialme.spatial.choice import structure_for
 
 MISSED = "**no**"
 

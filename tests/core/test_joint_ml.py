@@ -5,11 +5,11 @@ from scipy.optimize import minimize
 from scipy.special import expit, logsumexp
 
 import spatialme
-from spatialme.estimators import covariance
-from spatialme.likelihood import joint_search
-from spatialme.likelihood.joint_model import JointModel
-from spatialme.likelihood.profile import Fixed
+from spatialme.joint import search as joint_search
+from spatialme.joint.model import JointModel
 from spatialme.problem.assembly import assemble
+from spatialme.regression import covariance
+from spatialme.regression.profile import Fixed
 from spatialme.requests.fit import FitSpec
 from spatialme.requests.methods import JointMl
 from tests.support import dense

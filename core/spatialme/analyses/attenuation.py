@@ -17,9 +17,9 @@ from spatialme.numerics import Array, blas_threads, row_dots
 from spatialme.problem.columns import Columns
 from spatialme.problem.neighbours import rook_grid
 from spatialme.problem.places import PlaceReader, Places
+from spatialme.regression.structures import check_geography, default_covariance, structure_for
 from spatialme.requests.attenuation import AttenuationSpec
 from spatialme.results.attenuation import AttenuationCurve, AttenuationPoint, AttenuationResult, NaiveLimits
-from spatialme.spatial.choice import check_geography, default_covariance, structure_for
 from spatialme.spatial.shortcuts import Spectral
 from spatialme.tables.table import Table
 

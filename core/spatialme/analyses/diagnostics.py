@@ -8,12 +8,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from spatialme.errors import listing
-from spatialme.estimators.base import Curve, Estimate, RowValues
-from spatialme.estimators.ols import least_squares
-from spatialme.likelihood.joint_model import counts_of
 from spatialme.numerics import Array, Indices, compiled, fixed_sample
 from spatialme.problem.neighbours import Graph, nearest_graph
 from spatialme.problem.problem import Problem
+from spatialme.regression.estimate import Curve, Estimate, RowValues
+from spatialme.regression.families import counts_of
+from spatialme.regression.least_squares import least_squares
 from spatialme.results.base import Notice
 from spatialme.results.fit import DataDiagnostics, Disagreement, Fit, MoransI, SharedValues, Variogram
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import polars as pl
 
-from spatialme.analyses import diagnostics
+from spatialme.analyses import diagnostics, dispatch, jackknife
 from spatialme.analyses.base import THREADED_ROWS, Analysis, Progress
 from spatialme.analyses.observations import row_table
 from spatialme.errors import invalid
-from spatialme.estimators import jackknife, registry
+from spatialme.estimators import METHODS
 from spatialme.limits import Limits
 from spatialme.numerics import blas_threads
 from spatialme.problem.assembly import Assembled, assemble
@@ -30,13 +30,13 @@ def provenance(spec: Request, data_sha256: str | None, **resolved: Any) -> Prove
 
 def choose_methods(problem: Problem, spec: FitSpec, limits: Limits) -> tuple[list[Options], list[Notice]]:
     if spec.methods is None:
-        methods, notices = registry.default_methods(problem, limits)
+        methods, notices = dispatch.default_methods(problem, limits)
     else:
         for index, options in enumerate(spec.methods):
             if options.given is not None:
                 message = "`given` hands a method the truth, which only a simulation has. Remove it."
                 raise invalid("method_not_applicable", message, f"/methods/{index}/given")
-        methods, notices = registry.resolve_all(problem, spec.methods, limits), []
+        methods, notices = dispatch.resolve_all(problem, spec.methods, limits), []
     covariances = {getattr(options, "covariance", None) for options in methods} - {None}
     if spec.neighbours is not None and covariances and "car" not in covariances:
         message = "With a `location`, the covariance depends on distance. To use `neighbours`, set `covariance: car`."
@@ -50,12 +50,12 @@ def blocks_of(options: Options) -> int:
 
 def refit_without(problem: Problem, options: Options, block: int) -> list[float] | None:
     rest = jackknife.without_block(problem, blocks_of(options), block)
-    return None if rest is None else [row.estimate for row in registry.run(rest, options)[0].coefficients] or None
+    return None if rest is None else [row.estimate for row in dispatch.run(rest, options)[0].coefficients] or None
 
 
 def fit_with_blocks(problem: Problem, options: Options) -> Fit:
     """One method, with its jackknife computed here rather than shared out."""
-    fit = registry.run(problem, options)[0]
+    fit = dispatch.run(problem, options)[0]
     if fit.status == "ok" and (blocks := blocks_of(options)):
         jackknife.add_errors(fit, [refit_without(problem, options, block) for block in range(blocks)])
     return fit
@@ -76,7 +76,7 @@ class Fitting(Analysis[FitResult]):
         self._data = assemble(table, spec)
         self.spec, self.table, problem = spec, self._data.table, self._data.problem
         self._methods, self._notices = choose_methods(problem, spec, limits)
-        uses_error = any(registry.METHODS[options.name].uses_error for options in self._methods)
+        uses_error = any(METHODS[options.name].uses_error for options in self._methods)
         if uses_error and (reason := problem.excessive_error()):
             raise invalid("error_variance_too_large", reason, "/error_prone")
         self._refits = [(options, block) for options in self._methods for block in range(blocks_of(options))]
@@ -93,7 +93,7 @@ class Fitting(Analysis[FitResult]):
         with blas_threads(1 if problem.n < THREADED_ROWS else None):
             for done, options in enumerate(self._methods):
                 progress(done / len(self._methods))
-                fit, estimate = registry.run(problem, options)
+                fit, estimate = dispatch.run(problem, options)
                 if estimate is not None:
                     rows = estimate.rows()
                     examiner.examine(fit, estimate, rows)

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from spatialme.estimators.base import RowValues
 from spatialme.problem.problem import Problem
+from spatialme.regression.estimate import RowValues
 
 _CSV_ROWS = 50_000
 # What a spreadsheet would run as a formula.

@@ -10,7 +10,7 @@ from spatialme.analyses import diagnostics
 from spatialme.analyses.base import Analysis, Progress
 from spatialme.analyses.fitting import choose_methods, data_fields, fit_with_blocks
 from spatialme.errors import invalid
-from spatialme.estimators.registry import METHODS
+from spatialme.estimators import METHODS
 from spatialme.limits import Limits
 from spatialme.numerics import blas_threads
 from spatialme.problem.assembly import assemble

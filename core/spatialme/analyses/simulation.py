@@ -5,10 +5,11 @@ from typing import Any
 
 import polars as pl
 
+from spatialme.analyses import dispatch
 from spatialme.analyses.base import Analysis, Progress
 from spatialme.analyses.fitting import fit_with_blocks, provenance
 from spatialme.errors import InputError, invalid
-from spatialme.estimators import registry
+from spatialme.estimators import METHODS
 from spatialme.limits import Limits
 from spatialme.numerics import blas_threads
 from spatialme.problem.assembly import check_problem
@@ -40,23 +41,23 @@ def _prepare(design: Model, chosen: list[Options] | None, table: Table | None, l
     outline = generator.outline()
     notices = list(outline.places.warnings)
     if chosen is None:
-        defaults, left_out = registry.default_methods(outline, limits)
-        chosen, notices = ([registry.METHODS[options.name].options() for options in defaults], notices + left_out)
+        defaults, left_out = dispatch.default_methods(outline, limits)
+        chosen, notices = ([METHODS[options.name].default_options() for options in defaults], notices + left_out)
     methods = []
     for index, options in enumerate(chosen):
         try:
             options = truths.adapt(generator.design, options)
-            methods.append(registry.resolve(truths.as_seen_by(outline, None, options), options, limits))
+            methods.append(dispatch.resolve(truths.as_seen_by(outline, None, options), options, limits))
         except InputError as error:
             raise invalid(error.code, error.message, f"/methods/{index}") from None
-    return _Cell(generator, registry.labelled(methods), notices)
+    return _Cell(generator, dispatch.labelled(methods), notices)
 
 
 def _fit(problem: Problem, options: Options) -> Fit:
     try:
         check_problem(problem, problem.n)
     except InputError as error:  # Such as counts that are all zero.
-        return registry.unfitted(options, error)
+        return dispatch.unfitted(options, error)
     return fit_with_blocks(problem, options)
 
 

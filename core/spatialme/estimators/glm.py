@@ -1,49 +1,21 @@
-"""Poisson and logistic regression, by Newton's method."""
+"""Poisson and logistic regression, without a spatial effect."""
 
 import numpy as np
 
-from spatialme.errors import not_identified
-from spatialme.estimators.base import Estimate, RowValues, coefficient_table
-from spatialme.likelihood.joint_model import counts_of
-from spatialme.numerics import Array, standardise
 from spatialme.problem.problem import Problem
+from spatialme.regression import count_regression
+from spatialme.regression.estimate import Estimate, RowValues, coefficient_table
+from spatialme.regression.families import counts_of
+from spatialme.regression.method import Method
 from spatialme.requests.methods import Glm
 from spatialme.results.base import Notice
 from spatialme.results.fit import Diagnostics
-
-_MOST_STEPS = 60
-
-
-def solve(problem: Problem) -> tuple[Array, Array, Array, int]:
-    """Coefficients, their covariance, the linear predictor and the steps taken. Raises on separation."""
-    counts = counts_of(problem)
-    assert counts is not None
-    design, restore = standardise(problem.design)
-    weight = counts.weight(counts.start())
-    coefficients = np.linalg.solve(design.T * weight @ design, design.T @ (weight * counts.start()))
-    for iteration in range(1, _MOST_STEPS + 1):
-        eta = design @ coefficients
-        information = design.T * counts.weight(eta) @ design
-        if np.linalg.cond(information) > 1e14:
-            break
-        step = np.linalg.solve(information, design.T @ (counts.observed - counts.mean(eta)))
-        longest = np.abs(design @ step).max()
-        if longest < 1e-9:
-            # Under separation the steps also stop, once the rows that set a coefficient have no weight left.
-            if np.linalg.matrix_rank(design[counts.weight(eta) > 1e-9]) < design.shape[1]:
-                break
-            return (restore @ (coefficients + step), restore @ np.linalg.inv(information) @ restore.T, eta, iteration)
-        coefficients = coefficients + step * min(1.0, 3 / longest * max(1, iteration / 5))
-    raise not_identified(
-        "A coefficient runs off to infinity: some covariate or category picks out rows with no events, or with "
-        "nothing but events. Merge that category, or remove the covariate."
-    )
 
 
 def estimate(problem: Problem, options: Glm) -> Estimate:
     counts = counts_of(problem)
     assert counts is not None
-    coefficients, spread, eta, iterations = solve(problem)
+    coefficients, spread, eta, iterations = count_regression.solve(problem)
     fitted, freedom = counts.mean(eta), problem.n - len(coefficients)
     dispersion = float(np.sum((counts.observed - fitted) ** 2 / counts.weight(eta))) / freedom
     message = (
@@ -57,3 +29,12 @@ def estimate(problem: Problem, options: Glm) -> Estimate:
         warnings=[Notice(code="overdispersion", message=message)] if overdispersed else [],
         rows=lambda: RowValues(problem.noisy, np.zeros(problem.n), fitted),
     )
+
+
+METHOD = Method(
+    options=Glm,
+    description="a generalised linear model, which ignores space and measurement error",
+    estimate=estimate,
+    gaussian=False,
+    counts=True,
+)

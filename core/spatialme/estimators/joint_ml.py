@@ -2,11 +2,14 @@
 
 import numpy as np
 
-from spatialme.estimators import covariance, joint_fit
-from spatialme.estimators.base import Estimate, not_applicable
-from spatialme.likelihood.joint_model import JointModel
+from spatialme.joint import summary
+from spatialme.joint.model import JointModel
 from spatialme.limits import DENSE_ROWS, Limits
 from spatialme.problem.problem import Problem
+from spatialme.regression import covariance
+from spatialme.regression.estimate import Estimate, not_applicable
+from spatialme.regression.method import Method
+from spatialme.regression.references import LI_2009
 from spatialme.requests.methods import JointMl
 
 
@@ -52,4 +55,17 @@ def estimate(problem: Problem, options: JointMl) -> Estimate:
     fixed = covariance.fixed_by(options, structure), covariance.fixed_by(options, structure, "covariate_")
     errors = [error for error in problem.errors if error is not None]
     model = JointModel(problem, structure, problem.exact, problem.noisy, errors, fixed, options.shared_correlation)
-    return joint_fit.estimate(problem, model, use_em=options.algorithm == "em")
+    return summary.estimate(problem, model, use_em=options.algorithm == "em")
+
+
+METHOD = Method(
+    options=JointMl,
+    description="joint maximum likelihood of outcome and covariate given the error variance (Li et al. 2009), by "
+    "Laplace approximation for counts",
+    reference=LI_2009,
+    estimate=estimate,
+    resolve=resolve,
+    corrected=True,
+    uses_error=True,
+    counts=True,
+)

@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from spatialme.estimators import covariance, gls, two_step
-from spatialme.estimators.base import Estimate
-from spatialme.likelihood.profile import Fixed, ProfileFit
 from spatialme.numerics import Array, row_dots
 from spatialme.problem.problem import Problem
+from spatialme.regression import covariance, spatial_regression, two_step
+from spatialme.regression.estimate import Estimate
+from spatialme.regression.method import Method
+from spatialme.regression.profile import Fixed, ProfileFit
+from spatialme.regression.references import HUQUE_2014
 from spatialme.requests.methods import Moments
 from spatialme.results.fit import Parameter
 
@@ -25,9 +27,11 @@ def attenuation_factor(naive: ProfileFit, model: two_step.CovariateModel) -> flo
 def estimate(problem: Problem, options: Moments) -> Estimate:
     structure = covariance.structure_of(problem, options)
     if options.naive == "ols":
-        naive = gls.naive_fit(problem, structure, True, Fixed(spatial_variance=0.0))
+        naive = spatial_regression.naive_fit(problem, structure, True, Fixed(spatial_variance=0.0))
     else:
-        naive = gls.naive_fit(problem, structure, options.likelihood == "reml", covariance.fixed_by(options, structure))
+        naive = spatial_regression.naive_fit(
+            problem, structure, options.likelihood == "reml", covariance.fixed_by(options, structure)
+        )
 
     def correct(problem: Problem, model: two_step.CovariateModel) -> two_step.Correction:
         rho = attenuation_factor(naive, model)
@@ -43,7 +47,19 @@ def estimate(problem: Problem, options: Moments) -> Estimate:
             naive,
             rho,
             [*covariance.parameters_of(naive), factor],
-            lambda: gls.row_values(problem, naive, model.prediction[:, None], estimates),
+            lambda: spatial_regression.row_values(problem, naive, model.prediction[:, None], estimates),
         )
 
     return two_step.estimate(problem, options, correct)
+
+
+METHOD = Method(
+    options=Moments,
+    description="the naive slope divided by its estimated attenuation factor (Huque et al. 2014, method I)",
+    reference=HUQUE_2014,
+    estimate=estimate,
+    resolve=two_step.resolve,
+    corrected=True,
+    uses_error=True,
+    one_covariate=True,
+)

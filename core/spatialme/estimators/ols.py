@@ -2,20 +2,12 @@
 
 import numpy as np
 
-from spatialme.estimators.base import Estimate, RowValues, coefficient_table
-from spatialme.numerics import Array, standardise
 from spatialme.problem.problem import Problem
+from spatialme.regression.estimate import Estimate, RowValues, coefficient_table
+from spatialme.regression.least_squares import least_squares
+from spatialme.regression.method import Method
 from spatialme.requests.methods import Ols
 from spatialme.results.fit import Parameter
-
-
-def least_squares(design: Array, response: Array) -> tuple[Array, Array, Array]:
-    """Coefficients, (X'X)^-1 and residuals."""
-    scaled, restore = standardise(design)
-    basis, triangle = np.linalg.qr(scaled)
-    unmix = restore @ np.linalg.inv(triangle)
-    along = basis.T @ response
-    return unmix @ along, unmix @ unmix.T, response - basis @ along
 
 
 def estimate(problem: Problem, options: Ols) -> Estimate:
@@ -30,3 +22,10 @@ def estimate(problem: Problem, options: Ols) -> Estimate:
         rows=lambda: RowValues(problem.noisy, np.zeros(n), problem.outcome - residuals),
         residual_curve=lambda distance: np.full_like(distance, variance),
     )
+
+
+METHOD = Method(
+    options=Ols,
+    description="ordinary least squares, which ignores space and measurement error",
+    estimate=estimate,
+)

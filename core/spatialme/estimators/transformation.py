@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from spatialme.estimators import covariance, gls, two_step
-from spatialme.estimators.base import Estimate
-from spatialme.estimators.ols import least_squares
 from spatialme.problem.problem import Problem
+from spatialme.regression import covariance, spatial_regression, two_step
+from spatialme.regression.estimate import Estimate
+from spatialme.regression.least_squares import least_squares
+from spatialme.regression.method import Method
+from spatialme.regression.references import HUQUE_2014
 from spatialme.requests.methods import Transformation
 
 
@@ -24,7 +26,19 @@ def estimate(problem: Problem, options: Transformation) -> Estimate:
             fit,
             np.sqrt(kept / whole),
             covariance.parameters_of(fit),
-            lambda: gls.row_values(problem, fit, transformed, fit.coefficients()),
+            lambda: spatial_regression.row_values(problem, fit, transformed, fit.coefficients()),
         )
 
     return two_step.estimate(problem, options, correct)
+
+
+METHOD = Method(
+    options=Transformation,
+    description="a regression on the covariate's expected true value (Huque et al. 2014, method II)",
+    reference=HUQUE_2014,
+    estimate=estimate,
+    resolve=two_step.resolve,
+    corrected=True,
+    uses_error=True,
+    one_covariate=True,
+)

@@ -2,69 +2,12 @@
 
 from typing import Any
 
+from spatialme.estimators import METHODS
+from spatialme.regression.references import HUQUE_2014, LI_2009
 from spatialme.results import AttenuationResult, FitResult, Result, SensitivityResult, SimulationResult
 from spatialme.results.fit import Fit
 from spatialme.results.text import interval, number
 
-_HUQUE_2014 = (
-    "Huque MH, Bondell HD, Ryan LM (2014). On the impact of covariate measurement error on spatial regression "
-    "modelling. Environmetrics 25, 560–570."
-)
-_HUQUE_2016 = (
-    "Huque MH, Bondell HD, Carroll RJ, Ryan LM (2016). Spatial regression with covariate measurement error: "
-    "a semiparametric approach. Biometrics, doi:10.1111/biom.12474."
-)
-_LI_2009 = (
-    "Li Y, Tang H, Lin X (2009). Spatial linear mixed models with covariate measurement errors. "
-    "Statistica Sinica 19, 1077–1093."
-)
-_WOOD_2006 = "Wood S (2006). Generalized Additive Models: An Introduction with R. Chapman and Hall/CRC."
-
-_METHODS = {
-    "ols": ("ordinary least squares, which ignores space and measurement error", None),
-    "gam": ("least squares with a thin plate regression spline of location, smoothed by GCV (Wood 2006)", _WOOD_2006),
-    "gls": ("generalised least squares with a spatial effect and a nugget, which ignores measurement error", None),
-    "glm": ("a generalised linear model, which ignores space and measurement error", None),
-    "glmm": ("a spatial mixed model by Laplace approximation, which ignores measurement error", None),
-    "semiparametric": (
-        "a regression on a spline smooth of the covariate, taken to be smooth in space (Huque et al. 2016); its "
-        "interval "
-        "treats the spatial effect as fixed, and a 95% interval covers about 80% of the time on that paper's design",
-        _HUQUE_2016,
-    ),
-    "moments": (
-        "the naive slope divided by its estimated attenuation factor (Huque et al. 2014, method I)",
-        _HUQUE_2014,
-    ),
-    "transformation": (
-        "a regression on the covariate's expected true value (Huque et al. 2014, method II)",
-        _HUQUE_2014,
-    ),
-    "joint_ml": (
-        "joint maximum likelihood of outcome and covariate given the error variance (Li et al. 2009), by Laplace "
-        "approximation for counts",
-        _LI_2009,
-    ),
-    "spatial_iv": (
-        "an estimator that uses neighbours' values of the covariate as its instrument, with intervals by test "
-        "inversion; "
-        "it is spatialme's own and has not been peer-reviewed",
-        None,
-    ),
-}
-# Whose intervals held best in the validation studies comes first.
-_PREFERENCE = (
-    "joint_ml",
-    "spatial_iv",
-    "transformation",
-    "moments",
-    "semiparametric",
-    "glmm",
-    "gls",
-    "gam",
-    "glm",
-    "ols",
-)
 _DOUBTS = {"weak_identification", "not_converged", "unbounded_interval", "se_understates_interval"}
 
 
@@ -76,7 +19,7 @@ def leading_fit(fits: list[Fit]) -> Fit | None:
     """The fit that the maps and variograms show."""
     usable = [fit for fit in fits if fit.status == "ok"]
     return min(
-        usable, key=lambda fit: (not fit.corrected, is_doubtful(fit), _PREFERENCE.index(fit.method)), default=None
+        usable, key=lambda fit: (not fit.corrected, is_doubtful(fit), list(METHODS).index(fit.method)), default=None
     )
 
 
@@ -182,7 +125,7 @@ def methods_paragraph(result: Result, used: dict[str, str]) -> tuple[str, list[s
     options = {each.get("label"): each for each in origin.request.get("methods", [])}
     sentences, references = [], []
     for label, name in used.items():
-        description, reference = _METHODS[name]
+        description, reference = METHODS[name].description, METHODS[name].reference
         shown = ("covariance", "smoothness", "likelihood", "smoothing", "rank")
         details = ", ".join(f"{key} {options[label][key]}" for key in shown if key in options.get(label, {}))
         sentences.append(f"{label}{f' ({details})' if details else ''} is {description}.")
@@ -192,6 +135,6 @@ def methods_paragraph(result: Result, used: dict[str, str]) -> tuple[str, list[s
             f"Under the {origin.request['covariance']} covariance, attenuation factors follow Huque et al. (2014), "
             "equations 6 and 7, and the limits and bounds follow Li et al. (2009), Theorems 1 and 2."
         )
-        references += [_HUQUE_2014, _LI_2009]
+        references += [HUQUE_2014, LI_2009]
     seed = "" if origin.seed is None else f" and seed {origin.seed}"
     return " ".join([f"Computed with spatialme {origin.version}{seed}.", *sentences]), sorted(set(references))

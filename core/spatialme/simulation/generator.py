@@ -15,9 +15,9 @@ from spatialme.problem.locations import canonical_order
 from spatialme.problem.neighbours import rook_grid
 from spatialme.problem.places import PlaceReader, Places
 from spatialme.problem.problem import KnownError, Problem
+from spatialme.regression.structures import check_geography, default_covariance, structure_for
 from spatialme.requests.simulation import Custom, DrawnMap, Model
 from spatialme.results.fit import INTERCEPT
-from spatialme.spatial.choice import check_geography, default_covariance, structure_for
 from spatialme.tables.table import Table
 
 # Up to this many points a field is drawn exactly; beyond, from its Vecchia approximation.

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtri
 
-from spatialme.estimators.registry import METHODS
+from spatialme.estimators import METHODS
 from spatialme.requests.methods import Options
 from spatialme.requests.simulation import Model
 from spatialme.results.fit import INTERCEPT, Fit

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from spatialme.estimators.base import not_applicable
-from spatialme.estimators.registry import METHODS
+from spatialme.estimators import METHODS
 from spatialme.problem.problem import KnownError, Problem
+from spatialme.regression.estimate import not_applicable
 from spatialme.requests.methods import (
     CovarianceChoice,
     CovariateCovariance,

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialme.errors import not_identified
-from spatialme.likelihood.profile import TIGHT, Fixed, Profile, ProfileFit
 from spatialme.numerics import Array, row_dots
 from spatialme.problem.problem import Problem
+from spatialme.regression.profile import TIGHT, Fixed, Profile, ProfileFit
 from spatialme.spatial.structure import Structure
 
 # Away from the estimate, P need only be near its optimum: the statistic is insensitive to it.

@@ -4,23 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from spatialme.likelihood.families import Counts
-from spatialme.likelihood.joint import JointLikelihood
-from spatialme.likelihood.joint_parameters import from_variance
-from spatialme.likelihood.joint_search import Box
-from spatialme.likelihood.profile import Fixed, Profile, valleys
+from spatialme.joint.fields import from_variance
+from spatialme.joint.likelihood import JointLikelihood
+from spatialme.joint.search import Box
 from spatialme.numerics import Array
 from spatialme.problem.problem import KnownError, Problem
+from spatialme.regression.families import counts_of
+from spatialme.regression.profile import Fixed, Profile, valleys
 from spatialme.spatial.structure import Structure
 
 _LARGEST_VARIANCE = 1e6
 _SEVERAL_STARTS_ROWS = 5000
-
-
-def counts_of(problem: Problem) -> Counts | None:
-    if problem.exposure is None:
-        return None
-    return Counts(problem.family == "binomial", problem.outcome, problem.exposure)
 
 
 class JointModel:

@@ -17,8 +17,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from spatialme.errors import NumericalError
-from spatialme.likelihood import newton
 from spatialme.numerics import Array
+from spatialme.regression import newton
 from spatialme.spatial.structure import Factor, Structure, not_positive_definite
 
 TIGHT = 1e-3

@@ -3,11 +3,11 @@
 import numpy as np
 
 from spatialme.errors import InputError
-from spatialme.estimators.gam import check_count, largest_basis
 from spatialme.limits import Limits
 from spatialme.numerics import Array
 from spatialme.problem.assembly import first_collinear
 from spatialme.problem.problem import Problem
+from spatialme.regression.bases import check_count, largest_basis
 from spatialme.requests.methods import Knots, Semiparametric
 from spatialme.spatial.knots import medoids
 from spatialme.spatial.splines import Frame, Spline

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from spatialme.estimators.spatial_instrument import LOOSE, Instrument, Moments
-from spatialme.likelihood.profile import TIGHT
+from spatialme.estimators.spatial_iv.instrument import LOOSE, Instrument, Moments
 from spatialme.numerics import Array
+from spatialme.regression.profile import TIGHT
 
 _END = np.pi / 2
 _SCAN = 12

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spatialme.errors import InputError, not_identified
-from spatialme.estimators import covariance
-from spatialme.estimators.base import Estimate, RowValues, coefficient_table, not_applicable, per_term, weak
-from spatialme.likelihood.profile import ProfileFit
 from spatialme.limits import Limits
 from spatialme.numerics import Array
 from spatialme.problem.problem import Problem
+from spatialme.regression import covariance
+from spatialme.regression.estimate import Estimate, RowValues, coefficient_table, not_applicable, per_term, weak
+from spatialme.regression.profile import ProfileFit
 from spatialme.requests.methods import TwoStep
 from spatialme.results.base import Notice
 from spatialme.results.fit import Parameter

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from spatialme.errors import NumericalError
-from spatialme.likelihood.joint import JointLikelihood, State
+from spatialme.joint.likelihood import JointLikelihood, State
 from spatialme.numerics import Array, Indices, Mask
 
 _STEP = 3e-5

@@ -17,10 +17,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialme.errors import NumericalError
-from spatialme.likelihood.families import Counts
-from spatialme.likelihood.joint_parameters import Layout, Unpacked, variance_slope
+from spatialme.joint.fields import Layout, Unpacked, variance_slope
 from spatialme.numerics import Array
 from spatialme.problem.problem import KnownError
+from spatialme.regression.families import Counts
 from spatialme.spatial.shortcuts import Decoupled, Spectral
 from spatialme.spatial.structure import Factor, Structure
 

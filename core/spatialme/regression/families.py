@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import expit, gammaln
 
 from spatialme.numerics import Array
+from spatialme.problem.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -38,3 +39,9 @@ class Counts:
         else:
             terms = y * (eta + np.log(size)) - self.mean(eta)
         return float(np.sum(terms - gammaln(y + 1)))
+
+
+def counts_of(problem: Problem) -> Counts | None:
+    if problem.exposure is None:
+        return None
+    return Counts(problem.family == "binomial", problem.outcome, problem.exposure)

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialme.errors import NumericalError, not_identified
-from spatialme.estimators import covariance, glm
-from spatialme.estimators.base import Estimate, RowValues, coefficient_table, per_term, weak
-from spatialme.likelihood.em import run_em
-from spatialme.likelihood.joint_model import JointModel
-from spatialme.likelihood.joint_parameters import FLOOR
-from spatialme.likelihood.joint_search import Curvature, climb, curvature
-from spatialme.likelihood.profile import Components, Fixed
+from spatialme.joint.em import run_em
+from spatialme.joint.fields import FLOOR
+from spatialme.joint.model import JointModel
+from spatialme.joint.search import Curvature, climb, curvature
 from spatialme.numerics import Array
 from spatialme.problem.problem import Problem
+from spatialme.regression import count_regression, covariance
+from spatialme.regression.estimate import Estimate, RowValues, coefficient_table, per_term, weak
+from spatialme.regression.profile import Components, Fixed
 from spatialme.results.base import Notice
 from spatialme.results.fit import Diagnostics, Parameter
 
@@ -67,7 +67,7 @@ def _natural(model: JointModel, point: Array) -> _Natural:
 
 def estimate(problem: Problem, model: JointModel, use_em: bool = False) -> Estimate:
     if model.counts is not None:
-        glm.solve(problem)  # Refuses separated data, on which this likelihood has no maximum either.
+        count_regression.solve(problem)  # Refuses separated data, on which this likelihood has no maximum either.
     trace = None
     if use_em:
         vector, trace = max((run_em(model, start) for start in model.starts()), key=lambda run: run[1][-1])

@@ -1,15 +1,15 @@
-"""The spatial instrument estimator: neighbours' values of W share X's signal and none of this row's error."""
+"""Solve for the slopes, test them, and report the fit."""
 
 import numpy as np
 from scipy.special import ndtri
 
-from spatialme.estimators import covariance, gls
-from spatialme.estimators.base import Estimate, RowValues, coefficient_table, per_term, weak
-from spatialme.estimators.ols import least_squares
-from spatialme.estimators.spatial_instrument import Instrument
-from spatialme.estimators.spatial_iv_search import Interval, SlopeTest, contrast_for, fixed_point, slope_covariance
+from spatialme.estimators.spatial_iv.instrument import Instrument
+from spatialme.estimators.spatial_iv.search import Interval, SlopeTest, contrast_for, fixed_point, slope_covariance
 from spatialme.numerics import Array
 from spatialme.problem.problem import Problem
+from spatialme.regression import covariance, spatial_regression
+from spatialme.regression.estimate import Estimate, RowValues, coefficient_table, per_term, weak
+from spatialme.regression.least_squares import least_squares
 from spatialme.requests.methods import SpatialIv
 from spatialme.results.base import Notice
 
@@ -54,7 +54,7 @@ def estimate(problem: Problem, options: SpatialIv) -> Estimate:
 
     def rows() -> RowValues:
         smooth: Array = problem.noisy - np.column_stack([f.noise_part(f.residuals, f.components.nugget) for f in fits])
-        effect = gls.row_values(problem, fit, problem.noisy, estimates).spatial_effect
+        effect = spatial_regression.row_values(problem, fit, problem.noisy, estimates).spatial_effect
         return RowValues(smooth, effect, np.hstack([problem.exact, smooth]) @ estimates + effect)
 
     return Estimate(

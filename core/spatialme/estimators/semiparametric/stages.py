@@ -11,10 +11,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from spatialme.errors import not_identified
-from spatialme.estimators.base import Estimate, RowValues, coefficient_table, per_term, weak
-from spatialme.estimators.semiparametric_knots import splines_for
+from spatialme.estimators.semiparametric.knots import splines_for
 from spatialme.numerics import Array, fixed_sample, standardise
 from spatialme.problem.problem import Problem
+from spatialme.regression.estimate import Estimate, RowValues, coefficient_table, per_term, weak
 from spatialme.requests.methods import Semiparametric
 from spatialme.results.base import Notice
 from spatialme.results.fit import Diagnostics, Parameter

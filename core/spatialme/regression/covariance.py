@@ -5,15 +5,15 @@ from typing import TypeVar
 import numpy as np
 
 from spatialme.errors import InputError
-from spatialme.estimators.base import Curve, not_applicable
-from spatialme.likelihood.profile import Components, Fixed, Profile, ProfileFit
 from spatialme.limits import DENSE_ROWS, Limits
 from spatialme.numerics import Array
 from spatialme.problem.problem import Problem
+from spatialme.regression.estimate import Curve, not_applicable
+from spatialme.regression.profile import Components, Fixed, Profile, ProfileFit
+from spatialme.regression.structures import check_geography, default_covariance, structure_for
 from spatialme.requests.methods import CovarianceChoice, OutcomeCovariance, SolverChoice
 from spatialme.results.base import Notice
 from spatialme.results.fit import Diagnostics, Parameter
-from spatialme.spatial.choice import check_geography, default_covariance, structure_for
 from spatialme.spatial.kernels import PointStructure
 from spatialme.spatial.structure import Structure
 

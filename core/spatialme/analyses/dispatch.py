@@ -1,93 +1,37 @@
-"""The methods by name: what each needs, which run by default, and how one becomes a `Fit`."""
+"""Which methods apply to a problem, which run by default, and how one becomes a `Fit`."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
 
 from spatialme.errors import InputError, NotIdentifiedError, NumericalError, SpatialMeError, invalid
-from spatialme.estimators import (
-    covariance,
-    gam,
-    glm,
-    glmm,
-    gls,
-    joint_ml,
-    moments,
-    ols,
-    semiparametric,
-    semiparametric_knots,
-    spatial_iv,
-    transformation,
-    two_step,
-)
-from spatialme.estimators.base import Estimate, not_applicable
+from spatialme.estimators import METHODS
 from spatialme.limits import Limits
 from spatialme.problem.problem import Problem
-from spatialme.requests import methods
+from spatialme.regression.estimate import Estimate, not_applicable
+from spatialme.regression.structures import default_covariance
 from spatialme.requests.methods import Options
 from spatialme.results.base import Notice
 from spatialme.results.fit import Fit
-from spatialme.spatial.choice import default_covariance
-
-
-@dataclass(frozen=True)
-class Entry:
-    """`resolve` checks, without fitting, that the method applies, and fills in its defaults."""
-
-    options: Callable[[], Options]
-    estimate: Callable[[Problem, Any], Estimate]
-    resolve: Callable[[Problem, Any, Limits], Options] = lambda problem, options, limits: options
-    corrected: bool = False
-    uses_error: bool = False
-    one_covariate: bool = False
-    needs_location: bool = False
-    gaussian: bool = True
-    counts: bool = False
-
-
-_TWO_STEP: dict[str, Any] = {"corrected": True, "uses_error": True, "one_covariate": True}
-METHODS = {
-    "ols": Entry(methods.Ols, ols.estimate),
-    "gam": Entry(methods.Gam, gam.estimate, gam.resolve, needs_location=True),
-    "gls": Entry(methods.Gls, gls.estimate, covariance.resolve),
-    "semiparametric": Entry(
-        methods.Semiparametric,
-        semiparametric.estimate,
-        semiparametric_knots.resolve,
-        corrected=True,
-        one_covariate=True,
-        needs_location=True,
-    ),
-    "moments": Entry(methods.Moments, moments.estimate, two_step.resolve, **_TWO_STEP),
-    "transformation": Entry(methods.Transformation, transformation.estimate, two_step.resolve, **_TWO_STEP),
-    "joint_ml": Entry(
-        methods.JointMl, joint_ml.estimate, joint_ml.resolve, corrected=True, uses_error=True, counts=True
-    ),
-    "spatial_iv": Entry(methods.SpatialIv, spatial_iv.estimate, covariance.resolve, corrected=True),
-    "glm": Entry(methods.Glm, glm.estimate, gaussian=False, counts=True),
-    "glmm": Entry(methods.Glmm, glmm.estimate, covariance.resolve, gaussian=False, counts=True),
-}
 
 
 def resolve(problem: Problem, options: Options, limits: Limits) -> Options:
-    entry, name = METHODS[options.name], options.name
-    if problem.family != "gaussian" and not entry.counts:
+    method, name = METHODS[options.name], options.name
+    if problem.family != "gaussian" and not method.counts:
         raise not_applicable(
             f"`{name}` is for Gaussian outcomes. For counts use `glm`, `glmm` or `joint_ml`; or keep `{name}` and "
             "give the outcome as a standardised ratio."
         )
-    if problem.family == "gaussian" and not entry.gaussian:
+    if problem.family == "gaussian" and not method.gaussian:
         raise not_applicable(f"`{name}` is for counts. Set `family` to `poisson` or `binomial`, or use `ols` or `gls`.")
-    if entry.corrected and not problem.noisy_terms:
+    if method.corrected and not problem.noisy_terms:
         raise not_applicable(f"`{name}` corrects a covariate's error. Name one in `error_prone`.")
-    if entry.one_covariate and len(problem.noisy_terms) > 1:
+    if method.one_covariate and len(problem.noisy_terms) > 1:
         raise not_applicable(f"`{name}` takes one error-prone covariate. For several use `spatial_iv` or `joint_ml`.")
-    if entry.needs_location and problem.places.points is None:
+    if method.needs_location and problem.places.points is None:
         raise not_applicable(
             f"`{name}` needs a `location`. Give one; with `neighbours` alone use `gls` or `spatial_iv`."
         )
-    return entry.resolve(problem, options, limits)
+    return method.resolve(problem, options, limits)
 
 
 def resolve_all(problem: Problem, chosen: Sequence[Options], limits: Limits) -> list[Options]:
@@ -132,7 +76,7 @@ def default_methods(problem: Problem, limits: Limits) -> tuple[list[Options], li
         if METHODS[name].corrected and not problem.noisy_terms:
             continue
         try:
-            chosen.append(resolve(problem, METHODS[name].options(), limits))
+            chosen.append(resolve(problem, METHODS[name].default_options(), limits))
         except InputError as error:
             # A fault in the data itself is still refused, as is a correction with no geography to work on.
             no_map = places.points is None and places.graph is None and problem.noisy_terms
@@ -154,11 +98,11 @@ def unfitted(options: Options, error: SpatialMeError) -> Fit:
 
 def run(problem: Problem, options: Options) -> tuple[Fit, Estimate | None]:
     """Fit one method. If it fails or is not identified, that is its result, and the others still report."""
-    entry = METHODS[options.name]
-    if entry.uses_error and (reason := problem.excessive_error()):
+    method = METHODS[options.name]
+    if method.uses_error and (reason := problem.excessive_error()):
         return unfitted(options, NotIdentifiedError("error_variance_too_large", reason)), None
     try:
-        estimate = entry.estimate(problem, options)
+        estimate = method.estimate(problem, options)
     except (NotIdentifiedError, NumericalError) as error:
         return unfitted(options, error), None
     except (ValueError, ArithmeticError) as error:  # Includes LinAlgError, and a result that is not finite.
@@ -167,7 +111,7 @@ def run(problem: Problem, options: Options) -> tuple[Fit, Estimate | None]:
     fit = Fit(
         method=options.name,
         label=options.label or options.name,
-        corrected=entry.corrected,
+        corrected=method.corrected,
         status="ok",
         coefficients=estimate.coefficients,
         parameters=estimate.parameters,

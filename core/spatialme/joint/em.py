@@ -14,9 +14,9 @@ from functools import lru_cache, partial
 import numpy as np
 from scipy.optimize import minimize
 
-from spatialme.likelihood.joint_model import JointModel
-from spatialme.likelihood.joint_parameters import to_variance, variance_slope
-from spatialme.likelihood.joint_search import climb
+from spatialme.joint.fields import to_variance, variance_slope
+from spatialme.joint.model import JointModel
+from spatialme.joint.search import climb
 from spatialme.numerics import Array
 from spatialme.spatial.shortcuts import Spectral
 

@@ -1,0 +1,20 @@
+"""Smooth the covariate over space, then regress on the smooth."""
+
+from spatialme.estimators.semiparametric.knots import resolve
+from spatialme.estimators.semiparametric.stages import estimate
+from spatialme.regression.method import Method
+from spatialme.regression.references import HUQUE_2016
+from spatialme.requests.methods import Semiparametric
+
+METHOD = Method(
+    options=Semiparametric,
+    description="a regression on a spline smooth of the covariate, taken to be smooth in space (Huque et al. 2016); "
+    "its interval treats the spatial effect as fixed, and a 95% interval covers about 80% of the time on that "
+    "paper's design",
+    reference=HUQUE_2016,
+    estimate=estimate,
+    resolve=resolve,
+    corrected=True,
+    one_covariate=True,
+    needs_location=True,
+)

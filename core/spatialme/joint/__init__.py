@@ -1,0 +1,1 @@
+"""The joint model of an outcome and its error-prone covariates."""

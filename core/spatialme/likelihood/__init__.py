@@ -1,1 +1,0 @@
-"""The likelihoods that the estimators share, and their optimisers."""

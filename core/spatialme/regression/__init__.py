@@ -1,0 +1,1 @@
+"""What the methods share: plain regressions, their covariances, and the form of an estimate."""

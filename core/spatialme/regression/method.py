@@ -1,0 +1,34 @@
+"""What a method says of itself. Requests, the report, the page and the command all read it from here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from spatialme.limits import Limits
+from spatialme.problem.problem import Problem
+from spatialme.regression.estimate import Estimate
+from spatialme.requests.methods import Options
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    options: type[Options]
+    # Completes "<label> is ...", as in a paper's methods section.
+    description: str
+    reference: str | None = None
+    estimate: Callable[[Problem, Any], Estimate]
+    # Checks, without fitting, that the method applies, and fills in its defaults.
+    resolve: Callable[[Problem, Any, Limits], Options] = lambda problem, options, limits: options
+    corrected: bool = False
+    uses_error: bool = False
+    one_covariate: bool = False
+    needs_location: bool = False
+    gaussian: bool = True
+    counts: bool = False
+
+    @property
+    def name(self) -> str:
+        return str(self.options.model_fields["name"].default)
+
+    def default_options(self) -> Options:
+        return self.options.model_validate({})
