@@ -50,6 +50,13 @@ class JobPage(BaseModel):
     next: str | None = Field(description="The next page's URL, or null on the last.")
 
 
+class MethodDescription(BaseModel):
+    name: str
+    description: str
+    corrected: bool = Field(description="Whether it corrects for measurement error.")
+    reference: str | None
+
+
 class Health(BaseModel):
     status: Literal["ok"] = "ok"
     version: str

@@ -48,6 +48,10 @@ def test_the_other_analyses(tmp_path):
     assert fit.coefficients[1].estimate == pytest.approx(study["cells"][0]["methods"][0]["coefficients"][1]["mean"])
 
 
+def test_help_describes_the_methods():
+    assert "neighbours' values of the covariate as its instrument" in " ".join(run("fit", "--help").split())
+
+
 def test_help_imports_nothing_heavy():
     check = (
         "import sys, spatialme_service.cli; sys.exit(bool({'numpy', 'pydantic', 'rich', 'redis'} & set(sys.modules)))"

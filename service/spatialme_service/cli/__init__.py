@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 from typer import Argument, Option
+from typer.core import TyperCommand
 
 from spatialme import __version__
 from spatialme.errors import InputError, SpatialMeError
@@ -35,6 +36,16 @@ Port = Annotated[int, Option(min=0, max=65535)]
 Concurrency = Annotated[int | None, Option(min=1, help="Fits at once, and as many chunks of long work.")]
 
 
+class _WithMethods(TyperCommand):
+    """Ends its help with the methods, which are loaded only then."""
+
+    def format_epilog(self, ctx: Any, formatter: Any) -> None:
+        from spatialme.estimators import METHODS
+
+        with formatter.section("Methods"):
+            formatter.write_dl([(name, method.description) for name, method in METHODS.items()])
+
+
 def _run(*arguments: Any) -> None:
     import_module("spatialme_service.cli.analysis").run(*arguments)
 
@@ -50,7 +61,7 @@ def _root(version: Annotated[bool, Option("--version", callback=_print_version, 
     """Spatial regression with covariate measurement error."""
 
 
-@app.command()
+@app.command(cls=_WithMethods)
 @grouped
 def fit(
     file: DataFile, regression: Regression, places: Map, methods: Methods, running: Running, reading: Reading
@@ -59,7 +70,7 @@ def fit(
     _run("fit", file, reading, running, regression.fields() | places.fields() | methods.fields())
 
 
-@app.command()
+@app.command(cls=_WithMethods)
 @grouped
 def sensitivity(
     file: DataFile,
@@ -106,7 +117,7 @@ def _design(file: Path | None, design: str | None, parameters: list[str] | None,
     return present(design=(name_or_json(name, "--design") if name else {}) | places.fields() | assignments(parameters))
 
 
-@app.command()
+@app.command(cls=_WithMethods)
 @grouped
 def simulate(
     file: MapFile = None,

@@ -4,8 +4,6 @@
 export const form = document.getElementById("model");
 const field = (name) => form.elements[name];
 
-const METHODS = ["ols", "gam", "gls", "semiparametric", "moments", "transformation", "joint_ml", "spatial_iv", "glm", "glmm"];
-
 function offer(containerId, names, ticked) {
   const boxes = names.map((name) => {
     const label = document.createElement("label");
@@ -85,5 +83,9 @@ export function read() {
   return { path: value("error") === "range" ? "v1/sensitivity-analyses" : "v1/fits", request };
 }
 
-offer("methods", METHODS, []);
+export function offerMethods(methods) {
+  offer("methods", methods.map(({ name }) => name), ticked("methods"));
+  methods.forEach(({ description }, index) => (document.getElementById("methods").children[index].title = description));
+}
+
 form.addEventListener("change", showRelevantFields);

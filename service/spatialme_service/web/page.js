@@ -1,7 +1,7 @@
 // The page's flow: upload, run, follow, and show the report.
 
 import { call, curlScript, follow } from "./api.js";
-import { fill, form, read } from "./form.js";
+import { fill, form, offerMethods, read } from "./form.js";
 
 const element = (id) => document.getElementById(id);
 const EXAMPLE = { outcome: "Z", family: "gaussian", noisy: "PCTOWNHOME", error: "", covariates: ["PCTAGE65P"] };
@@ -32,6 +32,7 @@ async function upload(next = chosen) {
   element("data-status").textContent = `Reading ${next.file.name}…`;
   try {
     const dataset = await (await call(`v1/datasets${query}`, { method: "POST", body: next.file })).json();
+    offerMethods(await (await call("v1/methods")).json());
     if (turn !== uploads) return;
     if (uploaded) call(`v1/datasets/${uploaded.dataset.id}`, { method: "DELETE" }).catch(() => {});
     uploaded = { dataset, query };

@@ -7,12 +7,13 @@ from typing import IO, Annotated
 from anyio import to_thread
 from fastapi import APIRouter, Header, Request, Response
 
+from spatialme.estimators import METHODS
 from spatialme_service.api.access import Owner
 from spatialme_service.api.backend import LIGHT_BYTES, Backend, HeavyError
 from spatialme_service.api.openapi import json_body
 from spatialme_service.api.problems import documented
 from spatialme_service.api.wiring import Isolated, Root, Store, spooled_body
-from spatialme_service.models import PATHS, Job
+from spatialme_service.models import PATHS, Job, MethodDescription
 from spatialme_worker import broker, logs
 from spatialme_worker.jobs import Submitter
 
@@ -86,3 +87,9 @@ async def generate_data(request: Request, owner: Owner, isolated: Isolated) -> R
     async with spooled_body(request) as body:
         content, seed = await isolated.run(Backend.generate, body, owner)
     return Response(content, media_type="text/csv", headers={"X-Seed": str(seed)})
+
+
+@router.get("/v1/methods")
+async def list_methods(_: Owner) -> list[MethodDescription]:
+    """The methods that a request can name."""
+    return [MethodDescription.model_validate(method, from_attributes=True) for method in METHODS.values()]
