@@ -10,7 +10,7 @@ from benchmarks.validation.running import result_of
 from benchmarks.validation.studies import Run, all_runs
 from benchmarks.validation.targets import PAPER_TARGETS
 from spatialme.errors import NotIdentifiedError
-from spatialme.estimators.spatial_iv.instrument import Instrument
+from spatialme.estimators.spatial_iv.areas import instrument_for
 from spatialme.limits import Limits
 from spatialme.numerics import blas_threads
 from spatialme.regression.structures import structure_for
@@ -219,7 +219,7 @@ def weakest() -> str:
         for replicate in range(1, run.replicates + 1):
             problem = generator.draw(run.seed, 1, replicate).problem
             try:
-                instrument = Instrument(problem, structure_for(problem.places, generator.design.covariance, None))
+                instrument = instrument_for(problem, structure_for(problem.places, generator.design.covariance, None))
                 covered += abs(instrument.at(truth, 0.03).statistic(0, truth)) < 1.959964
             except NotIdentifiedError:
                 covered += 1

@@ -71,8 +71,32 @@ def standardise(design: Array) -> tuple[Array, Array]:
     return (design - centre) / scale, restore
 
 
+def independent_columns(values: Array) -> Mask:
+    """False for each column that a constant and the columns before it reproduce."""
+    centred = values - values.mean(axis=0)
+    gram = centred.T @ centred
+    # Averages of equal numbers can differ in their last digits, and are still constant.
+    least = np.maximum(1e-12 * np.diag(gram), 1e-28 * np.einsum("ij,ij->j", values, values))
+    independent = np.zeros(len(gram), dtype=bool)
+    for k in range(len(gram)):
+        if gram[k, k] > least[k]:
+            independent[k] = True
+            gram -= np.outer(gram[k] / gram[k, k], gram[k])
+    return independent
+
+
+def first_collinear(values: Array) -> int | None:
+    dependent = np.flatnonzero(~independent_columns(values))
+    return int(dependent[0]) if len(dependent) else None
+
+
 def row_dots(left: Array, right: Array) -> Array:
     return np.asarray(np.einsum("ij,ij->i", left, right))
+
+
+def starts_run(values: Array) -> Mask:
+    """True for each row of a matrix that differs from the row before it."""
+    return np.asarray(np.r_[True, (np.diff(values, axis=0) != 0).any(axis=1)])
 
 
 @compiled

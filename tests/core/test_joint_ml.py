@@ -7,6 +7,8 @@ from scipy.special import expit, logsumexp
 import spatialme
 from spatialme.joint import search as joint_search
 from spatialme.joint.model import JointModel
+from spatialme.joint.observations import Observations
+from spatialme.joint.starts import starts
 from spatialme.problem.assembly import assemble
 from spatialme.regression import covariance
 from spatialme.regression.profile import Fixed
@@ -20,6 +22,7 @@ FAMILIES = {
     "poisson": {"family": "poisson", "expected": "expected"},
     "binomial": {"family": "binomial", "trials": "trials"},
 }
+SHAPES = {"plain": {}, "untidy": {"rows_per_area": 3, "missing_covariate": 0.2, "missing_outcome": 0.2}}
 
 
 def known(variance=0.5):
@@ -126,17 +129,23 @@ def test_without_error_and_with_separate_correlations_counts_give_the_glmm_slope
 @pytest.mark.parametrize("shared", [True, False])
 @pytest.mark.parametrize("kernel", ["car", "exponential"])
 @pytest.mark.parametrize("family", ["gaussian", *FAMILIES])
-def test_the_gradient_matches_finite_differences(family, kernel, shared):
-    data = simulated("li2009", n=36, family=family, error_prone_count=2, repeats=2)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_gradient_matches_finite_differences(shape, family, kernel, shared):
+    design = {"error_prone_count": 2, "repeats": 2, "exact_slope": 0.5} | SHAPES[shape]
+    data = simulated("li2009", n=36, family=family, **design) | {
+        "weight": np.linspace(1, 4, 36 * design.get("rows_per_area", 1))
+    }
     noisy = [
         {"column": "w", "repeats": ["w_repeat2"]} if not shared else {"column": "w", "variance": 0.2},
         {"column": "w2", "variance": 0.3},
     ]
-    spec = FitSpec(**MODEL | {"error_prone": noisy, "neighbours": LISTED} | FAMILIES.get(family, {}))
-    problem = assemble(spatialme.read_table(data), spec).problem
+    fields = {"error_prone": noisy, "neighbours": LISTED, "covariates": ["z"], "incomplete": "keep"}
+    fields |= FAMILIES.get(family, {"weights": "weight"} if SHAPES[shape] else {})
+    problem = assemble(spatialme.read_table(data), FitSpec(**MODEL | fields)).problem
     structure = covariance.structure_of(problem, JointMl(covariance=kernel))
-    model = JointModel(problem, structure, problem.exact, problem.noisy, problem.errors, (Fixed(), Fixed()), shared)
-    point = model.starts()[0] + np.random.default_rng(1).uniform(0, 0.2, model.layout.size)
+    observations = Observations(problem, problem.exact, problem.measured, problem.errors)
+    model = JointModel(observations, structure, (Fixed(), Fixed()), shared)
+    point = starts(model)[0] + np.random.default_rng(1).uniform(0.01, 0.2, model.layout.size)
     value = model.likelihood.evaluate
     steps = 1e-4 * np.eye(len(point))
     expected = [(value(point + h).log_likelihood - value(point - h).log_likelihood) / 2e-4 for h in steps]

@@ -10,7 +10,7 @@ from spatialme.problem.neighbours import nearest_graph
 from spatialme.spatial import car
 from spatialme.spatial.dense import Dense
 from spatialme.spatial.kernels import Kernel
-from spatialme.spatial.shortcuts import Decoupled
+from spatialme.spatial.shortcuts import Decoupled, Spectrum
 from spatialme.spatial.vecchia import Vecchia
 from tests.support import dense
 from tests.support.data import LISTED, fit_one, numbers, simulated
@@ -47,33 +47,56 @@ def test_the_fast_exponential_is_exact_to_rounding():
     assert EXPONENTIAL(h, 1.0) == pytest.approx(np.exp(-h), abs=1e-15)
 
 
-@pytest.mark.parametrize("case", ["one", "coupled", "decoupled", "no_nugget"])
+@pytest.mark.parametrize("case", ["coupled", "singular", "decoupled", "spectral"])
 @pytest.mark.parametrize("kind", ["dense", "car"])
-def test_a_factor_matches_its_dense_matrix(kind, case):
+def test_a_coupling_matches_its_dense_matrix(kind, case):
     structure, matrix_at = structure_and_matrix(kind)
-    rng, m = np.random.default_rng(2), 3 if "coupled" in case else 1
-    thetas = np.array([-1.0, 0.5, -2.0] if case == "coupled" else [-1.0] * m)
-    variances = np.array([1.5, 0.3, 2.0])[:m]
-    roots = rng.normal(size=(1 if case == "decoupled" else N, m, m + 1))
-    noise = roots @ roots.transpose(0, 2, 1) * (case != "no_nugget")
-    matrix = block_diag(*(v * matrix_at(theta) for v, theta in zip(variances, thetas, strict=True)))
+    rng, alike = np.random.default_rng(2), case in ("decoupled", "spectral")
+    thetas, variances = np.array([-1.0] * 3 if alike else [-1.0, 0.5, -2.0]), np.array([1.5, 0.3, 2.0])
+    roots = np.broadcast_to(rng.normal(size=(1 if alike else N, 3, 3)), (N, 3, 3)).copy()
+    if case == "singular":
+        roots[rng.uniform(size=(N, 3)) < 0.6] = 0
+    shapes, precision = block_diag(*map(matrix_at, thetas)), np.zeros((3 * N, 3 * N))
     for i in range(N):
-        matrix[i::N, i::N] += noise[i % len(noise)]
-    factor = (
-        Decoupled(structure, -1.0, variances, noise[0])
-        if case == "decoupled"
-        else structure.factor(thetas, variances, noise)
-    )
-    inverse, right, traces = np.linalg.inv(matrix), rng.normal(size=(m * N, 2)), factor.traces()
-    assert factor.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-8)
-    assert factor.solve(right) == pytest.approx(inverse @ right, abs=1e-8)
-    assert traces.blocks == pytest.approx(np.array([inverse[i::N, i::N] for i in range(N)]), abs=1e-8)
-    for j, theta in enumerate(thetas):
-        own = inverse[j * N : (j + 1) * N, j * N : (j + 1) * N]
+        precision[i::N, i::N] = roots[i].T @ roots[i]
+    prior = np.repeat(variances, N)[:, None] * shapes
+    matrix = precision @ np.linalg.inv(np.eye(3 * N) + prior @ precision)
+
+    def single(variance):
+        return structure.couple(thetas[:1], np.array([variance]), np.ones((1, 1, 1)))
+
+    def blocks(whole):
+        return pytest.approx(np.array([whole[i::N, i::N] for i in range(N)]), abs=1e-8)
+
+    single = Spectrum(structure, -1.0).single if case == "spectral" else single
+    coupling = Decoupled(single, variances, roots[0]) if alike else structure.couple(thetas, variances, roots)
+    right, traces = rng.normal(size=(3, N, 2)), coupling.traces()
+    assert coupling.log_determinant == pytest.approx(np.linalg.slogdet(np.eye(3 * N) + prior @ precision)[1], abs=1e-8)
+    assert coupling.solve(right).reshape(-1, 2) == pytest.approx(matrix @ right.reshape(-1, 2), abs=1e-8)
+    assert (traces.blocks, traces.gains) == (blocks(matrix), blocks(shapes @ matrix))
+    assert coupling.posterior_blocks() == blocks(prior - prior @ matrix @ prior)
+    for j, theta in enumerate(thetas if case != "spectral" else []):
         slope = (matrix_at(theta + 1e-5) - matrix_at(theta - 1e-5)) / 2e-5
-        assert (traces.variance[j], traces.theta[j]) == pytest.approx(
-            (np.vdot(own, matrix_at(theta)), np.vdot(own, slope)), rel=1e-6
-        )
+        own = matrix[j * N : (j + 1) * N, j * N : (j + 1) * N]
+        assert traces.theta[j] == pytest.approx(np.vdot(own, slope), rel=1e-6)
+
+
+@pytest.mark.parametrize("nugget", [0.0, 0.3])
+@pytest.mark.parametrize("kind", ["dense", "car", "vecchia"])
+def test_part_of_a_map_is_factorised_and_kriged_as_its_dense_matrix(kind, nugget):
+    structure, matrix_at = structure_and_matrix(kind)
+    if kind == "vecchia":
+        structure = Vecchia(POINTS, EXPONENTIAL, neighbours=N - 1)
+    seen, prior = np.flatnonzero(np.arange(N) % 3), 2 * matrix_at(-1.0)
+    noise, right = nugget * np.linspace(1, 2, len(seen)), np.random.default_rng(3).normal(size=(len(seen), 2))
+    inverse = np.linalg.inv(prior[np.ix_(seen, seen)] + np.diag(noise))
+    factor = structure.restricted(seen).factor(-1.0, 2.0, noise)
+    means, variances = structure.krige(-1.0, 2.0, seen, noise, right)
+    assert factor.log_determinant == pytest.approx(-np.linalg.slogdet(inverse)[1], abs=1e-8)
+    assert factor.solve(right) == pytest.approx(inverse @ right, abs=1e-8)
+    assert factor.product_diagonal(factor) == pytest.approx(np.diag(inverse @ inverse))
+    assert means == pytest.approx(prior[:, seen] @ inverse @ right, abs=1e-6)
+    assert variances == pytest.approx(np.diag(prior - prior[:, seen] @ inverse @ prior[seen]), abs=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["dense", "car", "vecchia"])
@@ -82,8 +105,8 @@ def test_diagonals_and_draws_match_the_dense_matrix(kind):
     if kind == "vecchia":  # With every predecessor it is exact.
         structure = Vecchia(POINTS, EXPONENTIAL, neighbours=N - 1)
     first, second = (np.linalg.inv(v * matrix_at(theta) + 0.4 * np.eye(N)) for theta, v in ((-1.0, 1), (-2.0, 3)))
-    factor = structure.factor_one(-1.0, 1.0, 0.4)
-    diagonal, product = factor.inverse_diagonals(structure.factor_one(-2.0, 3.0, 0.4))
+    factor = structure.factor(-1.0, 1.0, 0.4)
+    diagonal, product = factor.inverse_diagonal(), factor.product_diagonal(structure.factor(-2.0, 3.0, 0.4))
     root = structure.draw(-1.0, np.eye(N))
     assert factor.log_determinant == pytest.approx(-np.linalg.slogdet(first)[1])
     assert diagonal == pytest.approx(np.diag(first))

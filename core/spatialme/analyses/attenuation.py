@@ -20,7 +20,8 @@ from spatialme.problem.places import PlaceReader, Places
 from spatialme.regression.structures import check_geography, default_covariance, structure_for
 from spatialme.requests.attenuation import AttenuationSpec
 from spatialme.results.attenuation import AttenuationCurve, AttenuationPoint, AttenuationResult, NaiveLimits
-from spatialme.spatial.shortcuts import Spectral
+from spatialme.spatial.shortcuts import Spectrum
+from spatialme.spatial.structure import ExactStructure
 from spatialme.tables.table import Table
 
 MOST_PLACES = 5000
@@ -70,10 +71,11 @@ class Attenuation(Analysis[AttenuationResult]):
     def run_chunk(self, index: int, progress: Progress) -> dict[str, Any]:
         spec, value = self.spec, self._values[index]
         structure = structure_for(self._places, self._covariance, spec.smoothness, "dense")
+        assert isinstance(structure, ExactStructure)
         outcome_value = getattr(spec, f"outcome_{self._axis}")
         shared = outcome_value in (None, value)
         with blas_threads(1):
-            outcome = Spectral(structure, structure.unbounded(value if shared else outcome_value))
+            outcome = Spectrum(structure, structure.unbounded(value if shared else outcome_value))
             covariate = outcome.values
             if not shared:
                 covariate = row_dots(

@@ -1,21 +1,20 @@
-"""Checks that say when not to trust a fit."""
+"""What a fit's residuals say of its model, and how the fits compare."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 from scipy.special import ndtr
 
 from spatialme.errors import listing
-from spatialme.numerics import Array, Indices, compiled, fixed_sample
+from spatialme.numerics import Array, compiled, fixed_sample, independent_columns
 from spatialme.problem.neighbours import Graph, nearest_graph
 from spatialme.problem.problem import Problem
 from spatialme.regression.estimate import Curve, Estimate, RowValues
 from spatialme.regression.families import counts_of
 from spatialme.regression.least_squares import least_squares
 from spatialme.results.base import Notice
-from spatialme.results.fit import DataDiagnostics, Disagreement, Fit, MoransI, SharedValues, Variogram
+from spatialme.results.fit import Disagreement, Fit, MoransI, Variogram
 
 _VARIOGRAM_ROWS = 3000
 _BINS = 15
@@ -45,7 +44,8 @@ def _bin_pairs(points: Array, values: Array, reach: float) -> Array:
 
 def variogram(points: Array, values: Array, curve: Curve | None, term: str | None = None) -> Variogram:
     """Matheron's estimator, out to a third of the map's diameter."""
-    sample = fixed_sample(len(points), _VARIOGRAM_ROWS)
+    seen = np.flatnonzero(~np.isnan(values))
+    sample = seen[fixed_sample(len(seen), _VARIOGRAM_ROWS)]
     reach = 2 / 3 * np.hypot(*(points[sample] - points[sample].mean(axis=0)).T).max()
     totals = _bin_pairs(points[sample], values[sample], max(reach, 1e-200))
     pairs, distance, semivariance = totals[:, totals[0] > 0]
@@ -63,7 +63,7 @@ def morans_i(graph: Graph, values: Array) -> MoransI | None:
     """With Cliff & Ord's moments under randomisation."""
     n, centred = len(values), values - values.mean()
     squares = float(centred @ centred)
-    if n < 8 or squares == 0:
+    if n < 8 or squares == 0 or graph.nnz == 0:
         return None
     total, s1, s2 = graph.sum(), 2 * np.sum(graph.data**2), 4 * np.sum(graph.sum(axis=1) ** 2)
     value, expected = n / total * float(centred @ (graph @ centred)) / squares, -1 / (n - 1)
@@ -78,74 +78,79 @@ def morans_i(graph: Graph, values: Array) -> MoransI | None:
 
 
 class Examiner:
-    """Adds to each fit the diagnostics that come from its residuals."""
+    """Adds to each fit the diagnostics that come from its residuals, averaged within each place."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-
-    @cached_property
-    def _neighbourhood(self) -> tuple[Indices, Graph]:
-        places = self._problem.places
-        if places.graph is not None:
-            return np.arange(self._problem.n), places.graph
-        sample = fixed_sample(self._problem.n, _MORAN_ROWS)
-        return sample, nearest_graph(places.located[sample], _MORAN_NEIGHBOURS)
+        self._graphs: dict[bytes, Graph] = {}
 
     def examine(self, fit: Fit, estimate: Estimate, rows: RowValues) -> None:
-        problem, points = self._problem, self._problem.places.points
-        if points is None and problem.places.graph is None:
-            return
-        residuals = problem.outcome - rows.fitted
-        if counts := counts_of(problem):
-            share = rows.fitted / counts.exposure if counts.binomial else 0
-            residuals = residuals / np.sqrt(np.maximum(rows.fitted * (1 - share), 1e-12))
-        sample, graph = self._neighbourhood
+        if self._problem.places.mapped:
+            residuals = self._residuals(rows)
+            self._add_morans_i(fit, residuals)
+            if self._problem.places.points is not None:
+                self._add_variograms(fit, estimate, rows, residuals)
+
+    def _residuals(self, rows: RowValues) -> Array:
+        """For counts, Pearson's."""
+        problem = self._problem
+        residuals = problem.places.means(problem.outcome - rows.fitted, problem.precisions)
+        if (counts := counts_of(problem)) is None:
+            return residuals
+        share = rows.fitted / counts.exposure if counts.binomial else 0
+        variances = np.where(np.isnan(problem.outcome), np.nan, rows.fitted * (1 - share))
+        sizes = np.maximum(np.bincount(problem.places.of_row, ~np.isnan(variances)), 1)
+        return residuals / np.sqrt(np.maximum(problem.places.means(variances) / sizes, 1e-12))
+
+    def _add_morans_i(self, fit: Fit, residuals: Array) -> None:
+        problem, seen = self._problem, np.flatnonzero(~np.isnan(residuals))
         # Without a nugget the residuals are zero but for rounding.
-        if residuals.std() > 1e-6 * (1 if counts else problem.outcome.std()):
-            fit.diagnostics.morans_i = moran = morans_i(graph, residuals[sample])
-            if moran and moran.p_value is not None and moran.p_value < 0.01:
-                message = (
-                    f"Neighbouring residuals are alike (Moran's I = {moran.value:.2g}), so this method misses some "
-                    "spatial structure and its standard errors may be too small."
-                )
-                fit.warnings.append(Notice(code="residual_autocorrelation", message=message))
-        if points is None:
+        if residuals[seen].std() <= 1e-6 * (np.nanstd(problem.outcome) if problem.family == "gaussian" else 1):
             return
-        if counts is None:
-            residuals = residuals + rows.spatial_effect
+        graph = problem.places.graph
+        if graph is None:
+            seen = seen[fixed_sample(len(seen), _MORAN_ROWS)]
+        if (key := seen.tobytes()) not in self._graphs:
+            self._graphs[key] = (
+                nearest_graph(problem.places.located[seen], _MORAN_NEIGHBOURS)
+                if graph is None
+                else graph[seen][:, seen]
+            )
+        fit.diagnostics.morans_i = moran = morans_i(self._graphs[key], residuals[seen])
+        if moran and moran.p_value is not None and moran.p_value < 0.01:
+            message = (
+                f"Neighbouring residuals are alike (Moran's I = {moran.value:.2g}), so this method misses some "
+                "spatial structure and its standard errors may be too small."
+            )
+            fit.warnings.append(Notice(code="residual_autocorrelation", message=message))
+
+    def _add_variograms(self, fit: Fit, estimate: Estimate, rows: RowValues, residuals: Array) -> None:
+        problem, places = self._problem, self._problem.places
+        if problem.family == "gaussian":
+            effect = rows.spatial_effect
             if estimate.residuals_use_observed:
                 slopes = [fit.coefficient(term).estimate for term in problem.noisy_terms]
-                residuals = residuals + (rows.covariates - problem.noisy) @ slopes
-        fit.diagnostics.residual_variogram = variogram(points, residuals, estimate.residual_curve)
+                effect = effect + np.nan_to_num(rows.covariates - problem.noisy) @ slopes
+            residuals = residuals + places.means(effect)
+        fit.diagnostics.residual_variogram = variogram(places.located, residuals, estimate.residual_curve)
         if fit.corrected:
-            detrended = least_squares(problem.exact, problem.noisy)[2]
             curves: Sequence[Curve | None] = estimate.covariate_curves or [None] * len(problem.noisy_terms)
             fit.diagnostics.covariate_variograms = [
-                variogram(points, *each) for each in zip(detrended.T, curves, problem.noisy_terms, strict=True)
+                variogram(places.located, self._detrended(k), curves[k], term)
+                for k, term in enumerate(problem.noisy_terms)
             ]
 
-
-def shared_values(problem: Problem) -> tuple[list[SharedValues], list[Notice]]:
-    """Rows that inherit one area's value share its error, which every correction assumes they do not."""
-    places = problem.places
-    if places.points is None or places.starts_location.all():
-        return [], []
-    location, found = np.cumsum(places.starts_location), []
-    for term, values in zip(problem.noisy_terms, problem.noisy.T, strict=True):
-        order = np.lexsort((values, location))
-        same = (np.diff(location[order]) == 0) & (np.diff(values[order]) == 0)
-        if same.any():
-            found.append(SharedValues(term=term, rows=int(np.sum(np.r_[same, False] | np.r_[False, same]))))
-    message = (
-        "{0.rows} rows share both their location and their value of '{0.term}' with another row. Their errors are "
-        "not independent, so the corrections fall short. Aggregate to one row per area."
-    )
-    return found, [Notice(code="shared_covariate_values", message=message.format(each)) for each in found]
+    def _detrended(self, k: int) -> Array:
+        problem, seen = self._problem, self._problem.measured_places(k)
+        design = problem.places.means(problem.exact)[seen]
+        design = design[:, ~np.isnan(design).any(axis=0)]
+        residuals = problem.measured[:, k].copy()
+        residuals[seen] = least_squares(design[:, np.r_[True, independent_columns(design[:, 1:])]], residuals[seen])[2]
+        return residuals
 
 
-def compare(problem: Problem, fits: list[Fit]) -> tuple[DataDiagnostics, list[Notice]]:
-    shared, notices = shared_values(problem)
-    disagreements = []
+def compare(problem: Problem, fits: list[Fit]) -> tuple[list[Disagreement], list[Notice]]:
+    disagreements, notices = [], []
     for first, second in combinations([fit for fit in fits if fit.corrected and fit.status == "ok"], 2):
         for term in problem.noisy_terms:
             a, b = first.coefficient(term), second.coefficient(term)
@@ -160,4 +165,4 @@ def compare(problem: Problem, fits: list[Fit]) -> tuple[DataDiagnostics, list[No
             "The assumptions of at least one method do not hold here."
         )
         notices.append(Notice(code="methods_disagree", message=message))
-    return DataDiagnostics(disagreements=disagreements, shared_values=shared), notices
+    return disagreements, notices

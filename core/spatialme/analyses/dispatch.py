@@ -6,12 +6,22 @@ from collections.abc import Sequence
 from spatialme.errors import InputError, NotIdentifiedError, NumericalError, SpatialMeError, invalid
 from spatialme.estimators import METHODS
 from spatialme.limits import Limits
-from spatialme.problem.problem import Problem
+from spatialme.problem.checks import check_columns
+from spatialme.problem.problem import Feature, Problem
 from spatialme.regression.estimate import Estimate, not_applicable
+from spatialme.regression.method import Method
 from spatialme.regression.structures import default_covariance
 from spatialme.requests.methods import Options
 from spatialme.results.base import Notice
 from spatialme.results.fit import Fit
+
+_FEATURE_NAMES: dict[Feature, str] = {
+    "area": "several rows per `area`",
+    "weights": "`weights`",
+    "outcome_se": "`outcome_se`",
+    "incomplete": "the rows that `incomplete: keep` keeps",
+}
+_SPARE_COMPLETE_ROWS = 5
 
 
 def resolve(problem: Problem, options: Options, limits: Limits) -> Options:
@@ -31,7 +41,25 @@ def resolve(problem: Problem, options: Options, limits: Limits) -> Options:
         raise not_applicable(
             f"`{name}` needs a `location`. Give one; with `neighbours` alone use `gls` or `spatial_iv`."
         )
+    _check_features(problem, method)
     return method.resolve(problem, options, limits)
+
+
+def _check_features(problem: Problem, method: Method) -> None:
+    for feature in problem.features:
+        if feature not in method.features:
+            able = [f"`{name}`" for name, other in METHODS.items() if feature in other.features and other.gaussian]
+            raise not_applicable(f"`{method.name}` cannot use {_FEATURE_NAMES[feature]}. Use one of {', '.join(able)}.")
+    if method.infers_missing or "incomplete" not in problem.features:
+        return
+    rows, terms = problem.complete, problem.exact_terms + problem.noisy_terms
+    advice = f"`{method.name}` uses only the {len(rows)} complete rows"
+    if len(rows) < len(terms) + _SPARE_COMPLETE_ROWS:
+        raise not_applicable(f"{advice}, which are too few. `joint_ml` uses all, given the error's size.")
+    try:
+        check_columns(terms[1:], problem.design[rows, 1:])
+    except InputError as error:
+        raise not_applicable(f"{advice}. {error.message}") from None
 
 
 def resolve_all(problem: Problem, chosen: Sequence[Options], limits: Limits) -> list[Options]:
@@ -69,6 +97,9 @@ def default_methods(problem: Problem, limits: Limits) -> tuple[list[Options], li
         names = ["ols", "gls", "spatial_iv"]
     else:
         names = ["ols", "gam", "semiparametric", "spatial_iv"]
+        if problem.features:
+            # The splines will be left out, and the corrections need a naive spatial fit beside them.
+            names.insert(2, "gls")
     if any(problem.errors):
         names.append("joint_ml")
     chosen, notices = [], []
@@ -79,10 +110,12 @@ def default_methods(problem: Problem, limits: Limits) -> tuple[list[Options], li
             chosen.append(resolve(problem, METHODS[name].default_options(), limits))
         except InputError as error:
             # A fault in the data itself is still refused, as is a correction with no geography to work on.
-            no_map = places.points is None and places.graph is None and problem.noisy_terms
+            no_map = not places.mapped and not all(problem.errors)
             if error.code not in ("method_not_applicable", "too_large_for_method") or no_map:
                 raise
             notices.append(Notice(code="method_left_out", message=f"`{name}` was left out: {error.message}"))
+    if not chosen:
+        raise not_applicable(" ".join(["No method suits these data.", *(notice.message for notice in notices)]))
     return labelled(chosen), notices
 
 
@@ -117,6 +150,13 @@ def run(problem: Problem, options: Options) -> tuple[Fit, Estimate | None]:
         parameters=estimate.parameters,
         log_likelihood=estimate.log_likelihood,
         diagnostics=estimate.diagnostics,
-        warnings=estimate.warnings,
+        warnings=estimate.warnings + ([] if method.infers_missing else _unused_outcomes(problem)),
     )
     return fit, estimate
+
+
+def _unused_outcomes(problem: Problem) -> list[Notice]:
+    if not (unused := len(problem.with_outcome) - len(problem.complete)):
+        return []
+    message = f"This method cannot infer a missing covariate, so {unused} rows with an outcome did not inform it."
+    return [Notice(code="rows_not_used", message=message)]

@@ -7,18 +7,19 @@ import polars as pl
 
 from spatialme.analyses import diagnostics, dispatch, jackknife
 from spatialme.analyses.base import THREADED_ROWS, Analysis, Progress
-from spatialme.analyses.observations import row_table
+from spatialme.analyses.guards import shared_values, unequal_variance
+from spatialme.analyses.observations import reference_risk, row_table
 from spatialme.errors import invalid
 from spatialme.estimators import METHODS
 from spatialme.limits import Limits
-from spatialme.numerics import blas_threads
+from spatialme.numerics import Array, blas_threads
 from spatialme.problem.assembly import Assembled, assemble
 from spatialme.problem.problem import Problem
 from spatialme.requests.base import Request
 from spatialme.requests.fit import FitSpec
 from spatialme.requests.methods import Options, TwoStep
 from spatialme.results.base import Notice, Provenance
-from spatialme.results.fit import Fit, FitResult
+from spatialme.results.fit import DataDiagnostics, Fit, FitResult
 from spatialme.tables.table import Table
 from spatialme.version import __version__
 
@@ -64,7 +65,12 @@ def fit_with_blocks(problem: Problem, options: Options) -> Fit:
 def data_fields(data: Assembled, spec: FitSpec, methods: Sequence[Options], **resolved: Any) -> dict[str, Any]:
     """What the results of a fit and of a sensitivity analysis have in common."""
     origin = provenance(spec, data.problem.sha256(), methods=methods, **resolved)
-    return {"n": data.problem.n, "dropped_rows": data.dropped_rows, "provenance": origin}
+    return {
+        "n": data.problem.n,
+        "places": data.problem.places.count,
+        "dropped_rows": data.dropped_rows,
+        "provenance": origin,
+    }
 
 
 class Fitting(Analysis[FitResult]):
@@ -90,7 +96,8 @@ class Fitting(Analysis[FitResult]):
         problem = self._data.problem
         examiner = diagnostics.Examiner(problem)
         fits, tables = [], []
-        with blas_threads(1 if problem.n < THREADED_ROWS else None):
+        residuals: dict[str, Array] = {}
+        with blas_threads(1 if problem.places.count < THREADED_ROWS else None):
             for done, options in enumerate(self._methods):
                 progress(done / len(self._methods))
                 fit, estimate = dispatch.run(problem, options)
@@ -98,14 +105,24 @@ class Fitting(Analysis[FitResult]):
                     rows = estimate.rows()
                     examiner.examine(fit, estimate, rows)
                     tables.append(row_table(problem, fit.label, rows))
+                    if rows.standardised is not None:
+                        residuals.setdefault(fit.method, rows.standardised)
                 if blocks_of(options):
                     own = [refit for refit, (owner, _) in zip(chunks, self._refits, strict=True) if owner is options]
                     jackknife.add_errors(fit, own)
                 fits.append(fit)
-        found, notices = diagnostics.compare(problem, fits)
-        warnings = self._data.warnings + self._notices + notices
+        shared, notices = shared_values.check(problem)
+        notices += unequal_variance.check(
+            problem, next((residuals[name] for name in METHODS if name in residuals), None)
+        )
+        disagreements, disagreeing = diagnostics.compare(problem, fits)
         result = FitResult(
-            fits=fits, diagnostics=found, warnings=warnings, **data_fields(self._data, self.spec, self._methods)
+            fits=fits,
+            diagnostics=DataDiagnostics(
+                disagreements=disagreements, shared_values=shared, reference_risk=reference_risk(problem)
+            ),
+            warnings=self._data.warnings + self._notices + notices + disagreeing,
+            **data_fields(self._data, self.spec, self._methods),
         )
         result._observations = (
             pl.concat(tables) if tables else pl.DataFrame(schema={"row": pl.Int64, "label": pl.String})

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from spatialme.errors import InputError
-from spatialme.problem.assembly import check_problem
+from spatialme.problem.checks import check_problem
 from spatialme.problem.problem import Problem
 from spatialme.results.base import Notice
 from spatialme.results.fit import Fit

@@ -2,25 +2,32 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import polars as pl
+from scipy.special import logit, ndtr, ndtri
 
+from spatialme.numerics import Array
 from spatialme.problem.problem import Problem
 from spatialme.regression.estimate import RowValues
+from spatialme.regression.families import counts_of
 
+# With fewer events than this per unit of `expected`, that column is a population at risk.
+_POPULATION_BELOW = 0.1
 _CSV_ROWS = 50_000
 # What a spreadsheet would run as a formula.
 _FORMULA = r"^([=+\-@\t\r])"
 
 
 def row_table(problem: Problem, label: str, values: RowValues) -> pl.DataFrame:
-    """One line per row used, in the input's order. `row` counts the input's rows from 1."""
+    """One line per row kept, in the input's order. `row` counts the input's rows from 1."""
     places = problem.places
     order = places.input_order
     columns = {"row": pl.Series(places.rows[order] + 1)}
-    if places.ids is not None:
-        columns["id"] = pl.Series(places.ids).gather(places.rows[order])
+    columns |= {name: codes.gather(places.rows[order]) for name, codes in places.labels.items()}
     columns["label"] = pl.Series([label]).new_from_index(0, problem.n)
-    numbers = {} if places.points is None else {"x": places.points[:, 0], "y": places.points[:, 1]}
+    numbers: dict[str, Array | None] = {}
+    if places.points is not None:
+        numbers["x"], numbers["y"] = places.by_row(places.points).T
     numbers["outcome"] = problem.outcome
     for k, term in enumerate(problem.noisy_terms):
         numbers |= {f"observed_{term}": problem.noisy[:, k], f"estimated_{term}": values.covariates[:, k]}
@@ -28,9 +35,38 @@ def row_table(problem: Problem, label: str, values: RowValues) -> pl.DataFrame:
         "spatial_effect": values.spatial_effect,
         "fitted": values.fitted,
         "residual": problem.outcome - values.fitted,
+        "fitted_se": values.fitted_se,
     }
-    columns |= {name: pl.Series(column[order]) for name, column in numbers.items()}
+    for k, term in enumerate(problem.noisy_terms):
+        # Another covariate may be called `<term>_se`, and keeps its column.
+        numbers.setdefault(f"estimated_{term}_se", None if values.covariates_se is None else values.covariates_se[:, k])
+    if values.linear is not None:
+        numbers |= _risks(problem, *values.linear)
+    for name, column in numbers.items():
+        empty = pl.Series([None], dtype=pl.Float64).new_from_index(0, problem.n)
+        columns[name] = empty if column is None else pl.Series(column[order], nan_to_null=True)
     return pl.DataFrame(columns)
+
+
+def reference_risk(problem: Problem) -> float | None:
+    """What a relative risk is relative to: 1 where `expected` holds expected counts, else the risk over all rows."""
+    if (counts := counts_of(problem, problem.with_outcome)) is None:
+        return None
+    overall = float(counts.observed.sum() / counts.exposure.sum())
+    return overall if counts.binomial or overall < _POPULATION_BELOW else 1.0
+
+
+def _risks(problem: Problem, eta: Array, errors: Array) -> dict[str, Array]:
+    counts, reference = counts_of(problem), reference_risk(problem)
+    assert counts is not None and reference is not None
+    width = ndtri((1 + problem.confidence_level) / 2) * errors
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+        return {
+            "relative_risk": counts.risk(eta) / reference,
+            "relative_risk_ci_low": counts.risk(eta - width) / reference,
+            "relative_risk_ci_high": counts.risk(eta + width) / reference,
+            "exceedance": ndtr((eta - (logit(reference) if counts.binomial else np.log(reference))) / errors),
+        }
 
 
 def csv_pieces(table: pl.DataFrame) -> Iterator[bytes]:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from spatialme.analyses import diagnostics
+from spatialme.analyses import dispatch
 from spatialme.analyses.base import Analysis, Progress
 from spatialme.analyses.fitting import choose_methods, data_fields, fit_with_blocks
+from spatialme.analyses.guards import shared_values, unequal_variance
 from spatialme.errors import invalid
 from spatialme.estimators import METHODS
 from spatialme.limits import Limits
@@ -16,6 +17,7 @@ from spatialme.numerics import blas_threads
 from spatialme.problem.assembly import assemble
 from spatialme.problem.problem import KnownError, Problem
 from spatialme.requests.fit import SensitivitySpec
+from spatialme.results.base import Notice
 from spatialme.results.fit import Fit, SensitivityPoint, SensitivityResult
 from spatialme.tables.table import Table, fold
 
@@ -44,7 +46,7 @@ class Sensitivity(Analysis[SensitivityResult]):
         if per_row and not self._scaled:
             message = "This covariate has an error for each row. Vary it with `error_scales`."
             raise invalid("method_not_applicable", message, "/error_variances")
-        half = problem.noisy[:, self._index].var(ddof=1) / 2
+        half = np.nanvar(problem.measured[:, self._index], ddof=1) / 2
         default = _DEFAULT_SCALES if self._scaled else np.linspace(0, half, _DEFAULT_POINTS).tolist()
         self._grid = spec.error_scales or spec.error_variances or default
         self._methods, self._notices = choose_methods(self._at(0.0), spec, limits)
@@ -79,6 +81,16 @@ class Sensitivity(Analysis[SensitivityResult]):
         with blas_threads(1):
             return fit_with_blocks(problem, options).model_dump(mode="json")
 
+    def _variance_warnings(self) -> list[Notice]:
+        """From one more fit, at the error as stated if there is one."""
+        problem = self._data.problem
+        if not unequal_variance.signs_of_noise(problem):
+            return []
+        options = next(options for options in self._methods if METHODS[options.name].uses_error)
+        with blas_threads(1):
+            estimate = dispatch.run(problem if problem.errors[self._index] else self._at(0.0), options)[1]
+            return unequal_variance.check(problem, estimate.rows().standardised if estimate else None)
+
     def finish(self, chunks: list[Any], progress: Progress) -> SensitivityResult:
         fits = {task: Fit.model_validate(chunk) for task, chunk in zip(self._tasks, chunks, strict=True)}
         axis = "error_scale" if self._scaled else "error_variance"
@@ -93,7 +105,7 @@ class Sensitivity(Analysis[SensitivityResult]):
         result = SensitivityResult(
             term=term,
             points=points,
-            warnings=self._data.warnings + self._notices + diagnostics.shared_values(problem)[1],
+            warnings=self._data.warnings + self._notices + shared_values.check(problem)[1] + self._variance_warnings(),
             **data_fields(self._data, self.spec, self._methods, term=term, **{f"{axis}s": self._grid}),
         )
         lines = [

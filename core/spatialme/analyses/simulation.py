@@ -12,7 +12,7 @@ from spatialme.errors import InputError, invalid
 from spatialme.estimators import METHODS
 from spatialme.limits import Limits
 from spatialme.numerics import blas_threads
-from spatialme.problem.assembly import check_problem
+from spatialme.problem.checks import check_problem
 from spatialme.problem.problem import Problem
 from spatialme.requests.methods import Options
 from spatialme.requests.simulation import GenerationSpec, Model, SimulationSpec
@@ -88,7 +88,9 @@ class Simulation(Analysis[SimulationResult]):
                 draw = cell.generator.draw(self.spec.seed, position + 1, replicate, self.spec.confidence_level)
                 for options in cell.methods:
                     fit = _fit(truths.as_seen_by(draw.problem, draw, options), options)
-                    lines += summaries.lines_of(position + 1, replicate, fit, cell.generator.terms)
+                    lines += summaries.lines_of(
+                        position + 1, replicate, fit, draw.problem.noisy_terms + draw.problem.exact_terms[1:]
+                    )
         return lines
 
     def finish(self, chunks: list[Any], progress: Progress) -> SimulationResult:

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from spatialme.problem.problem import Problem
+from spatialme.problem.problem import ALL_FEATURES, Problem
 from spatialme.regression import count_regression
-from spatialme.regression.estimate import Estimate, RowValues, coefficient_table
+from spatialme.regression.estimate import Estimate, RowValues, coefficient_table, trend_errors
 from spatialme.regression.families import counts_of
+from spatialme.regression.least_squares import clustered
 from spatialme.regression.method import Method
 from spatialme.requests.methods import Glm
 from spatialme.results.base import Notice
@@ -13,21 +14,31 @@ from spatialme.results.fit import Diagnostics
 
 
 def estimate(problem: Problem, options: Glm) -> Estimate:
-    counts = counts_of(problem)
-    assert counts is not None
-    coefficients, spread, eta, iterations = count_regression.solve(problem)
-    fitted, freedom = counts.mean(eta), problem.n - len(coefficients)
-    dispersion = float(np.sum((counts.observed - fitted) ** 2 / counts.weight(eta))) / freedom
+    rows = problem.complete
+    counts, everywhere, design = counts_of(problem, rows), counts_of(problem), problem.design[rows]
+    assert counts is not None and everywhere is not None
+    fit = count_regression.solve(counts, design)
+    at, spread, freedom = counts.derivatives(fit.eta), fit.covariance, None
+    if problem.places.grouped:
+        spread, freedom = clustered(spread, design * at.score[:, None], problem.places.of_row[rows])
+    spare = len(rows) - len(fit.coefficients)
+    dispersion = float(np.sum(at.score**2 / at.weight)) / spare
     message = (
         f"The counts vary {dispersion:.3g} times as much as this model allows, so its errors are too small. Use `glmm`."
     )
-    overdispersed = dispersion > max(1.2, 1 + 3 * np.sqrt(2 / freedom))
+    overdispersed = freedom is None and dispersion > max(1.2, 1 + 3 * np.sqrt(2 / spare))
+
+    def row_values() -> RowValues:
+        eta, errors = problem.design @ fit.coefficients, trend_errors(problem.design, spread)
+        fitted, fitted_se = everywhere.mean(eta), everywhere.variance(eta) * errors
+        return RowValues(problem.noisy, np.zeros(problem.n), fitted, fitted_se=fitted_se, linear=(eta, errors))
+
     return Estimate(
-        coefficients=coefficient_table(problem, coefficients, spread),
-        log_likelihood=counts.log_density(eta),
-        diagnostics=Diagnostics(converged=True, iterations=iterations, dispersion=dispersion),
+        coefficients=coefficient_table(problem, fit.coefficients, spread, freedom),
+        log_likelihood=counts.log_density(fit.eta),
+        diagnostics=Diagnostics(converged=True, iterations=fit.iterations, dispersion=dispersion),
         warnings=[Notice(code="overdispersion", message=message)] if overdispersed else [],
-        rows=lambda: RowValues(problem.noisy, np.zeros(problem.n), fitted),
+        rows=row_values,
     )
 
 
@@ -35,6 +46,7 @@ METHOD = Method(
     options=Glm,
     description="a generalised linear model, which ignores space and measurement error",
     estimate=estimate,
+    features=ALL_FEATURES,
     gaussian=False,
     counts=True,
 )

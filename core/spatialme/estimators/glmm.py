@@ -2,7 +2,9 @@
 
 from spatialme.joint import summary
 from spatialme.joint.model import JointModel
-from spatialme.problem.problem import Problem
+from spatialme.joint.observations import Observations
+from spatialme.limits import Limits
+from spatialme.problem.problem import ALL_FEATURES, Problem
 from spatialme.regression import covariance
 from spatialme.regression.estimate import Estimate
 from spatialme.regression.method import Method
@@ -10,11 +12,17 @@ from spatialme.regression.profile import Fixed
 from spatialme.requests.methods import Glmm
 
 
+def resolve(problem: Problem, options: Glmm, limits: Limits) -> Glmm:
+    covariance.check_size(problem, options.name, problem.complete)
+    # Without a map, areas still have effects of their own.
+    return covariance.resolve(problem, options, limits, needs_map=not problem.places.grouped)
+
+
 def estimate(problem: Problem, options: Glmm) -> Estimate:
     structure = covariance.structure_of(problem, options)
-    fixed = covariance.fixed_by(options, structure), Fixed()
+    observations = Observations(problem, problem.design, problem.measured[:, :0], [])
     return summary.estimate(
-        problem, JointModel(problem, structure, problem.design, problem.noisy[:, :0], [], fixed, True)
+        JointModel(observations, structure, (covariance.fixed_by(options, structure), Fixed()), True)
     )
 
 
@@ -22,7 +30,8 @@ METHOD = Method(
     options=Glmm,
     description="a spatial mixed model by Laplace approximation, which ignores measurement error",
     estimate=estimate,
-    resolve=covariance.resolve,
+    resolve=resolve,
+    features=ALL_FEATURES,
     gaussian=False,
     counts=True,
 )

@@ -1,24 +1,41 @@
 """Generalised least squares with a spatial effect and a nugget, by ML or REML."""
 
-from spatialme.problem.problem import Problem
+import numpy as np
+
+from spatialme.limits import Limits
+from spatialme.problem.problem import ALL_FEATURES, Problem
 from spatialme.regression import covariance
 from spatialme.regression.estimate import Estimate, coefficient_table
 from spatialme.regression.method import Method
 from spatialme.regression.spatial_regression import naive_fit, row_values
+from spatialme.regression.stack import Stack
 from spatialme.requests.methods import Gls
+
+
+def resolve(problem: Problem, options: Gls, limits: Limits) -> Gls:
+    covariance.check_size(problem, options.name, problem.complete)
+    # Without a map, areas still have effects of their own.
+    return covariance.resolve(problem, options, limits, needs_map=not problem.places.grouped)
+
+
+def _freedom(stack: Stack) -> int:
+    """The places, less the coefficients that only places can inform. Right for those, and cautious for the rest."""
+    informed_within = np.linalg.matrix_rank(stack.within_gram[: stack.q, : stack.q], tol=1e-12, hermitian=True)
+    return int(stack.places - stack.q + informed_within)
 
 
 def estimate(problem: Problem, options: Gls) -> Estimate:
     structure = covariance.structure_of(problem, options)
     fit = naive_fit(problem, structure, options.likelihood == "reml", covariance.fixed_by(options, structure))
-    coefficients, parameters = fit.coefficients(), covariance.parameters_of(fit)
+    coefficients = fit.coefficients()
+    parameters = covariance.parameters_of(fit, known_rows=problem.outcome_variances is not None)
     return Estimate(
-        coefficients=coefficient_table(problem, coefficients, fit.covariance, problem.n - len(coefficients)),
+        coefficients=coefficient_table(problem, coefficients, fit.covariance, _freedom(fit.profile.stack)),
         parameters=parameters,
         log_likelihood=fit.log_likelihood,
         diagnostics=covariance.diagnostics_of(fit),
         warnings=covariance.fit_warnings(structure, parameters, fit.optimum.converged),
-        rows=lambda: row_values(problem, fit, problem.noisy, coefficients),
+        rows=lambda: row_values(problem, structure, fit, problem.noisy, coefficients, fit.covariance),
         residual_curve=covariance.curve_of(fit),
     )
 
@@ -27,5 +44,6 @@ METHOD = Method(
     options=Gls,
     description="generalised least squares with a spatial effect and a nugget, which ignores measurement error",
     estimate=estimate,
-    resolve=covariance.resolve,
+    resolve=resolve,
+    features=ALL_FEATURES,
 )

@@ -4,13 +4,17 @@ import numpy as np
 
 from spatialme.joint import summary
 from spatialme.joint.model import JointModel
+from spatialme.joint.observations import Observations
 from spatialme.limits import DENSE_ROWS, Limits
-from spatialme.problem.problem import Problem
+from spatialme.problem.problem import ALL_FEATURES, Problem
 from spatialme.regression import covariance
 from spatialme.regression.estimate import Estimate, not_applicable
 from spatialme.regression.method import Method
 from spatialme.regression.references import LI_2009
 from spatialme.requests.methods import JointMl
+
+# A mean, two variances and a correlation, with some to spare.
+_FEWEST_MEASURED = 7
 
 
 def resolve(problem: Problem, options: JointMl, limits: Limits) -> JointMl:
@@ -25,28 +29,45 @@ def resolve(problem: Problem, options: JointMl, limits: Limits) -> JointMl:
     if several and options.given_fields("covariate_spatial_variance", "covariate_residual_variance"):
         raise not_applicable("With several error-prone covariates their variances cannot be fixed. Remove them.")
     repeats = any(error and error.freedom is not None for error in problem.errors)
-    if options.algorithm == "em" and (several or repeats or problem.family != "gaussian" or problem.n > DENSE_ROWS):
+    plain = problem.family == "gaussian" and problem.places.mapped and not (several or repeats or problem.features)
+    if options.algorithm == "em" and not (plain and problem.n <= DENSE_ROWS):
         raise not_applicable(
-            f"`algorithm: em` is for a Gaussian outcome, one error-prone covariate without `repeats`, and at most "
-            f"{DENSE_ROWS} rows. Use `algorithm: direct`."
+            "`algorithm: em` is for a Gaussian outcome on a map, one error-prone covariate without `repeats`, and "
+            f"at most {DENSE_ROWS} complete, equally precise rows, one per place. Use `algorithm: direct`."
         )
-    options = covariance.resolve(problem, options, limits)
-    if options.covariance != "car" and not options.covariate_residual_variance:
+    covariance.check_size(problem, options.name, problem.with_outcome)
+    _check_measured(problem)
+    options = covariance.resolve(problem, options, limits, needs_map=False)
+    if options.covariance not in (None, "car") and not options.covariate_residual_variance:
         _refuse_exact_twins(problem)
     return options
+
+
+def _check_measured(problem: Problem) -> None:
+    """Without a map, a measurement says nothing of any other place."""
+    with_outcome = problem.places.of_row[problem.with_outcome]
+    for k, term in enumerate(problem.noisy_terms):
+        seen, remedy = problem.measured_places(k), "Add measurements."
+        if not problem.places.mapped:
+            seen, remedy = np.intersect1d(seen, with_outcome), "Give a `location` or `neighbours` to link the others."
+        if len(seen) < _FEWEST_MEASURED:
+            raise not_applicable(
+                f"`joint_ml` needs '{term}' measured in at least {_FEWEST_MEASURED} places that it can relate to "
+                f"the outcome, and there are {len(seen)}. {remedy}"
+            )
 
 
 def _refuse_exact_twins(problem: Problem) -> None:
     """Equal, exact values at one location make the likelihood unbounded as X's nugget goes to zero."""
     location = np.cumsum(problem.places.starts_location)
-    for term, values, error in zip(problem.noisy_terms, problem.noisy.T, problem.errors, strict=True):
+    for term, values, error in zip(problem.noisy_terms, problem.measured.T, problem.errors, strict=True):
         if error is not None and error.pattern is not None:
-            exact = error.variances == 0
+            exact = (error.variances == 0) & ~np.isnan(values)
             same_place = np.diff(location[exact]) == 0
             if same_place.any() and not np.diff(values[exact])[same_place].any():
                 raise not_applicable(
                     f"`joint_ml` has no maximum when rows at one location have the same exact value of '{term}'. "
-                    "Aggregate them, or fix `covariate_residual_variance` above 0."
+                    "Name their `area`, or fix `covariate_residual_variance` above 0."
                 )
 
 
@@ -54,8 +75,9 @@ def estimate(problem: Problem, options: JointMl) -> Estimate:
     structure = covariance.structure_of(problem, options)
     fixed = covariance.fixed_by(options, structure), covariance.fixed_by(options, structure, "covariate_")
     errors = [error for error in problem.errors if error is not None]
-    model = JointModel(problem, structure, problem.exact, problem.noisy, errors, fixed, options.shared_correlation)
-    return summary.estimate(problem, model, use_em=options.algorithm == "em")
+    observations = Observations(problem, problem.exact, problem.measured, errors)
+    model = JointModel(observations, structure, fixed, options.shared_correlation)
+    return summary.estimate(model, use_em=options.algorithm == "em")
 
 
 METHOD = Method(
@@ -68,4 +90,6 @@ METHOD = Method(
     corrected=True,
     uses_error=True,
     counts=True,
+    features=ALL_FEATURES,
+    infers_missing=True,
 )

@@ -11,11 +11,13 @@ from spatialme.regression.profile import Fixed, ProfileFit
 from spatialme.regression.references import HUQUE_2014
 from spatialme.requests.methods import Moments
 from spatialme.results.fit import Parameter
+from spatialme.spatial.structure import ExactStructure
 
 
 def attenuation_factor(naive: ProfileFit, model: two_step.CovariateModel) -> float:
     """Equation (7), for the naive fit's covariance Sa."""
     structure, at = naive.profile.structure, model.fit.components
+    assert isinstance(structure, ExactStructure), "its size is checked at submission"
     probes = structure.probes()
     solved = naive.factor.solve(probes)
     diagonal = row_dots(probes, solved)
@@ -47,7 +49,7 @@ def estimate(problem: Problem, options: Moments) -> Estimate:
             naive,
             rho,
             [*covariance.parameters_of(naive), factor],
-            lambda: spatial_regression.row_values(problem, naive, model.prediction[:, None], estimates),
+            lambda: spatial_regression.row_values(problem, structure, naive, model.prediction[:, None], estimates),
         )
 
     return two_step.estimate(problem, options, correct)

@@ -1,26 +1,77 @@
 """Ordinary least squares."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from spatialme.problem.problem import Problem
-from spatialme.regression.estimate import Estimate, RowValues, coefficient_table
-from spatialme.regression.least_squares import least_squares
+from spatialme.numerics import Array
+from spatialme.problem.problem import ALL_FEATURES, Problem
+from spatialme.regression import covariance
+from spatialme.regression.estimate import Estimate, RowValues, coefficient_table, on_all_rows, trend_errors
+from spatialme.regression.least_squares import clustered, least_squares
 from spatialme.regression.method import Method
+from spatialme.regression.profile import Fixed
 from spatialme.requests.methods import Ols
 from spatialme.results.fit import Parameter
+from spatialme.spatial.unlinked import Unlinked
+
+
+@dataclass(frozen=True)
+class _Noise:
+    """The rows' fitted `variances`, and how they are reported."""
+
+    variances: Array
+    parameter: Parameter
+    log_likelihood: float
+
+
+def _proportional_noise(design: Array, outcome: Array, weights: Array) -> _Noise:
+    residuals = least_squares(design, outcome, weights)[2]
+    (n, k), squares = design.shape, float(residuals @ residuals)
+    variance = squares / (n - k)
+    parameter = Parameter(name="residual_variance", estimate=variance, se=variance * np.sqrt(2 / (n - k)))
+    log_likelihood = -n / 2 * (np.log(2 * np.pi * squares / n) + 1) + np.log(weights).sum() / 2
+    return _Noise(variance / weights, parameter, log_likelihood)
+
+
+def _known_noise(design: Array, outcome: Array, known: Array) -> _Noise:
+    """Known variances, plus one more by REML for what the covariates leave: a random-effects meta-regression."""
+    fixed = Fixed(spatial_variance=0.0, errors=known)
+    fit = covariance.fit_response(Unlinked(len(outcome)), design, outcome, True, fixed)
+    return _Noise(known + fit.components.nugget, covariance.parameters_of(fit)[0], fit.log_likelihood)
 
 
 def estimate(problem: Problem, options: Ols) -> Estimate:
-    coefficients, unscaled, residuals = least_squares(problem.design, problem.outcome)
-    n, freedom = problem.n, problem.n - len(coefficients)
-    squares = float(residuals @ residuals)
-    variance = squares / freedom
+    rows = problem.complete
+    design, outcome = problem.design[rows], problem.outcome[rows]
+    if problem.outcome_variances is not None:
+        noise = _known_noise(design, outcome, problem.outcome_variances[rows])
+    else:
+        noise = _proportional_noise(
+            design, outcome, np.ones(len(rows)) if problem.weights is None else problem.weights[rows]
+        )
+    coefficients, spread, standardised = least_squares(design, outcome, 1 / noise.variances)
+    freedom = len(rows) - len(coefficients)
+    if problem.places.grouped:
+        scores = design * (standardised / np.sqrt(noise.variances))[:, None]
+        spread, freedom = clustered(spread, scores, problem.places.of_row[rows])
+
+    def row_values() -> RowValues:
+        return RowValues(
+            problem.noisy,
+            np.zeros(problem.n),
+            problem.design @ coefficients,
+            fitted_se=trend_errors(problem.design, spread),
+            standardised=on_all_rows(problem, rows, standardised),
+        )
+
+    typical = float(noise.variances.mean())
     return Estimate(
-        coefficients=coefficient_table(problem, coefficients, variance * unscaled, freedom),
-        parameters=[Parameter(name="residual_variance", estimate=variance, se=variance * np.sqrt(2 / freedom))],
-        log_likelihood=-n / 2 * (np.log(2 * np.pi * squares / n) + 1),
-        rows=lambda: RowValues(problem.noisy, np.zeros(n), problem.outcome - residuals),
-        residual_curve=lambda distance: np.full_like(distance, variance),
+        coefficients=coefficient_table(problem, coefficients, spread, freedom),
+        parameters=[noise.parameter],
+        log_likelihood=noise.log_likelihood,
+        rows=row_values,
+        residual_curve=None if problem.places.grouped else lambda distance: np.full_like(distance, typical),
     )
 
 
@@ -28,4 +79,5 @@ METHOD = Method(
     options=Ols,
     description="ordinary least squares, which ignores space and measurement error",
     estimate=estimate,
+    features=ALL_FEATURES,
 )

@@ -26,7 +26,7 @@ def estimate(problem: Problem, options: Transformation) -> Estimate:
             fit,
             np.sqrt(kept / whole),
             covariance.parameters_of(fit),
-            lambda: spatial_regression.row_values(problem, fit, transformed, fit.coefficients()),
+            lambda: spatial_regression.row_values(problem, structure, fit, transformed, fit.coefficients()),
         )
 
     return two_step.estimate(problem, options, correct)

@@ -18,7 +18,7 @@ from spatialme.joint.fields import to_variance, variance_slope
 from spatialme.joint.model import JointModel
 from spatialme.joint.search import climb
 from spatialme.numerics import Array
-from spatialme.spatial.shortcuts import Spectral
+from spatialme.spatial.shortcuts import Spectrum
 
 _MOST_CYCLES = 300
 _GAIN = 1e-9
@@ -27,7 +27,7 @@ _GAIN = 1e-9
 class _Em:
     def __init__(self, model: JointModel) -> None:
         self.model = model
-        self._spectrum = lru_cache(maxsize=4)(partial(Spectral, model.structure))
+        self._spectrum = lru_cache(maxsize=4)(partial(Spectrum, model.structure))
 
     def value(self, vector: Array) -> float:
         return self.model.likelihood.evaluate(vector).log_likelihood
@@ -35,14 +35,12 @@ class _Em:
     def step(self, vector: Array) -> Array:
         model, layout = self.model, self.model.layout
         state = model.likelihood.evaluate(vector)
-        at, slope = state.at, vector[layout.slopes[0]]
+        data, at = model.observations, state.covariance.at
         outcome, covariate = spectra = [self._spectrum(float(theta)) for theta in at.thetas]
-        variances = [
-            at.spatial[j] * model.structure.unit_variance * spectra[j].values + at.nuggets[j] for j in range(2)
-        ]
-        errors = np.broadcast_to(model.likelihood.error_variances(at)[:, 1], model.structure.n)
+        variances = [state.covariance.variances[j] * spectra[j].values + at.nuggets[j] for j in range(2)]
+        slope, errors = at.slopes[0], np.broadcast_to(data.errors[0].variances, model.structure.n)
 
-        mean = model.data[1] - errors * model.likelihood.in_rows(at.transform.T @ state.solved)[1]
+        mean = (data.place_means(state.means) + state.solved.effects)[1]
         # Scaled by the errors' deviations, so that a row measured exactly needs no infinite precision.
         roots = [np.sqrt(errors)[:, None] * spectrum.vectors for spectrum in spectra]
         precision = slope**2 * (roots[0] / variances[0]) @ roots[0].T + (roots[1] / variances[1]) @ roots[1].T
@@ -50,12 +48,12 @@ class _Em:
         spreads = [np.sum(root * np.linalg.solve(precision, root), axis=0) for root in roots]
 
         updated = vector.copy()
-        rotated = outcome.vectors.T @ np.column_stack([model.design, mean, model.data[0]])
+        rotated = outcome.vectors.T @ np.column_stack([data.design, mean, data.values[data.outcomes]])
         updated[layout.slopes] = self._regress(updated, 0, outcome, rotated, spreads[0])[-2]
-        self._regress(updated, 1, covariate, covariate.vectors.T @ np.column_stack([model.design, mean]), spreads[1])
+        self._regress(updated, 1, covariate, covariate.vectors.T @ np.column_stack([data.design, mean]), spreads[1])
         return updated
 
-    def _regress(self, vector: Array, field: int, spectrum: Spectral, columns: Array, spread: Array) -> Array:
+    def _regress(self, vector: Array, field: int, spectrum: Spectrum, columns: Array, spread: Array) -> Array:
         """One M-step: the last column on the others, where X's column has extra variance `spread`.
 
         Updates the field's two variances in `vector`, and returns the coefficients, then -1.
@@ -63,7 +61,7 @@ class _Em:
         model = self.model
         index = [model.layout.spatial[field], model.layout.nuggets[field]]
         shapes = np.array([model.structure.unit_variance * spectrum.values, np.ones(len(spread))])
-        x = model.design.shape[1]
+        x = model.observations.design.shape[1]
 
         def solve(point: Array) -> tuple[float, Array, Array]:
             variances = to_variance(point) @ shapes

@@ -1,13 +1,22 @@
-"""The joint model's parameters, packed into one vector on scales that suit an optimiser."""
+"""The latent fields' parameters, packed into one vector on scales that suit an optimiser.
+
+A place has the vector v = (G + e, X_1, ..., X_p), of length m = 1 + p:
+
+    v = mean + mixing f + nugget,
+
+where the m fields f are spatially correlated and independent of each other, and the nugget is independent
+between places.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from spatialme.numerics import Array, Mask
+from spatialme.numerics import Array, Indices, Mask
 
 # Variances are FLOOR + _KNEE expm1(u) for u >= 0, in standardised units: log-like when large, and able to
-# reach their boundary. The floor keeps the noise invertible and is reported as zero.
+# reach their boundary. The floor keeps every precision finite and is reported as zero.
 FLOOR = 1e-9
 _KNEE = 0.02
 
@@ -21,27 +30,32 @@ def variance_slope(u: Array) -> Array:
 
 
 def from_variance(variance: Array | float) -> Array:
-    return np.asarray(np.log1p(np.asarray(variance) / _KNEE))
+    return np.asarray(np.log1p(np.maximum(variance - FLOOR, 0) / _KNEE))
+
+
+def reported(variance: Array | float) -> Array:
+    return np.where(variance > FLOOR, variance, 0.0)
 
 
 @dataclass(frozen=True)
-class Unpacked:
-    """For m = 1 + p fields, the outcome's first.
+class Fields:
+    """`thetas` and `spatial` (m) are the correlations and variances of f. `mixing` and `nugget_root` (m, m) are
+    unit lower triangular. `error_scales` (p) multiply each covariate's stated error variances."""
 
-    `transform` (m, m) takes (Y, W) to fields with independent spatial effects: its first row is (1, -b),
-    and the rest is unit lower triangular. There, the nuggets have covariance
-    `nugget_root` diag(`nuggets`) `nugget_root`'. `error_scales` (p) multiply each error pattern.
-    """
-
+    slopes: Array
     thetas: Array
     spatial: Array
+    mixing: Array
     nuggets: Array
-    transform: Array
     nugget_root: Array
     error_scales: Array
-    means: Array
+    row_variance: float
 
-    @property
+    @cached_property
+    def unmixing(self) -> Array:
+        return np.linalg.inv(self.mixing).astype(float)
+
+    @cached_property
     def nugget_covariance(self) -> Array:
         return (self.nugget_root * self.nuggets) @ self.nugget_root.T
 
@@ -51,15 +65,19 @@ class Layout:
 
     def __init__(self, p: int, shared: bool, mean_count: int) -> None:
         self.p, self.m = p, p + 1
+        self.size = 0
         pairs = p * (p - 1) // 2
-        sizes = [p, 1 if shared or p == 0 else 2, self.m, self.m, pairs, pairs, p, mean_count]
-        self.size = sum(sizes)
-        parts = np.split(np.arange(self.size), np.cumsum(sizes)[:-1])
-        self.slopes, self.thetas, self.spatial, self.nuggets = parts[:4]
-        self.spatial_links, self.nugget_links, self.log_errors, self.means = parts[4:]
+        self.slopes, self.thetas = self._next(p), self._next(1 if shared or p == 0 else 2)
+        self.spatial, self.nuggets = self._next(self.m), self._next(self.m)
+        self.spatial_links, self.nugget_links = self._next(pairs), self._next(pairs)
+        self.log_errors, self.row_variance, self.means = self._next(p), self._next(1), self._next(mean_count)
         self.theta_of_field = np.minimum(np.arange(self.m), len(self.thetas) - 1)
         rows, columns = np.tril_indices(p, -1)
         self.below = (rows + 1, columns + 1)
+
+    def _next(self, count: int) -> Indices:
+        self.size += count
+        return np.arange(self.size - count, self.size)
 
     def idle(self, vector: Array) -> Mask:
         """The ranges and correlations that have no effect, because their variance is zero."""
@@ -69,17 +87,16 @@ class Layout:
         idle[self.spatial_links] = vector[self.spatial][self.below[1]] < 1e-8
         return idle
 
-    def unpack(self, vector: Array) -> Unpacked:
-        transform, root = np.eye(self.m), np.eye(self.m)
-        transform[0, 1:] = -vector[self.slopes]
-        transform[self.below] = vector[self.spatial_links]
-        root[self.below] = vector[self.nugget_links]
-        return Unpacked(
+    def unpack(self, vector: Array) -> Fields:
+        mixing, root = np.eye(self.m), np.eye(self.m)
+        mixing[self.below], root[self.below] = vector[self.spatial_links], vector[self.nugget_links]
+        return Fields(
+            slopes=vector[self.slopes],
             thetas=vector[self.thetas][self.theta_of_field],
             spatial=to_variance(vector[self.spatial]),
+            mixing=mixing,
             nuggets=to_variance(vector[self.nuggets]),
-            transform=transform,
             nugget_root=root,
             error_scales=np.exp(vector[self.log_errors]),
-            means=vector[self.means].reshape(self.m, -1),
+            row_variance=to_variance(vector[self.row_variance]).item(),
         )

@@ -1,174 +1,182 @@
-"""The joint likelihood of an outcome and its error-prone covariates (Li, Tang & Lin 2009, equation 2.7).
+"""The likelihood of all observations (for one complete row per place, Li, Tang & Lin 2009, equation 2.7).
 
-With X integrated out, (Y - W b, W) is Gaussian, with independent spatial effects and noise that is
-correlated only within a row: the form that every `Structure` factorises.
+With L the loadings, K the covariance of the places' vectors and w the observations' precisions, the residuals
+r = observed - offset - L mean have the covariance S = L K L' + diag(1 / w).
 
-For counts, the linear predictor eta takes Y's place and is integrated out by Laplace's method. At its mode,
-that is the same Gaussian likelihood for the working response eta + (y - mu) / w with extra noise 1 / w,
-plus a correction per row. With no error-prone covariate it is the naive mixed model.
+For counts, the vectors are integrated out by Laplace's method. At their mode, that is the same Gaussian likelihood
+for the working response eta + score / w, plus a correction per row. With no error-prone covariate it is the naive
+mixed model.
 
-For a residual r, u = S^-1 r and a term t that tracks the mode's movement (zero for Gaussian outcomes),
+For u = S^-1 r, and a term t that tracks the mode's movement (zero for Gaussian outcomes),
 
     d log-likelihood = -(u + t)' dr + (u / 2 + t)' dS u - tr(S^-1 dS) / 2.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from spatialme.errors import NumericalError
-from spatialme.joint.fields import Layout, Unpacked, variance_slope
+from spatialme.joint.covariance import Covariance, Solved, Solver
+from spatialme.joint.fields import Layout, variance_slope
+from spatialme.joint.observations import Observations
+from spatialme.joint.reduction import times_blocks
 from spatialme.numerics import Array
-from spatialme.problem.problem import KnownError
-from spatialme.regression.families import Counts
-from spatialme.spatial.shortcuts import Decoupled, Spectral
-from spatialme.spatial.structure import Factor, Structure
+from spatialme.regression.families import Counts, Derivatives
 
-_SPECTRAL_ROWS = 1000
 _MOST_MODE_STEPS = 100
+_LONGEST_MODE_STEP = 2.0
+_MODE_FOUND, _MODE_NEAR = 1e-7, 1e-5
+_LARGEST_ETA = 500
 
 
 @dataclass(frozen=True)
 class State:
-    """The likelihood at one point. Arrays with a row per field are (m, n), in transformed fields.
+    """The likelihood at one point.
 
-    `means` (m, q) are the coefficients of the design; `mean_information` is theirs, if they were profiled.
+    `columns` is S^-1 of r. Where the `means` were profiled out, it is S^-1 of each one's column and then of the
+    data, and `mean_information` is theirs. For counts, `mode` holds the rows' derivatives there.
     """
 
-    at: Unpacked
+    covariance: Covariance
     log_likelihood: float
-    factor: Factor
-    solved: Array
     means: Array
+    columns: Solved
     mean_information: Array | None = None
-    mode: Array | None = None
+    mode: Derivatives | None = None
+
+    @cached_property
+    def solved(self) -> Solved:
+        """u."""
+        return self.columns.combined(np.ones(1) if self.mean_information is None else np.append(-self.means, 1.0))
+
+    def with_means(self, means: Array) -> "State":
+        """For predictions under other values of the profiled means."""
+        return self if self.mean_information is None else replace(self, means=means)
 
 
-class JointLikelihood:
-    """All inputs are standardised. `data` is (m, n): the outcome, then the covariates."""
-
-    def __init__(
-        self,
-        structure: Structure,
-        design: Array,
-        data: Array,
-        errors: list[KnownError],
-        counts: Counts | None,
-        shared: bool,
-        fixed_theta: float | None,
-    ) -> None:
-        m, n = data.shape
-        self.layout = Layout(m - 1, shared, 0 if counts is None else m * design.shape[1])
-        self.errors, self.counts = errors, counts
-        uniform = all(error.pattern is None for error in errors)
-        self._patterns = np.zeros((1 if uniform else n, m))
-        for k, error in enumerate(errors, 1):
-            self._patterns[:, k] = error.variances
-        self._decoupled = shared and uniform and counts is None
-        self._rotation = None
-        if self._decoupled and fixed_theta is not None and structure.solver == "dense" and n <= _SPECTRAL_ROWS:
-            structure = Spectral(structure, fixed_theta)
-            self._rotation = structure.vectors
-            design, data = self._rotation.T @ design, data @ self._rotation
-        self._structure, self._design, self._data = structure, design, data
-        self._mode = None if counts is None else counts.start()
-
-    def error_variances(self, at: Unpacked) -> Array:
-        """(n or 1, m), with zero for the outcome."""
-        return np.asarray(self._patterns * np.append(1.0, at.error_scales))
-
-    def in_rows(self, fields: Array) -> Array:
-        return fields if self._rotation is None else fields @ self._rotation.T
+class Likelihood:
+    def __init__(self, observations: Observations, solver: Solver, shared: bool) -> None:
+        self.observations, self.solver = observations, solver
+        counts = observations.counts
+        self.layout = Layout(observations.m - 1, shared, 0 if counts is None else observations.mean_count)
+        # The last mode found, from which the next search starts.
+        self.eta = np.zeros(0) if counts is None else counts.start()
 
     def evaluate(self, vector: Array) -> State:
-        at = self.layout.unpack(vector)
-        m = self.layout.m
-        outer = np.einsum("ak,bk->kab", at.transform, at.transform).reshape(m, -1)
-        noise = at.nugget_covariance + (self.error_variances(at) @ outer).reshape(-1, m, m)
-        variances = at.spatial * self._structure.unit_variance
-        if self.counts is not None:
-            return self._laplace(self.counts, at, variances, noise)
-        if self._decoupled:
-            factor: Factor = Decoupled(self._structure, at.thetas[0], variances, noise[0])
-        else:
-            factor = self._structure.factor(at.thetas, variances, noise)
-        (n, q), fields = self._design.shape, at.transform @ self._data
-        stacked = np.zeros((m, n, m * q + 1))
-        for j in range(m):
-            stacked[j, :, j * q : (j + 1) * q] = self._design
-        stacked[:, :, -1] = fields
-        columns = stacked.reshape(m * n, -1)
-        solved = factor.solve(columns)
-        gram = columns.T @ solved
+        counts = self.observations.counts
+        return self._gaussian(vector) if counts is None else self._laplace(vector, counts)
+
+    @cached_property
+    def _row_columns(self) -> Array:
+        """The outcome's design and the data, for each observation."""
+        data = self.observations
+        columns = np.zeros((len(data.place), data.design.shape[1] + 1))
+        columns[data.outcomes, :-1], columns[:, -1] = data.outcome_design, data.values
+        return columns
+
+    @cached_property
+    def _place_columns(self) -> Array:
+        """The design of the vectors' mean: (m, places, coefficients)."""
+        design, m = self.observations.covariate_design, self.observations.m
+        return np.kron(np.eye(m)[:, 1:], design).reshape(m, len(design), -1).astype(float)
+
+    def _gaussian(self, vector: Array) -> State:
+        data, at = self.observations, self.layout.unpack(vector)
+        covariance = Covariance(data, self.solver, at, data.weights(at))
+        estimates, leftover = covariance.reduction.estimate(self._row_columns)
+        estimates = np.concatenate([estimates[..., :-1], self._place_columns, estimates[..., -1:]], axis=2)
+        of_rows = np.r_[: data.design.shape[1], data.mean_count]
+        columns = Solved(covariance, covariance.solve_places(estimates), leftover, of_rows)
+        gram = np.tensordot(estimates, columns.places, axes=([0, 1], [0, 1]))
+        gram[np.ix_(of_rows, of_rows)] += leftover.T * covariance.weights @ leftover
         means = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]).astype(float)
         pick = np.append(-means, 1.0)
-        value = self._gaussian(at, factor, float(pick @ gram @ pick))
-        return State(at, value, factor, (solved @ pick).reshape(m, n), means.reshape(m, q), gram[:-1, :-1])
+        return State(covariance, self._log_density(covariance, pick @ gram @ pick), means, columns, gram[:-1, :-1])
 
-    def _gaussian(self, at: Unpacked, factor: Factor, squares: float) -> float:
-        value = -(self._data.size * np.log(2 * np.pi) + factor.log_determinant + squares) / 2
-        # Repeated measurements also inform the error variance through their spread about each row's mean.
-        for error, scale in zip(self.errors, at.error_scales, strict=True):
-            if error.freedom is not None:
-                value -= error.freedom.sum() * (np.log(2 * np.pi * error.scale * scale) + 1 / scale) / 2
-                value -= np.log(error.freedom + 1).sum() / 2
-        return float(value)
+    def _log_density(self, covariance: Covariance, squares: float) -> float:
+        data = self.observations
+        value = -(len(data.place) * np.log(2 * np.pi) + covariance.log_determinant + squares) / 2
+        return float(value) + data.repeats_log_density(covariance.at)
 
-    def _laplace(self, counts: Counts, at: Unpacked, variances: Array, noise: Array) -> State:
-        assert self._mode is not None
-        eta, (m, n) = self._mode, self._data.shape
-        offsets = at.transform[:, 1:] @ self._data[1:] - at.means @ self._design.T
+    def _laplace(self, vector: Array, counts: Counts) -> State:
+        data, at, means = self.observations, self.layout.unpack(vector), vector[self.layout.means]
+        offsets, place_means = data.outcome_design @ data.split_means(means)[0], data.place_means(means)[..., None]
+        eta, residuals = self.eta, data.values.copy()
         for _ in range(_MOST_MODE_STEPS):
-            weight = counts.weight(eta)
-            working = (counts.observed - counts.mean(eta)) / weight
-            residual, total = offsets.copy(), np.broadcast_to(noise, (n, m, m)).copy()
-            residual[0] += eta + working
-            total[:, 0, 0] += 1 / weight
-            factor = self._structure.factor(at.thetas, variances, total)
-            solved = factor.solve(residual.reshape(-1, 1)).reshape(m, n)
-            step = working - solved[0] / weight
-            longest = np.abs(step).max()
-            if longest < 1e-7:
+            mode, weights = counts.derivatives(eta), data.weights(at)
+            working = mode.score / mode.weight
+            weights[data.outcomes], residuals[data.outcomes] = mode.weight, eta + working - offsets
+            covariance = Covariance(data, self.solver, at, weights)
+            estimates, leftover = covariance.reduction.estimate(residuals[:, None])
+            estimates -= place_means
+            columns = Solved(covariance, covariance.solve_places(estimates), leftover)
+            step = working - columns.observed[data.outcomes] / mode.weight
+            if (longest := np.abs(step).max()) < _MODE_FOUND:
                 break
-            eta = eta + step * min(1.0, 2 / longest)
-            if not np.abs(eta).max() < 500:
+            eta = eta + step * min(1.0, _LONGEST_MODE_STEP / longest)
+            if not np.abs(eta).max() < _LARGEST_ETA:
                 break
-        if not longest < 1e-5:
+        if not longest < _MODE_NEAR:
             raise NumericalError("no_mode", "The Laplace approximation found no mode. Simplify the model.")
-        self._mode = eta
-        correction = counts.log_density(eta) + np.sum(np.log(2 * np.pi / weight) + weight * working**2) / 2
-        value = self._gaussian(at, factor, float(np.vdot(residual, solved))) + float(correction)
-        return State(at, value, factor, solved, at.means, mode=eta)
+        self.eta = eta
+        squares = float(np.vdot(estimates, columns.places) + weights @ leftover[:, 0] ** 2)
+        correction = counts.log_density(eta) + np.sum(np.log(2 * np.pi / mode.weight) + mode.score * working) / 2
+        return State(covariance, self._log_density(covariance, squares) + float(correction), means, columns, mode=mode)
+
+    def _mode_movement(self, state: State) -> Solved:
+        """t = S^-1 (d log-likelihood / d eta through the weights, over the weights)."""
+        data, covariance = self.observations, state.covariance
+        pressure = np.zeros(len(data.place))
+        if state.mode is None:
+            return Solved(covariance, np.zeros_like(state.solved.places), pressure[:, None])
+        leverage = 1 - covariance.inverse_diagonal[data.outcomes] / state.mode.weight
+        pressure[data.outcomes] = -leverage * state.mode.weight_slope / (2 * state.mode.weight)
+        return covariance.solve(pressure)
 
     def gradient(self, vector: Array, state: State) -> Array:
-        layout, at, u = self.layout, state.at, state.solved
-        m, unit = layout.m, self._structure.unit_variance
-        traces = state.factor.traces()
-        t = np.zeros_like(u)
-        if self.counts is not None and state.mode is not None:
-            weight = self.counts.weight(state.mode)
-            t[0] = -(1 - traces.blocks[:, 0, 0] / weight) * self.counts.weight_slope(state.mode) / (2 * weight)
-            t = state.factor.solve(t.reshape(-1, 1)).reshape(u.shape)
-        left = u / 2 + t
+        out, movement = np.zeros(self.layout.size), self._mode_movement(state)
+        self._by_fields(out, vector, state.solved, movement)
+        self._by_observations(out, vector, state, movement)
+        return out
 
-        by_noise = np.einsum("ai,bi->iab", left, u) - traces.blocks / 2
-        errors = np.broadcast_to(self.error_variances(at), (len(by_noise), m))
-        sums = (np.column_stack([errors, np.ones(len(errors))]).T @ by_noise.reshape(-1, m * m)).reshape(-1, m, m)
-        sums = (sums + sums.transpose(0, 2, 1)) / 2
-        by_error, by_nugget = np.einsum("kab,bk->ak", sums[:m], at.transform), sums[m]
-        by_transform = 2 * by_error - (u + t) @ self._data.T
-        forms = np.array([self._structure.forms(at.thetas[j], left[j], u[j]) for j in range(m)])
+    def _by_fields(self, out: Array, vector: Array, solved: Solved, movement: Solved) -> None:
+        """The parameters of K, through L'u and L't."""
+        layout, covariance, structure = self.layout, solved.covariance, self.solver.structure
+        at, traces, variances = covariance.at, covariance.traces, covariance.variances[:, None]
+        u, left = solved.by_place, solved.by_place / 2 + movement.by_place
+        shaped_u, shaped_left = solved.shaped, solved.shaped / 2 + movement.shaped
+        own_u, own_left, gains = at.mixing.T @ u, at.mixing.T @ left, traces.gains.sum(axis=0)
 
-        out = np.zeros(layout.size)
-        out[layout.slopes] = -by_transform[0, 1:]
-        out[layout.spatial_links] = by_transform[layout.below]
-        out[layout.thetas] = np.bincount(layout.theta_of_field, at.spatial * unit * (forms[:, 1] - traces.theta / 2))
-        out[layout.spatial] = unit * (forms[:, 0] - traces.variance / 2) * variance_slope(vector[layout.spatial])
-        by_root = by_nugget @ at.nugget_root
+        forms = np.array([structure.slope_form(*each) for each in zip(at.thetas, own_left, own_u, strict=True)])
+        out[layout.thetas] = np.bincount(layout.theta_of_field, covariance.variances * (forms - traces.theta / 2))
+        by_variance = np.sum(own_left * shaped_u, axis=1) - gains.diagonal() / 2
+        out[layout.spatial] = structure.unit_variance * by_variance * variance_slope(vector[layout.spatial])
+        by_mixing = variances * (shaped_u @ left.T + shaped_left @ u.T - gains @ at.unmixing)
+        out[layout.spatial_links] = by_mixing.T[layout.below]
+
+        by_root = (left @ u.T + u @ left.T - covariance.blocks.sum(axis=0)) @ at.nugget_root / 2
         out[layout.nuggets] = np.sum(at.nugget_root * by_root, axis=0) * variance_slope(vector[layout.nuggets])
         out[layout.nugget_links] = (2 * by_root * at.nuggets)[layout.below]
-        freedom = np.array([0 if error.freedom is None else error.freedom.sum() for error in self.errors])
-        out[layout.log_errors] = np.sum(at.transform * by_error, axis=0)[1:] + freedom * (1 / at.error_scales - 1) / 2
-        if self.counts is not None:
-            out[layout.means] = ((u + t) @ self._design).ravel()
-        return out
+
+    def _by_observations(self, out: Array, vector: Array, state: State, movement: Solved) -> None:
+        """The parameters of L, w and the offsets."""
+        layout, data, covariance = self.layout, self.observations, state.covariance
+        at, rows, place = covariance.at, data.outcomes, data.places_of[0]
+        u, t = state.solved.observed, movement.observed
+
+        vectors = data.place_means(state.means) + state.solved.effects
+        gains = times_blocks(place, covariance.gains, covariance.reduction.shares[rows])
+        for k, index in enumerate(layout.slopes, 1):
+            out[index] = (u + t)[rows] @ vectors[k, place] + u[rows] @ movement.effects[k, place] - gains[:, k].sum()
+
+        by_log_variance = (u * (u / 2 + t) - covariance.inverse_diagonal / 2) / covariance.weights
+        out[layout.log_errors] = [by_log_variance[measurements].sum() for measurements in data.measurements]
+        out[layout.log_errors] += data.repeat_freedom * (1 / at.error_scales - 1) / 2
+        if data.estimates_row_variance:
+            slope = variance_slope(vector[layout.row_variance])
+            out[layout.row_variance] = by_log_variance[rows].sum() / at.row_variance * slope
+        if state.mode is not None:
+            by_place = (state.solved.by_place + movement.by_place)[1:] @ data.covariate_design
+            out[layout.means] = np.append((u + t)[rows] @ data.outcome_design, by_place)

@@ -6,23 +6,13 @@ import numpy as np
 from scipy.optimize import minimize
 
 from spatialme.errors import NumericalError
-from spatialme.joint.likelihood import JointLikelihood, State
-from spatialme.numerics import Array, Indices, Mask
+from spatialme.joint.likelihood import Likelihood, State
+from spatialme.joint.model import Box
+from spatialme.numerics import Array, Indices
 
 _STEP = 3e-5
 _MOST_ITERATIONS = 500
 _POLISHES = 6
-
-
-@dataclass(frozen=True)
-class Box:
-    """Bounds on the parameter vector; equal bounds fix a parameter."""
-
-    low: Array
-    high: Array
-
-    def holding(self, vector: Array, held: Mask) -> "Box":
-        return Box(np.where(held, vector, self.low), np.where(held, vector, self.high))
 
 
 @dataclass(frozen=True)
@@ -32,16 +22,13 @@ class Climb:
     iterations: int
 
 
-def climb(likelihood: JointLikelihood, start: Array, box: Box, gain: float = 1e-7) -> Climb:
+def climb(likelihood: Likelihood, start: Array, box: Box, gain: float = 1e-7) -> Climb:
     """L-BFGS-B with analytic gradients, until an iteration gains less than `gain`."""
     free = box.low < box.high
     best = Climb(start, likelihood.evaluate(start).log_likelihood, 0)
     if not free.any():
         return best
-    # The first step has length 1: on this scale it moves no parameter far.
-    stretch = np.where(np.isin(np.arange(len(start)), likelihood.layout.slopes), 10.0, 3.0)
-    stretch[likelihood.layout.means] = 10.0
-    stretch, origin = stretch[free], best.log_likelihood
+    stretch, origin = box.stretch[free], best.log_likelihood
 
     def objective(point: Array) -> tuple[float, Array]:
         nonlocal best
@@ -78,18 +65,23 @@ def climb(likelihood: JointLikelihood, start: Array, box: Box, gain: float = 1e-
 
 @dataclass(frozen=True)
 class Curvature:
-    """The covariance of (parameter vector, means), zero for parameters held fixed or on a boundary.
+    """`spread` times its transpose is the covariance of `point`, zero for parameters held fixed or on a boundary.
 
     It is None if the observed information is not positive definite.
     """
 
     vector: Array
     state: State
-    covariance: Array | None
+    spread: Array | None
     converged: bool
 
+    @property
+    def point(self) -> Array:
+        """The parameter vector, then the means."""
+        return np.concatenate([self.vector, self.state.means])
 
-def curvature(likelihood: JointLikelihood, vector: Array, box: Box, polish: bool) -> Curvature:
+
+def curvature(likelihood: Likelihood, vector: Array, box: Box, polish: bool) -> Curvature:
     """Differentiate the gradient. If `polish`, first take the Newton steps that are still worth taking."""
     state = likelihood.evaluate(vector)
     for attempt in range(_POLISHES + 1):
@@ -101,7 +93,7 @@ def curvature(likelihood: JointLikelihood, vector: Array, box: Box, polish: bool
             moved[index] += _STEP
             nearby = likelihood.evaluate(moved)
             information[:, column] = (gradient - likelihood.gradient(moved, nearby))[free] / _STEP
-            drift[:, column] = (nearby.means - state.means).ravel() / _STEP
+            drift[:, column] = (nearby.means - state.means) / _STEP
         # A range far below the spacing has no effect either.
         matters = np.abs(information.diagonal()) > 1e-4
         information = (information + information.T)[np.ix_(matters, matters)] / 2
@@ -118,17 +110,17 @@ def curvature(likelihood: JointLikelihood, vector: Array, box: Box, polish: bool
         if remaining < 1e-5:
             break
 
-    covariance = None
+    spread = None
     if (values > 0).all():
         spread = np.vstack([np.eye(len(vector))[:, free], drift]) @ (axes / np.sqrt(values))
-        covariance = spread @ spread.T
         if state.mean_information is not None:
-            covariance[len(vector) :, len(vector) :] += np.linalg.inv(state.mean_information)
-    return Curvature(vector, state, covariance, remaining < 1e-3)
+            of_means = np.linalg.inv(np.linalg.cholesky(state.mean_information)).T
+            spread = np.hstack([spread, np.vstack([np.zeros((len(vector), len(of_means))), of_means])])
+    return Curvature(vector, state, spread, remaining < 1e-3)
 
 
 def _step(
-    likelihood: JointLikelihood, vector: Array, state: State, free: Indices, step: Array, box: Box
+    likelihood: Likelihood, vector: Array, state: State, free: Indices, step: Array, box: Box
 ) -> tuple[Array, State] | None:
     for length in np.array([1, 0.3, 0.1]) * min(1, 2 / np.abs(step).max()):
         moved = vector.copy()

@@ -6,7 +6,6 @@ import polars as pl
 from spatialme.errors import invalid, listing
 from spatialme.numerics import Array, Indices, Mask
 from spatialme.tables import cells
-from spatialme.tables.frames import cell_text
 from spatialme.tables.table import Table
 
 _MOST_LEVELS = 200
@@ -59,9 +58,6 @@ class Columns:
         refuse_rows(np.abs(values) > _LARGEST, "not_finite", fault, "Correct, blank or rescale it.", pointer)
         return values
 
-    def texts(self, name: str, pointer: str) -> list[str | None]:
-        return [cell_text(value) for value in self.series(name, pointer).to_list()]
-
     def covariate(self, name: str, pointer: str) -> Array | pl.Series:
         """Numbers, or a series of categories. A column of numbers with some text in it is refused."""
         series = self.series(name, pointer)
@@ -76,17 +72,21 @@ class Columns:
         return series
 
 
-def contrasts(name: str, categories: pl.Series, pointer: str) -> tuple[list[str], Array]:
-    """Treatment contrasts against the first level in sorted order; the terms are `name[level]`."""
-    levels = categories.unique().sort().to_list()
+def contrasts(name: str, categories: pl.Series, fitted: Mask, pointer: str) -> tuple[list[str], Array]:
+    """Treatment contrasts against the first level in sorted order; the terms are `name[level]`.
+
+    The levels are those of the `fitted` rows. Any other level has no coefficient, so its rows get NaN.
+    """
+    levels = categories.filter(fitted).unique().sort().to_list()
     if len(levels) == 1:
         raise invalid("constant_column", f"Column '{name}' is constant in the rows used. Remove it.", pointer)
-    if len(levels) > min(_MOST_LEVELS, len(categories) // 2):
+    if len(levels) > min(_MOST_LEVELS, fitted.sum() // 2):
         raise invalid(
             "too_many_levels",
             f"Column '{name}' is text with {len(levels)} different values, too many for categories. "
             "Merge them, store it as numbers, or remove it.",
             pointer,
         )
-    indicators = np.column_stack([(categories == level).to_numpy() for level in levels[1:]])
-    return [f"{name}[{level}]" for level in levels[1:]], indicators.astype(float)
+    position = categories.replace_strict(levels, range(len(levels)), default=None).cast(pl.Float64).to_numpy()[:, None]
+    indicators = np.where(np.isnan(position), np.nan, position == np.arange(1, len(levels)))
+    return [f"{name}[{level}]" for level in levels[1:]], indicators

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialme.numerics import Array, Indices
+from spatialme.problem.areas import group_means
 from spatialme.problem.columns import Columns, refuse_rows
 from spatialme.requests.data import Location
 from spatialme.results.base import Notice
@@ -68,6 +69,17 @@ def _centroids(geometry: Geometry) -> Array:
         cut = (bounds[:, 2] - bounds[:, 0] > 180) & (bounds[:, 2] <= 180)
         shapes[cut] = shapely.transform(shapes[cut], lambda p: np.column_stack([p[:, 0] % 360, p[:, 1]]))
     return np.asarray(shapely.bounds(shapely.centroid(shapes))[:, :2])
+
+
+def area_centres(points: Array, degrees: bool, area: Indices, count: int) -> Array:
+    """The mean location of each area's rows. Rows at one point give exactly that point."""
+    origins = np.full((count, 2), np.nan)
+    located = ~np.isnan(points[:, 0] + points[:, 1])
+    origins[area[located]] = points[located]
+    offsets = np.where(located[:, None], points - origins[area], np.nan)
+    if degrees:  # The short way round, for an area across the antimeridian.
+        offsets[:, 0] -= 360 * np.round(offsets[:, 0] / 360)
+    return np.asarray(origins + group_means(area, count, offsets))
 
 
 def to_plane(points: Array, degrees: bool, names: list[str]) -> tuple[Array, Projection | None, list[Notice]]:

@@ -1,20 +1,22 @@
-"""Neighbour graphs, matched to rows by id."""
+"""Neighbour graphs, matched to areas by id."""
 
 import re
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import polars as pl
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from spatialme.errors import InputError, invalid, listing
 from spatialme.numerics import Array, Indices
+from spatialme.problem.areas import Areas
 from spatialme.problem.columns import Columns, name_rows, refuse_rows
 from spatialme.requests.data import Neighbours
 from spatialme.results.base import Notice
+from spatialme.tables.frames import cell_text
 
 # A symmetric SciPy CSR array of weights with an empty diagonal.
 Graph = Any
@@ -25,33 +27,57 @@ def _refuse(code: str, message: str) -> InputError:
     return invalid(code, message, "/neighbours")
 
 
-def read_ids(columns: Columns, name: str) -> list[str]:
-    ids = columns.texts(name, "/neighbours/id")
-    absent = np.array([area is None for area in ids])
-    refuse_rows(absent, "missing_id", f"Column '{name}' is empty", "Give every area an id.", "/neighbours/id")
-    if repeated := [area for area, count in Counter(ids).items() if count > 1]:
-        raise _refuse(
-            "duplicate_id", f"These ids stand in several rows: {listing(repeated, len(repeated))}. Give one row each."
-        )
-    return [area or "" for area in ids]
+def read_ids(columns: Columns, name: str) -> Areas:
+    ids = Areas.read(columns, name, "/neighbours/id", implied=True)
+    refuse_rows(ids.of_row < 0, "missing_id", f"Column '{name}' is empty", "Give every area an id.", "/neighbours/id")
+    return ids
 
 
-def read_graph(columns: Columns, spec: Neighbours, ids: list[str]) -> Graph:
-    """The graph over all the table's rows, from a column, an adjacency object, GAL text or polygons."""
-    links: Links
+def read_graph(columns: Columns, spec: Neighbours, ids: Areas | None, areas: Areas) -> Graph:
+    """The graph over all the table's areas, from a column, an adjacency object, GAL text or polygons."""
     if spec.contiguity is not None:
-        return _contiguity(columns, spec.contiguity)
-    if spec.column is not None:
-        lists = columns.texts(spec.column, "/neighbours/column")
-        links = {area: dict.fromkeys(_split(text or ""), 1.0) for area, text in zip(ids, lists, strict=True)}
-    elif spec.adjacency is not None:
-        links = {
+        return _contiguity(columns, spec.contiguity, areas)
+    assert ids is not None and ids.names is not None, "the request names its id"
+    graph = _from_links(_links(columns, spec, ids), ids.names)
+    return graph if ids is areas else _merged(graph, _area_of_id(ids, areas), areas.count)
+
+
+def _links(columns: Columns, spec: Neighbours, ids: Areas) -> Links:
+    if spec.adjacency is not None:
+        return {
             area: others if isinstance(others, dict) else dict.fromkeys(map(str, others), 1.0)
             for area, others in spec.adjacency.items()
         }
-    else:
-        links = parse_gal(spec.gal or "")
-    return _from_links(links, ids)
+    if spec.column is None:
+        return parse_gal(spec.gal or "")
+    lists = pl.DataFrame({"id": ids.name_of_row(), "text": columns.series(spec.column, "/neighbours/column")})
+    links: dict[str, dict[str, float]] = {}
+    for area, text in lists.unique(maintain_order=True).iter_rows():
+        links.setdefault(area, {}).update(dict.fromkeys(_split(cell_text(text) or ""), 1.0))
+    return links
+
+
+def _area_of_id(ids: Areas, areas: Areas) -> Indices:
+    placed = areas.of_row >= 0
+    area = np.full(ids.count, -1)
+    area[ids.of_row[placed]] = areas.of_row[placed]
+    if len(split := np.unique(ids.of_row[placed & (area[ids.of_row] != areas.of_row)])):
+        names = listing(((ids.names or [])[each] for each in split), len(split))
+        raise _refuse(
+            "duplicate_id",
+            f"These ids stand in several areas of '{areas.column}': {names}. A place has one position in the graph: "
+            f"set `area` to '{ids.column}', or give a `location` in place of `neighbours`.",
+        )
+    return area
+
+
+def _merged(graph: Graph, area: Indices, count: int) -> Graph:
+    """Areas are neighbours where any of their parts are, with the weight of the strongest such link."""
+    links = graph.tocoo()
+    pairs = pl.DataFrame({"row": area[links.row], "other": area[links.col], "weight": links.data})
+    between = pairs.filter(pl.col("row") != pl.col("other"), pl.min_horizontal("row", "other") >= 0)
+    rows, others, weights = (column.to_numpy() for column in between.group_by("row", "other").max())
+    return sparse.csr_array((weights, (rows, others)), shape=(count, count))
 
 
 def _split(text: str) -> list[str]:
@@ -90,7 +116,7 @@ def _from_links(links: Links, ids: list[str]) -> Graph:
         raise _refuse(
             "unknown_id",
             f"The neighbours name ids that the data lacks: {listing(unknown, len(unknown))}. Check the id column "
-            "and its leading zeros; to leave an area out, keep its row with an empty outcome.",
+            "and its leading zeros. Give an area without data a row with an empty outcome.",
         )
     rows, others, weights = [], [], []
     for area, neighbours in links.items():
@@ -135,11 +161,12 @@ def rook_grid(rows: int, columns: int) -> tuple[Array, Graph]:
     return points, from_pairs(first, second, cells.size)
 
 
-def _contiguity(columns: Columns, rule: str) -> Graph:
+def _contiguity(columns: Columns, rule: str, areas: Areas) -> Graph:
     import shapely
 
     geometry = columns.table.geometry
-    shapes = shapely.from_wkb(geometry.wkb.to_list() if geometry else [])
+    parts = pl.DataFrame({"area": areas.of_row, "wkb": geometry.wkb if geometry else None}).unique(maintain_order=True)
+    shapes = shapely.from_wkb(parts["wkb"].to_list())
     if geometry is None or not np.isin(shapely.get_dimensions(shapes), (-1, 2)).all():
         raise _refuse("no_polygons", "`contiguity` needs a geographic file of polygons. Send one, or use `nearest`.")
     columns.geometry_used = True
@@ -149,17 +176,20 @@ def _contiguity(columns: Columns, rule: str) -> Graph:
     if rule == "rook":
         along_an_edge = shapely.length(shapely.intersection(shapes[rows], shapes[others])) > 0
         rows, others = rows[along_an_edge], others[along_an_edge]
-    return from_pairs(rows, others, len(shapes))
+    return _merged(from_pairs(rows, others, len(shapes)), parts["area"].to_numpy(), areas.count)
 
 
-def check_graph(graph: Graph, rows: Indices, ids: list[str] | None) -> list[Notice]:
-    """Warn of islands and separate pieces among the rows used."""
+def check_graph(graph: Graph, areas: Indices, ids: list[str] | None, some_dropped: bool) -> list[Notice]:
+    """Warn of islands and separate pieces among the `areas` used. Without `ids`, an area is a row."""
     if graph.nnz == 0:
-        raise _refuse("no_links", "No two of the rows used are neighbours. Check the neighbours and their ids.")
+        remedy = "Check the neighbours and their ids."
+        if some_dropped:
+            remedy = "Rows with missing values were dropped: set `incomplete: keep` to leave their areas in the graph."
+        raise _refuse("no_links", f"No two of the rows used are neighbours. {remedy}")
     notices = []
-    islands = np.sort(rows[np.diff(graph.indptr) == 0])
+    islands = np.sort(areas[np.diff(graph.indptr) == 0])
     if len(islands):
-        names = listing((ids[row] for row in islands), len(islands)) if ids else name_rows(islands)
+        names = listing((ids[area] for area in islands), len(islands)) if ids else name_rows(islands)
         message = f"These areas have no neighbours, so each gets an independent spatial effect: {names}."
         notices.append(Notice(code="islands", message=message))
     pieces = connected_components(graph, directed=False)[0] - len(islands)

@@ -1,37 +1,46 @@
-"""Where the rows are: their coordinates, their graph, and the canonical order they are kept in."""
+"""Where the rows are: their places, those places' coordinates and graph, and the order that both are kept in."""
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+import polars as pl
+from numpy.typing import NDArray
 
 from spatialme.errors import invalid
-from spatialme.numerics import Array, Indices, Mask
+from spatialme.numerics import Array, Indices, Mask, starts_run
 from spatialme.problem import locations, neighbours
+from spatialme.problem.areas import Areas, group_means
 from spatialme.problem.columns import Columns
 from spatialme.problem.locations import Projection
 from spatialme.problem.neighbours import Graph
 from spatialme.requests.data import Geography
 from spatialme.results.base import Notice
 
+T = TypeVar("T", bound=np.generic)
+
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """`rows` are positions in the input table; `points` (n, 2) are planar; `graph` is n x n.
+    """`rows` are positions in the input table. For n places, `points` (n, 2) are planar and `graph` is n x n.
 
-    Rows come in an order fixed by their contents, so nothing downstream depends on the file's order.
+    Places, and the rows within each, come in an order fixed by their contents, so nothing downstream depends on
+    the file's order.
     """
 
     rows: Indices
     points: Array | None = None
     graph: Graph | None = None
     projection: Projection | None = None
-    ids: list[str] | None = None
+    # The codes that name the input's rows: `id`, `area`, both or neither.
+    labels: dict[str, pl.Series] = field(default_factory=dict)
     # True where the user named neighbours and no location, though a geographic file may supply one.
     areal: bool = False
     warnings: list[Notice] = field(default_factory=list)
+    # How many rows each place has. Left out, one.
+    sizes: Indices | None = None
     # Covariance structures already built on this map.
     structures: dict[Any, Any] = field(default_factory=dict)
 
@@ -41,14 +50,42 @@ class Places:
             self.graph.sum_duplicates()
 
     @property
+    def count(self) -> int:
+        return len(self.rows if self.sizes is None else self.sizes)
+
+    @property
+    def grouped(self) -> bool:
+        return self.count < len(self.rows)
+
+    @property
+    def mapped(self) -> bool:
+        return self.points is not None or self.graph is not None
+
+    @cached_property
+    def of_row(self) -> Indices:
+        return np.repeat(np.arange(self.count), 1 if self.sizes is None else self.sizes)
+
+    @cached_property
+    def first_rows(self) -> Indices:
+        return np.arange(self.count) if self.sizes is None else np.cumsum(self.sizes) - self.sizes
+
+    def means(self, values: Array, weights: Array | None = None) -> Array:
+        """From rows to places, passing over NaN."""
+        return group_means(self.of_row, self.count, values, weights) if self.grouped else values
+
+    def by_row(self, values: NDArray[T]) -> NDArray[T]:
+        """From places to rows."""
+        return values[self.of_row] if self.grouped else values
+
+    @property
     def located(self) -> Array:
         assert self.points is not None, "checked at submission"
         return self.points
 
     @cached_property
     def starts_location(self) -> Mask:
-        """True for the first row at each location; rows at one location are adjacent."""
-        return np.asarray(np.r_[True, (np.diff(self.located, axis=0) != 0).any(axis=1)])
+        """True for the first place at each location; places at one location are adjacent."""
+        return starts_run(self.located)
 
     @cached_property
     def distinct(self) -> Array:
@@ -65,56 +102,89 @@ class Places:
         """A digest of the map and of any columns on it."""
         digest = hashlib.sha256()
         links = [] if self.graph is None else [*self.graph.nonzero(), self.graph.data]
-        for values in (*columns, self.points, *links):
+        for values in (*columns, self.points, *links, self.sizes if self.grouped else None):
             if values is not None:
                 digest.update(np.ascontiguousarray(values, dtype="<f8").ravel().data)
         return digest.hexdigest()
 
     def subset(self, keep: Indices) -> "Places":
+        """Of places with one row each."""
         points = None if self.points is None else self.points[keep]
         graph = None if self.graph is None else self.graph[keep][:, keep]
-        return Places(self.rows[keep], points, graph, self.projection, self.ids, self.areal)
+        return Places(self.rows[keep], points, graph, self.projection, self.labels, self.areal)
+
+    def one_row_each(self) -> "Places":
+        return replace(self, rows=self.rows[self.first_rows], sizes=None)
 
 
 class PlaceReader:
-    """Reads the geography of all rows, then places those that turn out complete."""
+    """Reads the geography of all rows, then places those that are kept."""
 
-    def __init__(self, columns: Columns, spec: Geography) -> None:
+    def __init__(self, columns: Columns, spec: Geography, area: str | None = None) -> None:
         self._columns, self._spec = columns, spec
         self._points, self._degrees = locations.read_coordinates(columns, spec.location)
-        self.missing: Mask = np.zeros(columns.table.rows, dtype=bool)
+        self._ids = neighbours.read_ids(columns, spec.neighbours.id) if spec.neighbours and spec.neighbours.id else None
+        self.areas = self._ids or Areas.one_per_row(columns.table.rows)
+        self._labels = {"id": self._ids.name_of_row()} if self._ids else {}
+        if area is not None:
+            self.areas = Areas.read(columns, area, "/area")
+            self._labels |= dict.fromkeys(["area"] if self._ids else ["id", "area"], self.areas.name_of_row())
+        self.missing: Mask = self.areas.of_row < 0
         if self._points is not None:
-            self.missing = np.isnan(self._points[:, 0] + self._points[:, 1])
+            if self.areas.grouped:
+                self._points = self._with_gaps_filled(self._points)
+            self.missing |= np.isnan(self._points[:, 0] + self._points[:, 1])
+
+    def _with_gaps_filled(self, points: Array) -> Array:
+        """A row without a location of its own is at its area's."""
+        area = self.areas.of_row + 1
+        centres = locations.area_centres(points, self._degrees, area, self.areas.count + 1)
+        return np.where(np.isnan(points).any(axis=1, keepdims=True), centres[area], points)
 
     def place(self, rows: Indices, tie_breaks: list[Array]) -> Places:
-        spec = self._spec.neighbours
-        ids = neighbours.read_ids(self._columns, spec.id) if spec and spec.id else None
-        points = projection = graph = None
+        """`tie_breaks` are columns of the whole table, which order what the geography leaves tied."""
+        areas, place = self.areas.of_row[rows], np.arange(len(rows))
+        if self.areas.grouped:
+            areas, place = np.unique(areas, return_inverse=True)
+        tie_breaks = [values[rows] for values in tie_breaks]
+        points = projection = None
         warnings: list[Notice] = []
         if self._points is not None:
+            points, keys = self._points[rows], tie_breaks
+            if self.areas.grouped:
+                points = locations.area_centres(points, self._degrees, place, len(areas))
+                keys = [group_means(place, len(areas), values) for values in tie_breaks]
             names = list(self._spec.location.columns.values()) if self._spec.location else []
-            points, projection, warnings = locations.to_plane(self._points[rows], self._degrees, names)
-            order = locations.canonical_order(points, [values[rows] for values in tie_breaks])
-            points, rows = points[order], rows[order]
-        elif ids is not None:
-            rows = rows[np.argsort(np.array(ids)[rows])]
-        if spec is not None:
-            if spec.nearest is None:
-                graph = neighbours.read_graph(self._columns, spec, ids or [])[rows][:, rows]
-            elif points is None or spec.nearest >= len(rows):
-                message = "`nearest` needs a `location`, and more rows than neighbours. Give one, or a smaller k."
-                raise invalid("invalid_neighbours", message, "/neighbours/nearest")
-            else:
-                graph = neighbours.nearest_graph(points, spec.nearest)
-            warnings = warnings + neighbours.check_graph(graph, rows, ids)
-        areal = spec is not None and self._spec.location is None
-        return Places(rows, points, graph, projection, ids, areal, warnings)
+            points, projection, warnings = locations.to_plane(points, self._degrees, names)
+            order = locations.canonical_order(points, keys)
+            points = points[order]
+        else:
+            order = place if self.areas.names is None else np.argsort(np.array(self.areas.names)[areas])
+
+        graph = self._graph(areas[order], points)
+        if graph is not None:
+            warnings += neighbours.check_graph(graph, areas[order], self.areas.names, len(areas) < self.areas.count)
+        sizes = np.bincount(place)[order] if self.areas.grouped else None
+        rows = rows[order if sizes is None else np.lexsort([*tie_breaks, np.argsort(order)[place]])]
+        areal = self._spec.neighbours is not None and self._spec.location is None
+        return Places(rows, points, graph, projection, self._labels, areal, warnings, sizes)
+
+    def _graph(self, areas: Indices, points: Array | None) -> Graph | None:
+        spec = self._spec.neighbours
+        if spec is None:
+            return None
+        if spec.nearest is None:
+            return neighbours.read_graph(self._columns, spec, self._ids, self.areas)[areas][:, areas]
+        if points is None or spec.nearest >= len(areas):
+            message = "`nearest` needs a `location`, and more places than neighbours. Give one, or a smaller k."
+            raise invalid("invalid_neighbours", message, "/neighbours/nearest")
+        return neighbours.nearest_graph(points, spec.nearest)
 
     def place_all(self) -> Places:
-        """For a map without data, where every row must have its location."""
-        if self.missing.any() or self._columns.table.rows < 4:
+        """For a map without data, where every row must have its location. Each place keeps one of its rows."""
+        if self.missing.any() or self.areas.count < 4:
             raise invalid("too_few_locations", "A map needs at least 4 rows, each with its location.", "/location")
-        places = self.place(np.arange(len(self.missing)), [])
-        if places.points is None and places.graph is None:
+        places = self.place(np.arange(len(self.missing)), []).one_row_each()
+        if not places.mapped:
             raise invalid("no_geography", "Say where the rows are: give `location` or `neighbours`.", "/location")
         return places

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar, cast
+from functools import cached_property
+from typing import Any, Literal, TypeVar, cast, get_args
 
 import numpy as np
 
@@ -11,14 +12,17 @@ from spatialme.problem.places import Places
 from spatialme.requests.fit import Family
 
 T = TypeVar("T")
+# Each is named for the request field that brings it about.
+Feature = Literal["area", "weights", "outcome_se", "incomplete"]
+ALL_FEATURES: tuple[Feature, ...] = get_args(Feature)
 
 
 @dataclass(frozen=True, eq=False)
 class KnownError:
-    """The error of one covariate: row i has variance `scale` x `pattern[i]`.
+    """The error of one covariate: place i has variance `scale` x `pattern[i]`.
 
     With repeated measurements, `scale` is their pooled variance, `pattern` is 1 / their number, and
-    `freedom` holds each row's degrees of freedom, whose sums of squares are `squares`.
+    `freedom` holds each place's degrees of freedom, whose sums of squares are `squares`.
     """
 
     scale: float
@@ -32,12 +36,12 @@ class KnownError:
 
     @property
     def variances(self) -> Array:
-        """One value per row, or a single one for all."""
+        """One value per place, or a single one for all."""
         return np.array([self.scale]) if self.pattern is None else self.scale * self.pattern
 
     @property
     def reported(self) -> float:
-        """The result's `error_variance`: of one measurement for repeats, else the mean over rows."""
+        """The result's `error_variance`: of one measurement for repeats, else the mean over places."""
         return self.scale if self.freedom is not None else float(self.variances.mean())
 
     def subset(self, keep: Indices) -> "KnownError":
@@ -50,19 +54,27 @@ class KnownError:
 class Problem:
     """Y = H g + X b + spatial effect + e, where only W = X + U is seen.
 
-    `outcome` is Y (n), `exact` is H (n, q) with the intercept first, and `noisy` is W (n, p).
-    `exposure` holds the expected counts or trials of a count outcome.
+    Each of the N rows has its `outcome` Y, and its `exact` covariates H (N, q) with the intercept first. Each place
+    has its one measurement W in `measured` (places, p), and its entry in `errors`. NaN marks a value that was not
+    observed; a row with an outcome lacks nothing of its own.
+
+    `exposure` holds the expected counts or trials of a count outcome. A Gaussian outcome may have `weights`, which
+    average 1, or known `outcome_variances`.
     """
 
     outcome: Array
     exact: Array
-    noisy: Array
+    measured: Array
     exact_terms: list[str]
     noisy_terms: list[str]
     errors: list[KnownError | None]
     places: Places
     family: Family = "gaussian"
     exposure: Array | None = None
+    weights: Array | None = None
+    outcome_variances: Array | None = None
+    # The denominator of an outcome that is a ratio.
+    ratio_expected: Array | None = None
     confidence_level: float = 0.95
     seed: int = 0
     _shared: dict[Hashable, Any] = field(default_factory=dict)
@@ -71,10 +83,43 @@ class Problem:
     def n(self) -> int:
         return len(self.outcome)
 
+    @cached_property
+    def noisy(self) -> Array:
+        """W for each row."""
+        return self.places.by_row(self.measured)
+
     @property
     def design(self) -> Array:
         """[H, W]: estimators keep their coefficients in this order."""
         return np.hstack([self.exact, self.noisy])
+
+    @cached_property
+    def with_outcome(self) -> Indices:
+        return np.flatnonzero(~np.isnan(self.outcome))
+
+    @cached_property
+    def complete(self) -> Indices:
+        """The rows with an outcome and every measurement."""
+        return np.flatnonzero(~np.isnan(self.outcome + self.noisy.sum(axis=1)))
+
+    def measured_places(self, k: int) -> Indices:
+        return np.flatnonzero(~np.isnan(self.measured[:, k]))
+
+    @property
+    def precisions(self) -> Array | None:
+        """Of the rows' own noise: relative ones from `weights`, or absolute ones from `outcome_variances`."""
+        return self.weights if self.outcome_variances is None else 1 / self.outcome_variances
+
+    @cached_property
+    def features(self) -> list[Feature]:
+        """What sets this problem apart from one complete, equally precise row per place."""
+        present: dict[Feature, bool] = {
+            "area": self.places.grouped,
+            "weights": self.weights is not None,
+            "outcome_se": self.outcome_variances is not None,
+            "incomplete": len(self.complete) < self.n,
+        }
+        return [feature for feature, found in present.items() if found]
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Share work between methods and between error variances. `key` must name all it depends on."""
@@ -85,15 +130,16 @@ class Problem:
     def with_errors(self, errors: list[KnownError | None]) -> "Problem":
         return replace(self, errors=errors)
 
-    def with_noisy(self, noisy: Array, errors: list[KnownError | None]) -> "Problem":
-        return replace(self, noisy=noisy, errors=errors, _shared={})
+    def with_measured(self, measured: Array, errors: list[KnownError | None]) -> "Problem":
+        return replace(self, measured=measured, errors=errors, _shared={})
 
     def subset(self, keep: Indices) -> "Problem":
+        """Of a problem without `features`."""
         return replace(
             self,
             outcome=self.outcome[keep],
             exact=self.exact[keep],
-            noisy=self.noisy[keep],
+            measured=self.measured[keep],
             errors=[error and error.subset(keep) for error in self.errors],
             places=self.places.subset(keep),
             exposure=None if self.exposure is None else self.exposure[keep],
@@ -102,9 +148,11 @@ class Problem:
 
     def excessive_error(self) -> str | None:
         """Why the stated error leaves no true covariate, if it does."""
-        for term, values, error in zip(self.noisy_terms, self.noisy.T, self.errors, strict=True):
+        for k, (term, error) in enumerate(zip(self.noisy_terms, self.errors, strict=True)):
+            seen = self.measured_places(k)
+            whole = self.measured[seen, k].var(ddof=1)
             # The median, since a few very imprecise rows do not spoil the rest.
-            if error is not None and (typical := np.median(error.variances)) >= (whole := values.var(ddof=1)):
+            if error is not None and (typical := np.median(error.subset(seen).variances)) >= whole:
                 return (
                     f"The error variance of '{term}' ({typical:.4g}) is at least its whole variance ({whole:.4g}), "
                     "which leaves no true covariate. Check that it is a variance, in the column's own units."
@@ -113,4 +161,4 @@ class Problem:
 
     def sha256(self) -> str:
         patterns = [error.variances for error in self.errors if error and error.pattern is not None]
-        return self.places.sha256(self.outcome, self.exact, self.noisy, self.exposure, *patterns)
+        return self.places.sha256(self.outcome, self.exact, self.measured, self.exposure, self.precisions, *patterns)

@@ -4,7 +4,7 @@ import numpy as np
 
 from spatialme.errors import InputError
 from spatialme.limits import Limits
-from spatialme.problem.assembly import first_collinear
+from spatialme.numerics import first_collinear
 from spatialme.problem.problem import Problem
 
 _FEWEST_KNOTS = 8

@@ -1,34 +1,43 @@
 """Poisson and logistic regression, by Newton's method."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from spatialme.errors import not_identified
 from spatialme.numerics import Array, standardise
-from spatialme.problem.problem import Problem
-from spatialme.regression.families import counts_of
+from spatialme.regression.families import Counts
 
 _MOST_STEPS = 60
 
 
-def solve(problem: Problem) -> tuple[Array, Array, Array, int]:
-    """Coefficients, their covariance, the linear predictor and the steps taken. Raises on separation."""
-    counts = counts_of(problem)
-    assert counts is not None
-    design, restore = standardise(problem.design)
-    weight = counts.weight(counts.start())
+@dataclass(frozen=True)
+class CountFit:
+    coefficients: Array
+    covariance: Array
+    eta: Array
+    iterations: int
+
+
+def solve(counts: Counts, columns: Array) -> CountFit:
+    """Raises on separation."""
+    design, restore = standardise(columns)
+    weight = counts.derivatives(counts.start()).weight
     coefficients = np.linalg.solve(design.T * weight @ design, design.T @ (weight * counts.start()))
     for iteration in range(1, _MOST_STEPS + 1):
         eta = design @ coefficients
-        information = design.T * counts.weight(eta) @ design
+        at = counts.derivatives(eta)
+        information = design.T * at.weight @ design
         if np.linalg.cond(information) > 1e14:
             break
-        step = np.linalg.solve(information, design.T @ (counts.observed - counts.mean(eta)))
+        step = np.linalg.solve(information, design.T @ at.score)
         longest = np.abs(design @ step).max()
         if longest < 1e-9:
             # Under separation the steps also stop, once the rows that set a coefficient have no weight left.
-            if np.linalg.matrix_rank(design[counts.weight(eta) > 1e-9]) < design.shape[1]:
+            if np.linalg.matrix_rank(design[at.weight > 1e-9]) < design.shape[1]:
                 break
-            return (restore @ (coefficients + step), restore @ np.linalg.inv(information) @ restore.T, eta, iteration)
+            covariance = restore @ np.linalg.inv(information) @ restore.T
+            return CountFit(restore @ (coefficients + step), covariance, eta, iteration)
         coefficients = coefficients + step * min(1.0, 3 / longest * max(1, iteration / 5))
     raise not_identified(
         "A coefficient runs off to infinity: some covariate or category picks out rows with no events, or with "

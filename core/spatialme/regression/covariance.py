@@ -6,10 +6,12 @@ import numpy as np
 
 from spatialme.errors import InputError
 from spatialme.limits import DENSE_ROWS, Limits
-from spatialme.numerics import Array
+from spatialme.numerics import Array, Indices
 from spatialme.problem.problem import Problem
 from spatialme.regression.estimate import Curve, not_applicable
 from spatialme.regression.profile import Components, Fixed, Profile, ProfileFit
+from spatialme.regression.sample import rows_have_own_noise
+from spatialme.regression.stack import Stack
 from spatialme.regression.structures import check_geography, default_covariance, structure_for
 from spatialme.requests.methods import CovarianceChoice, OutcomeCovariance, SolverChoice
 from spatialme.results.base import Notice
@@ -20,36 +22,77 @@ from spatialme.spatial.structure import Structure
 C = TypeVar("C", bound=CovarianceChoice)
 
 _FEWEST_SPARE_ROWS = 5
+_SPATIAL_OPTIONS = ("covariance", "solver", "range", "dependence", "spatial_variance")
 
 
-def resolve(problem: Problem, options: C, limits: Limits) -> C:
+def resolve(problem: Problem, options: C, limits: Limits, needs_map: bool = True) -> C:
     places, name = problem.places, options.name
+    _check_fixed_variances(problem, options)
+    if not (places.mapped or needs_map):
+        return _without_map(options)
     covariance = options.covariance or default_covariance(places)
     areal = covariance == "car"
     wrong, right = ("range", "dependence") if areal else ("dependence", "range")
     if any(getattr(options, prefix + wrong, None) is not None for prefix in ("", "covariate_")):
         raise not_applicable(f"The {covariance} covariance has a `{right}`, not a `{wrong}`. Change the option.")
-    for prefix in ("", "covariate_"):
-        both = [f"{prefix}spatial_variance", f"{prefix}residual_variance"]
-        if all(getattr(options, field, None) == 0 for field in both):
-            raise not_applicable(f"`{both[0]}` and `{both[1]}` are both fixed at 0. Leave one free.")
-    if (needed := problem.exact.shape[1] + problem.noisy.shape[1] + _FEWEST_SPARE_ROWS) > problem.n:
-        raise InputError("too_few_rows", f"Too few rows: `{name}` needs at least {needed}. Add rows, or use `ols`.")
     check_geography(places, covariance, f"`{name}`")
     solver = options.solver if isinstance(options, SolverChoice) else None
     if areal and solver not in (None, "auto"):
         raise not_applicable("`solver` is for points; `car` is always sparse. Remove the option.")
-    if not areal and solver in (None, "dense") and problem.n > DENSE_ROWS:
+    if not areal and solver in (None, "dense") and places.count > DENSE_ROWS:
         others = (
             "`gls` or `spatial_iv` (with `solver: auto`), `semiparametric`" if problem.family == "gaussian" else "`glm`"
         )
         raise InputError(
             "too_large_for_method",
-            f"`{name}` on points is dense and takes at most {DENSE_ROWS} rows; there are {problem.n}. "
+            f"`{name}` on points is dense and takes at most {DENSE_ROWS} {'areas' if places.grouped else 'rows'}; "
+            f"there are {places.count}. "
             f"Use {others}, or `covariance: car` with `neighbours`.",
         )
     smoothness = options.smoothness or (1.5 if covariance == "matern" else None)
     return options.model_copy(update={"covariance": covariance, "smoothness": smoothness})
+
+
+def _without_map(options: C) -> C:
+    given = options.model_dump(exclude_defaults=True)
+    if spatial := [name for name in given if name.removeprefix("covariate_") in _SPATIAL_OPTIONS]:
+        raise not_applicable(f"`{spatial[0]}` needs a `location` or `neighbours`. Give one, or remove the option.")
+    return options
+
+
+def _check_fixed_variances(problem: Problem, options: CovarianceChoice) -> None:
+    own_noise = rows_have_own_noise(problem, problem.with_outcome) and problem.family == "gaussian"
+    row_variance = getattr(options, "row_variance", None)
+    if row_variance is not None and (not own_noise or problem.outcome_variances is not None):
+        raise not_applicable(
+            "`row_variance` is for a Gaussian outcome with `weights` or several rows per area. Remove it; otherwise "
+            "`residual_variance` is a row's own variance."
+        )
+    if row_variance == 0 and problem.places.grouped:
+        raise not_applicable("Rows of one area differ, so `row_variance` cannot be 0. Leave it free.")
+    for prefix in ["covariate_"] if own_noise and row_variance != 0 else ["", "covariate_"]:
+        both = [f"{prefix}spatial_variance", f"{prefix}residual_variance"]
+        if all(getattr(options, field, None) == 0 for field in both):
+            raise not_applicable(f"`{both[0]}` and `{both[1]}` are both fixed at 0. Leave one free.")
+
+
+def check_size(problem: Problem, name: str, rows: Indices) -> None:
+    """Variances between places need more places than there are coefficients that only places can inform."""
+    if (needed := problem.exact.shape[1] + problem.noisy.shape[1] + _FEWEST_SPARE_ROWS) > len(rows):
+        raise InputError("too_few_rows", f"Too few rows: `{name}` needs at least {needed}. Add rows, or use `ols`.")
+    if not problem.places.grouped:
+        return
+    exact, within = problem.exact[rows], np.diff(problem.places.of_row[rows]) == 0
+    shared_columns = int(np.sum(~np.diff(exact, axis=0)[within].any(axis=0)))
+    if (needed := shared_columns + problem.noisy.shape[1] + _FEWEST_SPARE_ROWS) > len(rows) - within.sum():
+        raise InputError(
+            "too_few_rows", f"Too few areas: `{name}` needs at least {needed}. Check `area`, or remove covariates."
+        )
+
+
+def resolve_on_complete_rows(problem: Problem, options: C, limits: Limits) -> C:
+    check_size(problem, options.name, problem.complete)
+    return resolve(problem, options, limits)
 
 
 def structure_of(problem: Problem, options: CovarianceChoice) -> Structure:
@@ -59,26 +102,27 @@ def structure_of(problem: Problem, options: CovarianceChoice) -> Structure:
 
 def fixed_by(options: OutcomeCovariance, structure: Structure, prefix: str = "") -> Fixed:
     value = getattr(options, prefix + structure.parameter)
+    spatial_variance = getattr(options, f"{prefix}spatial_variance") if structure.solver else 0.0
     return Fixed(
         None if value is None else structure.unbounded(value),
-        getattr(options, f"{prefix}spatial_variance"),
+        spatial_variance,
         getattr(options, f"{prefix}residual_variance"),
+        getattr(options, f"{prefix}row_variance", None),
     )
 
 
 def fit_response(structure: Structure, design: Array, response: Array, reml: bool, fixed: Fixed) -> ProfileFit:
-    return Profile(structure, design, response[:, None], reml, fixed).fit(np.ones(1))
+    return Profile(structure, Stack(design, response[:, None]), reml, fixed).fit(np.ones(1))
 
 
-def parameters_of(fit: ProfileFit, prefix: str = "", term: str | None = None) -> list[Parameter]:
+def parameters_of(
+    fit: ProfileFit, prefix: str = "", term: str | None = None, known_rows: bool = False
+) -> list[Parameter]:
+    """With `known_rows`, the rows' variances are data and no parameter."""
+    profile = fit.profile
+    with_rows = profile.stack.noise is not None and not known_rows
     return component_parameters(
-        fit.profile.structure,
-        fit.components,
-        fit.profile.fixed,
-        fit.standard_errors(),
-        prefix,
-        term,
-        fit.profile.bounds,
+        profile.structure, fit.components, profile.fixed, fit.standard_errors(), with_rows, prefix, term, profile.bounds
     )
 
 
@@ -87,16 +131,18 @@ def component_parameters(
     at: Components,
     fixed: Fixed,
     errors: Array,
+    with_rows: bool,
     prefix: str,
     term: str | None,
     bounds: tuple[float, float] | None = None,
 ) -> list[Parameter]:
-    """Without a spatial effect, its range or dependence means nothing and is left out."""
+    """Without a spatial effect, its range or dependence means nothing; without a map, nor does its variance."""
     low, high = bounds or structure.bounds
     entries = [
         (structure.parameter, structure.natural(at.theta), fixed.theta, not low + 1e-6 < at.theta < high - 1e-6),
         ("spatial_variance", at.spatial_variance, fixed.spatial_variance, at.spatial_variance == 0),
         ("residual_variance", at.nugget, fixed.nugget, at.nugget == 0),
+        ("row_variance", at.row_variance, fixed.row_variance, at.row_variance == 0),
     ]
     parameters = [
         Parameter(
@@ -109,7 +155,8 @@ def component_parameters(
         )
         for (name, value, given, edge), error in zip(entries, errors, strict=True)
     ]
-    return parameters if at.spatial_variance > 0 else parameters[1:]
+    first = 2 if structure.solver is None else 0 if at.spatial_variance > 0 else 1
+    return parameters[first : 4 if with_rows else 3]
 
 
 def fit_warnings(structure: Structure, parameters: list[Parameter], converged: bool) -> list[Notice]:
@@ -139,7 +186,9 @@ def diagnostics_of(*fits: ProfileFit) -> Diagnostics:
 
 
 def _mean_error(fit: ProfileFit) -> float:
-    return 0.0 if fit.profile.fixed.errors is None else float(fit.profile.fixed.errors.mean())
+    """The independent variance of a typical place, beyond the nugget."""
+    known = 0.0 if fit.profile.fixed.errors is None else fit.profile.fixed.errors
+    return float(np.mean(known + fit.profile.row_noise(fit.components)))
 
 
 def semivariance_curve(structure: Structure, at: Components, error: float = 0.0) -> Curve:

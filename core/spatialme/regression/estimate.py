@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from spatialme.errors import InputError, NumericalError
-from spatialme.numerics import Array
+from spatialme.numerics import Array, Indices, row_dots
 from spatialme.problem.problem import Problem
 from spatialme.results.base import Notice
 from spatialme.results.fit import Coefficient, Diagnostics, Parameter, TermValue
@@ -20,12 +20,19 @@ Curve = Callable[[Array], Array | None]
 class RowValues:
     """Per row: the covariates as the method sees them (n, p), the spatial effect, and the fitted value.
 
-    For counts, the spatial effect is on the link scale and the fitted value is a count.
+    For counts, the spatial effect is on the link scale and the fitted value is a count. NaN marks what the method
+    cannot say of a row.
     """
 
     covariates: Array
     spatial_effect: Array
     fitted: Array
+    covariates_se: Array | None = None
+    fitted_se: Array | None = None
+    # For counts: the whole linear predictor, nugget included, and its standard error.
+    linear: tuple[Array, Array] | None = None
+    # For a Gaussian outcome: residuals that have one variance if the method's model holds.
+    standardised: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -89,3 +96,15 @@ def weak(message: str) -> Notice:
 
 def not_applicable(message: str) -> InputError:
     return InputError("method_not_applicable", message)
+
+
+def on_all_rows(problem: Problem, rows: Indices, values: Array) -> Array:
+    """`values` at `rows`, and NaN at the problem's other rows."""
+    out = np.full(problem.n, np.nan)
+    out[rows] = values
+    return out
+
+
+def trend_errors(design: Array, covariance: Array) -> Array:
+    """The standard error of design @ coefficients, for each row."""
+    return np.sqrt(np.maximum(row_dots(design @ covariance, design), 0))

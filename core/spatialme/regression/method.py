@@ -1,11 +1,11 @@
 """What a method says of itself. Requests, the report, the page and the command all read it from here."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
 from spatialme.limits import Limits
-from spatialme.problem.problem import Problem
+from spatialme.problem.problem import Feature, Problem
 from spatialme.regression.estimate import Estimate
 from spatialme.requests.methods import Options
 
@@ -25,6 +25,9 @@ class Method:
     needs_location: bool = False
     gaussian: bool = True
     counts: bool = False
+    features: Collection[Feature] = ()
+    # Whether rows without an outcome or a measurement inform it. If not, it needs enough complete rows.
+    infers_missing: bool = False
 
     @property
     def name(self) -> str:

@@ -5,12 +5,14 @@ For design X and response y with covariance S, the deviance (-2 log-likelihood) 
     ML:    n log 2 pi + log|S| + y'Py
     REML:  (n - q) log 2 pi + log|S| + log|X'S^-1 X| + y'Py,    P = S^-1 - S^-1 X (X'S^-1 X)^-1 X'S^-1.
 
+Between places, S is the spatial effect plus the nugget; rows may add noise of their own (see `Stack`).
+
 It depends on the data only through [X, Y]' S^-1 [X, Y], so one factorisation serves every response that is
 a combination of the columns of Y. `spatial_iv` relies on that to refit at many trial slopes.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -19,7 +21,9 @@ from scipy.linalg import lapack
 from spatialme.errors import NumericalError
 from spatialme.numerics import Array
 from spatialme.regression import newton
+from spatialme.regression.stack import Stack
 from spatialme.spatial.structure import Factor, Structure, not_positive_definite
+from spatialme.spatial.unlinked import Unlinked
 
 TIGHT = 1e-3
 _LOG_BOUNDS = (-24.0, 14.0)
@@ -36,6 +40,7 @@ class Fixed:
     theta: float | None = None
     spatial_variance: float | None = None
     nugget: float | None = None
+    row_variance: float | None = None
     errors: Array | None = None
 
 
@@ -44,66 +49,78 @@ class Components:
     theta: float
     spatial_variance: float
     nugget: float
+    row_variance: float = 0.0
+
+    def scaled(self, scale: float) -> "Components":
+        return Components(self.theta, scale * self.spatial_variance, scale * self.nugget, scale * self.row_variance)
 
 
 class Profile:
-    """The likelihood surface for a design (intercept first) and the columns of `responses`. `ceiling` caps theta."""
+    """The likelihood surface for the design and each response of a `stack`. `ceiling` caps theta."""
 
-    def __init__(
-        self, structure: Structure, design: Array, responses: Array, reml: bool, fixed: Fixed, ceiling: float = np.inf
-    ) -> None:
-        self.structure, self.reml, self.fixed = structure, reml, fixed
+    def __init__(self, structure: Structure, stack: Stack, reml: bool, fixed: Fixed, ceiling: float = np.inf) -> None:
+        self.structure, self.stack, self.reml, self.fixed = structure, stack, reml, fixed
         self.bounds = structure.bounds[0], min(structure.bounds[1], ceiling)
-        self.design, self.responses = design, responses
-        self.q: int = design.shape[1]
-        self.freedom: int = structure.n - self.q * reml
-        # An orthonormal basis keeps the cross-products well conditioned, whatever the columns' origins.
-        basis, self.triangle = np.linalg.qr(np.hstack([design, responses]))
-        self.basis: Array = np.ascontiguousarray(basis)
-        self._constant = 2 * reml * float(np.log(np.abs(self.triangle.diagonal()[: self.q])).sum())
+        self.q, self.triangle = stack.q, stack.triangle
+        self.freedom: int = stack.rows - self.q * reml
+        self._constant = 2 * reml * float(np.log(np.abs(self.triangle.diagonal()[: self.q])).sum()) + stack.log_weights
+        self._given = [fixed.spatial_variance, fixed.nugget, fixed.row_variance if stack.noise else 0.0]
         # With nothing fixed that sets a scale, the overall scale is profiled out too.
-        self.scale_free = fixed.errors is None and not fixed.spatial_variance and not fixed.nugget
-        self._unit = 1.0 if self.scale_free else float(self.triangle[-1, -1] ** 2 / structure.n)
-        # Which of theta, the spatial variance and the nugget the search moves.
-        self.free = [
-            fixed.theta is None and fixed.spatial_variance != 0,
-            fixed.spatial_variance is None and not self.scale_free,
-            fixed.nugget is None and not (self.scale_free and fixed.spatial_variance == 0),
-        ]
-        self._low = np.array([self.bounds[0], _LOG_BOUNDS[0], _LOG_BOUNDS[0]])[self.free]
-        self._high = np.array([self.bounds[1], _LOG_BOUNDS[1], _LOG_BOUNDS[1]])[self.free]
+        self.scale_free = fixed.errors is None and not any(self._given)
+        between, within = stack.mean_squares()
+        self._unit = 1.0 if self.scale_free else between
+        self._row_share = 0.0 if stack.noise is None else float(np.mean(1 / stack.noise.totals))
+        row_unit = within / between if within else 1 / (self._row_share or 1)
+        self._units = [self._unit * structure.unit_variance, self._unit, self._unit * row_unit]
+        # Which of theta, the spatial variance, the nugget and the row variance the search moves.
+        self.free = [fixed.theta is None and fixed.spatial_variance != 0, *(value is None for value in self._given)]
+        if self.scale_free:
+            self.free[1 + self._given.index(None)] = False
+        self._low, self._high = np.array([self.bounds, *[_LOG_BOUNDS] * 3])[self.free].T
         self._terms: dict[tuple[bool, Components], tuple[float, Array] | None] = {}
         self._centres: list[Array] = []
 
     def components(self, point: Array) -> Components:
-        values, fixed = iter(point.tolist()), self.fixed
+        values = iter(point.tolist())
         theta, *logs = (next(values) if free else 0.0 for free in self.free)
-        spatial, nugget = (self._unit * math.exp(value) for value in logs)
-        return Components(
-            theta if fixed.theta is None else fixed.theta,
-            spatial * self.structure.unit_variance if fixed.spatial_variance is None else fixed.spatial_variance,
-            nugget if fixed.nugget is None else fixed.nugget,
-        )
+        variances = [
+            unit * math.exp(log) if given is None else given
+            for given, unit, log in zip(self._given, self._units, logs, strict=True)
+        ]
+        return Components(theta if self.fixed.theta is None else self.fixed.theta, *variances)
+
+    def row_noise(self, at: Components) -> float | Array:
+        """The variance that the rows' own noise leaves in each place's mean."""
+        return 0.0 if self.stack.noise is None else at.row_variance / self.stack.noise.totals
 
     def factor(self, at: Components, rough: bool = False) -> Factor:
+        """Of the covariance of the places' means."""
         structure = self.structure.rough() if rough else self.structure
-        noise = at.nugget if self.fixed.errors is None else at.nugget + self.fixed.errors
-        return structure.factor_one(at.theta, at.spatial_variance, noise)
+        noise = at.nugget + self.row_noise(at) + (0.0 if self.fixed.errors is None else self.fixed.errors)
+        return structure.factor(at.theta, at.spatial_variance, noise)
 
     def terms(self, at: Components, rough: bool = False) -> tuple[float, Array] | None:
         """The determinant terms, and the upper Cholesky factor of the basis's cross-products."""
         key = (rough and self.structure.rough() is not self.structure, at)
         if key not in self._terms:
-            self._terms[key] = None
             try:
-                factor = self.factor(at, rough)
+                self._terms[key] = self._factorise(at, rough)
             except NumericalError:
-                return None
-            root, failed = lapack.dpotrf(factor.gram(self.basis))
-            if not failed:
-                restricted = 2 * float(np.log(root.diagonal()[: self.q]).sum()) if self.reml else 0.0
-                self._terms[key] = factor.log_determinant + restricted + self._constant, root
+                self._terms[key] = None
         return self._terms[key]
+
+    def _factorise(self, at: Components, rough: bool) -> tuple[float, Array]:
+        stack, factor = self.stack, self.factor(at, rough)
+        gram, determinant = factor.gram(stack.basis[: stack.places]), factor.log_determinant + self._constant
+        if spare := stack.rows - stack.places:
+            if at.row_variance == 0:
+                raise not_positive_definite()
+            gram += stack.within_gram / at.row_variance
+            determinant += spare * math.log(at.row_variance)
+        root, failed = lapack.dpotrf(gram)
+        if failed:
+            raise not_positive_definite()
+        return determinant + (2 * float(np.log(root.diagonal()[: self.q]).sum()) if self.reml else 0.0), root
 
     def squares(self, root: Array, contrast: Array) -> float:
         """y'Py for y = responses @ contrast."""
@@ -140,9 +157,12 @@ class Profile:
         """Starting points: (thetas, nugget ratios, free parameters)."""
         thetas = self.structure.starts if self.free[0] else [0.0]
         ratios = _RATIO_STARTS if any(self.free[1:]) else [0.0]
-        shifts = [0.0 if self.scale_free else float(np.logaddexp(0, ratio)) for ratio in ratios]
-        points = [[[theta, -s, r - s] for r, s in zip(ratios, shifts, strict=True)] for theta in thetas]
-        return np.array(points)[:, :, self.free]
+        points = []
+        for ratio in ratios:
+            total = float(np.logaddexp(0, ratio))
+            logs = np.array([0.0, ratio, total if self.stack.rows > self.stack.places else ratio])
+            points.append([[theta, *(logs if self.scale_free else logs - total)] for theta in thetas])
+        return np.array(points).swapaxes(0, 1)[:, :, self.free]
 
     def coarse(self, contrast: Array) -> Array:
         determinants, roots = self._grid_terms
@@ -182,23 +202,38 @@ class Profile:
             raise not_positive_definite()
         if not any(optimum.centre is centre for centre in self._centres):
             self._centres.append(optimum.centre)
-        at, fixed = self.components(optimum.point), self.fixed
-        # Logs never reach zero, so compare with the boundaries themselves; the simpler model wins a tie.
-        rivals = []
-        if fixed.spatial_variance is None and fixed.nugget is None:
-            rivals.append(self.independent(at))
-        if fixed.spatial_variance is None and at.spatial_variance < 1e-3 * self._unit:
-            rivals.append(Components(at.theta, 0.0, at.nugget))
-        if fixed.nugget is None and at.nugget < 1e-4 * self._unit and tolerance <= TIGHT:
-            rivals.append(Components(at.theta, at.spatial_variance, 0.0))
-        at = next((r for r in rivals if self.deviance(contrast, r) <= optimum.value + _NEGLIGIBLE), at)
-        return ProfileFit(self, contrast, at, optimum)
+        return ProfileFit(self, contrast, self._simplest(contrast, optimum, tolerance), optimum)
 
-    def independent(self, at: Components) -> Components:
-        """The model without a spatial effect."""
+    def _simplest(self, contrast: Array, optimum: newton.Optimum, tolerance: float) -> Components:
+        """Logs never reach zero, so compare with the boundaries themselves. The simpler model wins a tie."""
+
+        def as_good(rival: Components) -> bool:
+            return self.deviance(contrast, rival) <= optimum.value + _NEGLIGIBLE
+
+        at, (spatial, nugget, row) = self.components(optimum.point), self._given
+        if spatial is None and nugget is None and as_good(rival := self.independent(contrast)):
+            return rival
+        size = max(self._unit, at.row_variance * self._row_share)
+        if spatial is None and at.spatial_variance < 1e-3 * size and as_good(rival := replace(at, spatial_variance=0)):
+            return rival
+        if tolerance > TIGHT:
+            return at
+        if nugget is None and at.nugget < 1e-4 * size and as_good(rival := replace(at, nugget=0.0)):
+            at = rival
+        tiny_rows = row is None and at.row_variance * self._row_share < 1e-4 * max(size, at.nugget)
+        return rival if tiny_rows and as_good(rival := replace(at, row_variance=0.0)) else at
+
+    def independent(self, contrast: Array) -> Components:
+        """The best model without a spatial effect."""
+        if self.stack.noise is not None:
+            return self.without_field.fit(contrast).shape
         errors = 0.0 if self.fixed.errors is None else float(self.fixed.errors.mean())
         nugget = 1.0 if self.scale_free else max(self._unit * self.structure.n / self.freedom - errors, 0.0)
         return Components(0.0, 0.0, nugget)
+
+    @cached_property
+    def without_field(self) -> "Profile":
+        return Profile(Unlinked(self.structure.n), self.stack, self.reml, replace(self.fixed, spatial_variance=0.0))
 
 
 def valleys(values: Array, most: int = 3) -> list[tuple[int, ...]]:
@@ -227,7 +262,7 @@ class ProfileFit:
 
     @property
     def components(self) -> Components:
-        return Components(self.shape.theta, self.scale * self.shape.spatial_variance, self.scale * self.shape.nugget)
+        return self.shape.scaled(self.scale)
 
     @cached_property
     def factor(self) -> Factor:
@@ -240,7 +275,7 @@ class ProfileFit:
     @property
     def spatial_evidence(self) -> float:
         """The likelihood ratio statistic against no spatial effect."""
-        return self.profile.deviance(self.contrast, self.profile.independent(self.shape)) + 2 * self.log_likelihood
+        return self.profile.deviance(self.contrast, self.profile.independent(self.contrast)) + 2 * self.log_likelihood
 
     @cached_property
     def _whitened(self) -> tuple[Array, Array]:
@@ -259,27 +294,28 @@ class ProfileFit:
 
     @property
     def residuals(self) -> Array:
-        return self.profile.responses @ self.contrast - self.profile.design @ self.coefficients()
+        return self.profile.stack.responses @ self.contrast - self.profile.stack.design @ self.coefficients()
 
     def noise_part(self, residuals: Array, variances: float | Array) -> Array:
         """The best prediction of an independent component of `residuals` that has these variances."""
         return variances * self.factor.solve(residuals[:, None])[:, 0]
 
     def standard_errors(self) -> Array:
-        """Of the range or dependence, the spatial variance and the nugget, from the observed information.
+        """Of the range or dependence and the three variances, from the observed information.
 
         NaN for a parameter that is fixed or on a boundary; the others' errors hold it where it is.
         """
         profile, at, centre = self.profile, self.components, self.optimum.centre
+        variances = np.array([at.spatial_variance, at.nugget, at.row_variance])
+        if at.spatial_variance == 0 and profile.stack.noise is not None and profile.fixed.spatial_variance is None:
+            return profile.without_field.fit(self.contrast).standard_errors()
+        if profile.scale_free and at.spatial_variance == 0 and np.count_nonzero(variances) == 1:
+            return np.append(np.nan, np.where(variances > 0, variances * np.sqrt(2 / profile.freedom), np.nan))
         low, high = profile.bounds
-        interior = np.array([low < at.theta < high and at.spatial_variance > 0, at.spatial_variance > 0, at.nugget > 0])
-        if at.spatial_variance == 0:
-            return np.array(
-                [np.nan, np.nan, at.nugget * np.sqrt(2 / profile.freedom) if profile.scale_free else np.nan]
-            )
-        moves = np.eye(3)[:, profile.free]
+        interior = np.r_[low < at.theta < high and at.spatial_variance > 0, variances > 0]
+        moves = np.eye(4)[:, profile.free]
         if profile.scale_free:
-            moves, centre = np.column_stack([moves, [0, 1, 1]]), np.append(centre, np.log(self.scale))
+            moves, centre = np.column_stack([moves, [0, 1, 1, 1]]), np.append(centre, np.log(self.scale))
 
         def deviance(point: Array) -> float:
             if profile.scale_free:
@@ -290,10 +326,8 @@ class ProfileFit:
         information = newton.derivatives(deviance, centre)[1][np.ix_(keep, keep)] / 2
         values, axes = np.linalg.eigh(np.nan_to_num(information))
         if not (values > 0).all():
-            return np.full(3, np.nan)
+            return np.full(4, np.nan)
         natural = profile.structure.natural
-        slopes = np.array(
-            [(natural(at.theta + 1e-5) - natural(at.theta - 1e-5)) / 2e-5, at.spatial_variance, at.nugget]
-        )
+        slopes = np.r_[(natural(at.theta + 1e-5) - natural(at.theta - 1e-5)) / 2e-5, variances]
         errors = slopes * np.linalg.norm(moves[:, keep] @ axes / np.sqrt(values), axis=1)
         return np.where(errors > 0, errors, np.nan)

@@ -8,6 +8,7 @@ from spatialme.spatial.car import Car
 from spatialme.spatial.dense import Dense
 from spatialme.spatial.kernels import Kernel
 from spatialme.spatial.structure import Structure
+from spatialme.spatial.unlinked import Unlinked
 from spatialme.spatial.vecchia import Vecchia
 
 _FEWEST_LOCATIONS = 4
@@ -18,7 +19,7 @@ def default_covariance(places: Places) -> Covariance:
 
 
 def check_geography(places: Places, covariance: str, user: str) -> None:
-    if places.graph is None and places.points is None:
+    if not places.mapped:
         raise InputError("method_not_applicable", f"{user} needs a `location` or `neighbours`. Give one.")
     if (places.graph if covariance == "car" else places.points) is None:
         needs = "`neighbours`" if covariance == "car" else "a `location`"
@@ -32,8 +33,10 @@ def check_geography(places: Places, covariance: str, user: str) -> None:
 
 def structure_for(places: Places, covariance: str | None, smoothness: float | None, solver: str = "auto") -> Structure:
     """Built once per map, since its distances, neighbour sets or sparse analysis serve every fit."""
+    if not places.mapped:
+        return Unlinked(places.count)
     covariance = covariance or default_covariance(places)
-    dense = solver == "dense" or (solver == "auto" and len(places.rows) <= DENSE_ROWS)
+    dense = solver == "dense" or (solver == "auto" and places.count <= DENSE_ROWS)
     key = (covariance, smoothness, dense)
     if key not in places.structures:
         if covariance == "car":

@@ -34,7 +34,7 @@ class CovariateModel:
     @property
     def prediction(self) -> Array:
         """E[X | W] = mu + Sx Sw^-1 (W - mu), which is W less its predicted error."""
-        return self.fit.profile.responses[:, 0] - self.fit.noise_part(self.fit.residuals, self.errors)
+        return self.fit.profile.stack.responses[:, 0] - self.fit.noise_part(self.fit.residuals, self.errors)
 
     def true_nugget(self) -> float:
         separate = self.fit.profile.fixed.errors is not None
@@ -61,7 +61,7 @@ def resolve(problem: Problem, options: TwoStep, limits: Limits) -> TwoStep:
             raise not_applicable("`blocks` are clusters of locations. Give a `location` too, or remove the option.")
         if options.blocks > len(problem.places.distinct):
             raise InputError("too_few_locations", "There are more `blocks` than locations. Ask for fewer.")
-    return covariance.resolve(problem, options, limits)
+    return covariance.resolve_on_complete_rows(problem, options, limits)
 
 
 def covariate_model(problem: Problem, options: TwoStep) -> CovariateModel:

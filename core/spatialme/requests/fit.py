@@ -48,20 +48,38 @@ class FitSpec(Geography):
     outcome: Column | Ratio
     family: Family = "gaussian"
     expected: Column | None = Field(None, description="For `poisson`: expected counts or population at risk.")
-    trials: Column | None = Field(None, description="For `binomial`.")
+    trials: Column | None = Field(None, description="For `binomial`. Left out, each row is one trial.")
     error_prone: list[
         Annotated[ErrorProne, BeforeValidator(_by_column, json_schema_input_type=Column | ErrorProne)]
     ] = Field([], max_length=10)
     covariates: list[Column] = Field([], max_length=200, description="Text becomes treatment contrasts.")
+    area: Column | None = Field(
+        None,
+        description="Rows with the same value are one place, with one measurement of each error-prone covariate and "
+        "one spatial effect. A repeated `neighbours.id` implies it.",
+    )
+    weights: Column | None = Field(None, description="Relative precisions of a Gaussian outcome, such as population.")
+    outcome_se: Column | None = Field(None, description="Known standard errors of a Gaussian outcome.")
+    incomplete: Literal["drop", "keep"] = Field(
+        "drop", description="`keep`: rows that lack the outcome or an error-prone value stay in, and are predicted."
+    )
     methods: Methods | None = Field(None, description="Left out, those that suit the data.")
     confidence_level: Level = 0.95
     seed: Seed = Field(default_factory=draw_seed)
 
     @model_validator(mode="after")
     def _family_fields(self) -> Self:
-        for family, field in (("poisson", "expected"), ("binomial", "trials")):
-            if (self.family == family) != (getattr(self, field) is not None):
-                raise ValueError(f"`family: {family}` and the column `{field}` go together")
+        if (self.family == "poisson") != (self.expected is not None):
+            raise ValueError("`family: poisson` and the column `expected` go together")
+        if self.family != "binomial" and self.trials is not None:
+            raise ValueError("`family: binomial` and the column `trials` go together")
+        if self.weights is not None and self.outcome_se is not None:
+            raise ValueError("Give `weights` or `outcome_se`, not both")
+        if self.family != "gaussian" and self.given_fields("weights", "outcome_se"):
+            raise ValueError(
+                "`weights` and `outcome_se` are for a Gaussian outcome; a count's precision follows from `expected` "
+                "or `trials`, so remove them"
+            )
         if self.family != "gaussian" and isinstance(self.outcome, Ratio):
             raise ValueError("A ratio is a Gaussian outcome; for counts, name the column of counts")
         return self

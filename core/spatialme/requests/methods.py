@@ -86,7 +86,11 @@ class CovariateCovariance(OutcomeCovariance):
     covariate_residual_variance: Variance | None = Field(None, description="Fixes the true X's nugget.")
 
 
-class Gls(OutcomeCovariance, SolverChoice):
+class RowVariance(Options):
+    row_variance: Variance | None = Field(None, description="Fixes a row's own variance, with `area` or `weights`.")
+
+
+class Gls(OutcomeCovariance, SolverChoice, RowVariance):
     """A linear model with spatially correlated residuals, ignoring measurement error."""
 
     name: Literal["gls"] = "gls"
@@ -117,7 +121,7 @@ class Transformation(TwoStep):
     name: Literal["transformation"] = "transformation"
 
 
-class JointMl(CovariateCovariance):
+class JointMl(CovariateCovariance, RowVariance):
     """The joint likelihood of outcome and covariates (Li, Tang & Lin 2009)."""
 
     name: Literal["joint_ml"] = "joint_ml"

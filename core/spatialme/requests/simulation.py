@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from spatialme.requests.base import Dependence, Level, Request, Seed, draw_seed
+from spatialme.requests.base import Column, Dependence, Level, Request, Seed, draw_seed
 from spatialme.requests.data import Geography
 from spatialme.requests.fit import Family
 from spatialme.requests.methods import Covariance, Methods, Smoothness, named
@@ -13,6 +13,7 @@ Size = Annotated[int, Field(ge=10)]
 Length = Annotated[float, Field(ge=1e-9, le=1e9)]
 Spread = Annotated[float, Field(ge=0, le=1e12)]
 Effect = Annotated[float, Field(ge=-1e9, le=1e9)]
+Share = Annotated[float, Field(ge=0, le=0.99)]
 Layout = Literal["uniform", "cubic", "clustered", "grid"]
 
 
@@ -45,15 +46,39 @@ class Model(Request):
     family: Family = "gaussian"
     expected: float = Field(20.0, ge=1e-3, le=1e7, description="Each row's expected count, for `poisson`.")
     trials: int = Field(50, ge=1, le=10**7, description="Each row's trials, for `binomial`.")
+    rows_per_area: int = Field(1, ge=1, le=10**6, description="Outcome rows in each place, such as people.")
+    row_variance: Spread = Field(1.0, description="Of a Gaussian row's own noise, with rows per area or populations.")
+    exact_slope: Effect | None = Field(None, description="Adds `z`, an exact covariate that is 0 or 1 in each row.")
+    population_spread: float = Field(
+        0.0, ge=0, le=3, description="The SD of log population. Error and row variances follow 1 / population."
+    )
+    missing_covariate: Share = Field(0.0, description="The share of places without a measurement.")
+    missing_outcome: Share = Field(0.0, description="The share of places without an outcome.")
+    monitors: Share = Field(0.0, description="This share of places has only a measurement, and the rest only outcomes.")
+
+    @property
+    def has_populations(self) -> bool:
+        return self.population_spread > 0
+
+    @property
+    def has_drawn_covariate(self) -> bool:
+        """Whether X is a Gaussian field, with true parameters of its own."""
+        return self.covariate_shape == "field"
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.smoothness is not None and self.covariance != "matern":
             raise ValueError("`smoothness` needs `covariance: matern`")
-        if self.covariate_shape == "bumps" and (self.error_prone_count > 1 or self.confounding):
-            raise ValueError("Several covariates and confounding need `covariate_shape: field`")
-        if self.repeats > 1 and (self.error_spread or self.error_spatial_share or not self.error_variance):
+        if not self.has_drawn_covariate and (self.error_prone_count > 1 or self.confounding):
+            raise ValueError("Several covariates and confounding need `covariate_shape: field`, and no `covariate`")
+        if self.repeats > 1 and (
+            self.error_spread or self.has_populations or self.error_spatial_share or not self.error_variance
+        ):
             raise ValueError("`repeats` needs one error variance above 0, and independent errors")
+        if self.monitors and (self.missing_covariate or self.missing_outcome):
+            raise ValueError("`monitors` already decides what is missing; remove the other shares")
+        if self.family == "gaussian" and self.rows_per_area > 1 and not self.row_variance:
+            raise ValueError("`rows_per_area` needs a `row_variance` above 0")
         return self
 
 
@@ -141,6 +166,27 @@ class Custom(Model, Geography):
     name: Literal["custom"] = "custom"
     covariance: Covariance | None = Field(None, description="`exponential` with a location, else `car`.")
     range: Length | None = Field(None, description="Of G; left out, a tenth of the map's diagonal.")
+    covariate: Column | None = Field(
+        None,
+        description="A column to take as the true covariate. `error_variance` defaults to a fifth of its variance.",
+    )
+    population: Column | None = Field(None, description="A column of populations, in place of `population_spread`.")
+
+    @property
+    def has_populations(self) -> bool:
+        return self.population is not None or super().has_populations
+
+    @property
+    def has_drawn_covariate(self) -> bool:
+        return self.covariate is None and super().has_drawn_covariate
+
+    @model_validator(mode="after")
+    def _one_source_each(self) -> Self:
+        if self.population and self.population_spread:
+            raise ValueError("Give `population` or `population_spread`, not both")
+        if self.covariate and self.covariate_shape == "bumps":
+            raise ValueError("Give `covariate` or `covariate_shape: bumps`, not both")
+        return self
 
 
 DesignName = Literal["huque2016", "jsm2014", "huque2014", "li2009", "unequal_error", "custom"]

@@ -107,12 +107,13 @@ class Disagreement(Record):
 
 class SharedValues(Record):
     term: str
-    rows: int = Field(description="Rows with the same location and value as another row.")
+    rows: int = Field(description="Rows that seem to share one area's value.")
 
 
 class DataDiagnostics(Record):
     disagreements: list[Disagreement] = []
     shared_values: list[SharedValues] = []
+    reference_risk: Number = Field(None, description="For counts: the rate or probability whose relative risk is 1.")
 
 
 _HEADER = ("term", "estimate", "se", "bootstrap se", "jackknife se", "interval", "p", "ratio")
@@ -131,13 +132,18 @@ def _rows(fit: Fit, coefficients: list[Coefficient]) -> list[list[str]]:
 
 
 class DataResult(Result):
-    n: int
+    n: int = Field(description="The rows kept.")
+    places: int | None = Field(None, description="Fewer than `n` where an area has several rows.")
     dropped_rows: int
+
+    @property
+    def extent(self) -> str:
+        return f"{self.n} rows" + (f" in {self.places} areas" if self.places not in (None, self.n) else "")
 
     def _grid(self, keys: tuple[str, ...], rows: list[list[str]]) -> text.Grid:
         level = self.provenance.request["confidence_level"]
         note = (
-            f"* corrects for measurement error. {self.n} rows ({self.dropped_rows} dropped), "
+            f"* corrects for measurement error. {self.extent} ({self.dropped_rows} dropped), "
             f"{100 * level:g}% intervals, seed {self.provenance.seed}."
         )
         return text.Grid("Coefficients", (*keys, *_HEADER), rows, len(keys) + 1, note)

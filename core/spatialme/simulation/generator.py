@@ -1,56 +1,39 @@
 """Draw data sets from a design."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import polars as pl
-from scipy.special import expit
 
-from spatialme.errors import InputError, invalid
+from spatialme.errors import invalid
 from spatialme.limits import Limits
 from spatialme.numerics import Array
-from spatialme.problem.columns import Columns
+from spatialme.problem.columns import Columns, refuse_rows
 from spatialme.problem.locations import canonical_order
 from spatialme.problem.neighbours import rook_grid
 from spatialme.problem.places import PlaceReader, Places
-from spatialme.problem.problem import KnownError, Problem
+from spatialme.problem.problem import Problem
 from spatialme.regression.structures import check_geography, default_covariance, structure_for
 from spatialme.requests.simulation import Custom, DrawnMap, Model
-from spatialme.results.fit import INTERCEPT
+from spatialme.simulation.survey import Draw, Survey, Truth, correlated
 from spatialme.tables.table import Table
 
 # Up to this many points a field is drawn exactly; beyond, from its Vecchia approximation.
 _EXACT_DRAW_ROWS = 5000
+_TYPICAL_POPULATION = 10_000
 
 
-@dataclass(frozen=True)
-class Draw:
-    """`problem` is told the true errors; `true` is X (n, p), `measurements` is (n, p, repeats)."""
+def _column(columns: Columns, reader: PlaceReader, name: str, pointer: str) -> Array:
+    values = reader.areas.shared(columns.numbers(name, pointer), name, pointer)
+    refuse_rows(
+        np.isnan(values), "missing_value", f"Column '{name}' is empty", "Fill in or remove those rows.", pointer
+    )
+    return values
 
-    problem: Problem
-    true: Array
-    measurements: Array
 
-    def as_frame(self) -> pl.DataFrame:
-        problem, places = self.problem, self.problem.places
-        ids = np.array(places.ids)[places.rows] if places.ids else places.rows + 1
-        columns = {"id": ids}
-        if places.points is not None:
-            columns |= {"x": places.points[:, 0], "y": places.points[:, 1]}
-        if places.graph is not None:
-            lists = np.split(ids[places.graph.indices].astype(str), places.graph.indptr[1:-1])
-            columns["neighbours"] = np.array([" ".join(each) for each in lists])
-        columns["outcome"] = problem.outcome
-        if problem.exposure is not None:
-            columns["expected" if problem.family == "poisson" else "trials"] = problem.exposure
-        for k, (term, error) in enumerate(zip(problem.noisy_terms, problem.errors, strict=True)):
-            for repeat, values in enumerate(self.measurements[:, k].T, 1):
-                columns[term if repeat == 1 else f"{term}_repeat{repeat}"] = values
-            if error is not None and error.freedom is None:
-                columns[f"{term}_se"] = np.sqrt(error.variances) * np.ones(problem.n)
-            columns[f"{term}_true"] = self.true[:, k]
-        return pl.DataFrame(columns).fill_nan(None)[places.input_order]
+def _populations(columns: Columns, reader: PlaceReader, name: str) -> Array:
+    values, remedy = _column(columns, reader, name, "/design/population"), "Correct or remove those rows."
+    refuse_rows(values <= 0, "invalid_weight", f"Column '{name}' is zero or negative", remedy, "/design/population")
+    return values
 
 
 class Generator:
@@ -59,11 +42,16 @@ class Generator:
     def __init__(self, design: Model, table: Table | None, limits: Limits) -> None:
         if isinstance(design, Custom) != (table is not None):
             raise invalid("no_geography", "The `custom` design and `data` go together. Give both or neither.", "/data")
-        self.table, self._own = None, None
+        self.table, self._own, self._covariate, self._given_population = None, None, None, None
         covariance, reach = design.covariance or "exponential", design.range
         if isinstance(design, Custom) and table is not None:
             columns = Columns(table)
-            self._own = places = PlaceReader(columns, design).place_all()
+            reader = PlaceReader(columns, design)
+            self._own = places = reader.place_all()
+            if design.covariate is not None:
+                self._covariate = _column(columns, reader, design.covariate, "/design/covariate")[places.rows]
+            if design.population is not None:
+                self._given_population = _populations(columns, reader, design.population)[places.rows]
             self.table = table.keep(columns.used, columns.geometry_used)
             covariance = design.covariance or default_covariance(places)
             check_geography(places, covariance, "The design")
@@ -72,7 +60,7 @@ class Generator:
             if places.points is not None:
                 reach = reach or float(np.hypot(*np.ptp(places.points, axis=0))) / 10
         self.n = design.n if isinstance(design, DrawnMap) else len(self._own.rows) if self._own else 0
-        limits.check_shape(self.n, 0)
+        limits.check_shape(self.n * design.rows_per_area, 0)
         filled = {
             "covariance": covariance,
             "range": reach or 1.0,
@@ -81,6 +69,8 @@ class Generator:
             if design.covariate_dependence is None
             else design.covariate_dependence,
         }
+        if self._covariate is not None and "error_variance" not in design.model_fields_set:
+            filled["error_variance"] = design.error_variance * float(self._covariate.var())
         side = {"side": design.side or self.n**0.5} if isinstance(design, DrawnMap) else {}
         self.design = design.model_copy(update=filled | side)
         self.terms = ["w", *(f"w{k}" for k in range(2, design.error_prone_count + 1))]
@@ -112,15 +102,14 @@ class Generator:
         return structure.draw(structure.unbounded(getattr(design, prefix + structure.parameter)), noise)
 
     def _correlated(self, rng: np.random.Generator, correlation: float) -> Array:
-        p = len(self.terms)
-        root = np.linalg.cholesky(correlation + (1 - correlation) * np.eye(p))
-        return np.asarray(rng.standard_normal((self.n, p)) @ root.T)
+        return correlated(rng, self.n, len(self.terms), correlation)
 
     def outline(self) -> Problem:
         """A problem of this design's shape that costs no factorisation, for checking methods against."""
         rng = np.random.default_rng(0)
-        places = self._places(rng)
-        return self._observe(places, self._correlated(rng, 0), rng.standard_normal(self.n), rng, 0.95, False).problem
+        places, true, linear = self._places(rng), self._correlated(rng, 0), rng.standard_normal(self.n)
+        truth = Truth(places, true, linear, linear, self._population(rng))
+        return Survey(self.design, truth, rng).draw(self.terms, 0.95, None).problem
 
     def _places(self, rng: np.random.Generator) -> Places:
         if self.fixed_places is not None:
@@ -133,17 +122,30 @@ class Generator:
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(cell, replicate)))
         design, places = self.design, self._places(rng)
         effect = self._field(places, "", rng.standard_normal((self.n, 1)))[:, 0]
-        if design.covariate_shape == "bumps":
-            true = self._bumps(places)
+        if self._covariate is not None:
+            true = self._covariate[:, None]
         else:
-            field = self._field(places, "covariate_", self._correlated(rng, design.covariate_correlation))
-            true = np.sqrt(design.covariate_spatial_variance) * field
-            effect = design.confounding * field[:, 0] + np.sqrt(1 - design.confounding**2) * effect
-        nugget = np.sqrt(design.covariate_residual_variance) * self._correlated(rng, design.covariate_correlation)
-        true = true + design.covariate_mean + nugget
-        linear = design.intercept + design.slope * true.sum(axis=1) + np.sqrt(design.spatial_variance) * effect
-        linear += np.sqrt(design.residual_variance) * rng.standard_normal(self.n)
-        return self._observe(places, true, linear, rng, confidence_level, design.error_spatial_share > 0)
+            if design.covariate_shape == "bumps":
+                true = self._bumps(places)
+            else:
+                field = self._field(places, "covariate_", self._correlated(rng, design.covariate_correlation))
+                true = np.sqrt(design.covariate_spatial_variance) * field
+                effect = design.confounding * field[:, 0] + np.sqrt(1 - design.confounding**2) * effect
+            nugget = np.sqrt(design.covariate_residual_variance) * self._correlated(rng, design.covariate_correlation)
+            true = true + design.covariate_mean + nugget
+        smooth = design.intercept + design.slope * true.sum(axis=1) + np.sqrt(design.spatial_variance) * effect
+        linear = smooth + np.sqrt(design.residual_variance) * rng.standard_normal(self.n)
+
+        def error_field() -> Array:
+            shared = self._field(places, "covariate_", self._correlated(rng, design.error_correlation))
+            return shared / np.sqrt(np.mean(shared**2)) if design.covariance == "car" else shared
+
+        survey = Survey(design, Truth(places, true, smooth, linear, self._population(rng)), rng)
+        return survey.draw(self.terms, confidence_level, error_field if design.error_spatial_share else None)
+
+    def _population(self, rng: np.random.Generator) -> Array | None:
+        spread = self.design.population_spread
+        return _TYPICAL_POPULATION * rng.lognormal(0, spread, self.n) if spread else self._given_population
 
     def _bumps(self, places: Places) -> Array:
         design, points = self.design, places.located
@@ -153,52 +155,3 @@ class Generator:
             a = (points - points.min(axis=0)) / np.ptp(points, axis=0).max()
         bumps = 1 / (1 + a) + 3 * np.exp(-50 * (a - 0.3) ** 2) + 2 * np.exp(-25 * (a - 0.7) ** 2)
         return np.asarray(bumps.prod(axis=1, keepdims=True))
-
-    def _error_variances(self, places: Places, rng: np.random.Generator) -> Array:
-        design = self.design
-        variances = np.full(self.n, design.error_variance)
-        if isinstance(design, DrawnMap) and design.layout == "clustered" and design.cluster_error_variance is not None:
-            variances[places.rows < self.n // 2] = design.cluster_error_variance
-        return np.asarray(variances * (1 + design.error_spread * rng.uniform(-1, 1, self.n)))
-
-    def _observe(
-        self, places: Places, true: Array, linear: Array, rng: np.random.Generator, level: float, spatial_error: bool
-    ) -> Draw:
-        design, n = self.design, self.n
-        variances = self._error_variances(places, rng)
-        noise = np.stack([self._correlated(rng, design.error_correlation) for _ in range(design.repeats)], axis=2)
-        if spatial_error:
-            shared = self._field(places, "covariate_", self._correlated(rng, design.error_correlation))[:, :, None]
-            shared /= np.sqrt(np.mean(shared**2)) if design.covariance == "car" else 1
-            noise = np.sqrt(1 - design.error_spatial_share) * noise + np.sqrt(design.error_spatial_share) * shared
-        counts = (1 + rng.permutation(n) % design.repeats).astype(float)
-        taken = np.arange(design.repeats) < counts[:, None, None]
-        measurements = np.where(taken, true[:, :, None] + np.sqrt(variances)[:, None, None] * noise, np.nan)
-        noisy = np.nanmean(measurements, axis=2)
-        squares = np.nansum((measurements - noisy[:, :, None]) ** 2, axis=2)
-        known = KnownError(1.0, variances) if np.ptp(variances) else KnownError(float(variances[0]))
-        outcome, exposure = self._outcome(linear, rng)
-        problem = Problem(
-            outcome=outcome,
-            exact=np.ones((n, 1)),
-            noisy=noisy,
-            exact_terms=[INTERCEPT],
-            noisy_terms=self.terms,
-            errors=[KnownError.from_repeats(counts, each) if design.repeats > 1 else known for each in squares.T],
-            places=places,
-            family=design.family,
-            exposure=exposure,
-            confidence_level=level,
-            seed=int(rng.integers(2**31)),
-        )
-        return Draw(problem, true, measurements)
-
-    def _outcome(self, linear: Array, rng: np.random.Generator) -> tuple[Array, Array | None]:
-        design = self.design
-        if design.family == "gaussian":
-            return linear, None
-        if design.family == "binomial":
-            return rng.binomial(design.trials, expit(linear)).astype(float), np.full(self.n, float(design.trials))
-        if linear.max() + np.log(design.expected) > 40:
-            raise InputError("invalid_design", "The design's Poisson means overflow. Lower its intercept or slope.")
-        return rng.poisson(design.expected * np.exp(linear)).astype(float), np.full(self.n, design.expected)

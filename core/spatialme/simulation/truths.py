@@ -16,7 +16,7 @@ from spatialme.requests.methods import (
 )
 from spatialme.requests.simulation import DrawnMap, Model
 from spatialme.results.fit import INTERCEPT
-from spatialme.simulation.generator import Draw
+from spatialme.simulation.survey import Draw
 
 
 def _correlation_name(design: Model) -> str:
@@ -24,12 +24,14 @@ def _correlation_name(design: Model) -> str:
 
 
 def true_coefficient(design: Model, term: str) -> float:
-    return design.intercept if term == INTERCEPT else design.slope
+    return {INTERCEPT: design.intercept, "z": design.exact_slope or 0.0}.get(term, design.slope)
 
 
 def true_parameter(design: Model, name: str) -> float | None:
-    if name.startswith("covariate_") and design.covariate_shape == "bumps":
+    if name.startswith("covariate_") and not design.has_drawn_covariate:
         return None
+    if name == "row_variance" and design.has_populations:
+        return None  # It is that of a row with the mean weight, which each replicate draws anew.
     if name == "error_variance" and isinstance(design, DrawnMap) and design.layout == "clustered":
         near = design.error_variance if design.cluster_error_variance is None else design.cluster_error_variance
         return design.error_variance + (near - design.error_variance) * (design.n // 2) / design.n
@@ -58,8 +60,8 @@ def adapt(design: Model, options: Options) -> Options:
         # The two-step methods are told about the covariate only, as in the 2014 table's last column.
         fixed = [] if isinstance(options, TwoStep) else list(names)
         if isinstance(options, CovariateCovariance):
-            if design.covariate_shape == "bumps":
-                raise not_applicable("A covariate of bumps has no true covariance. Remove it from `given`.")
+            if not design.has_drawn_covariate:
+                raise not_applicable("This design's covariate has no true covariance. Remove it from `given`.")
             shared = isinstance(options, JointMl) and options.shared_correlation
             if shared and getattr(design, names[0]) != getattr(design, f"covariate_{names[0]}"):
                 raise not_applicable("This design has two correlations. Set `shared_correlation: false`.")
@@ -73,5 +75,5 @@ def as_seen_by(problem: Problem, draw: Draw | None, options: Options) -> Problem
     given = options.given or []
     told = "error_variance" in given or "covariance" in given
     if draw is not None and "covariate" in given:
-        return problem.with_noisy(draw.true, [KnownError(0.0) if told else None for _ in problem.errors])
+        return problem.with_measured(draw.truth.covariates, [KnownError(0.0) if told else None for _ in problem.errors])
     return problem if told else problem.with_errors([None] * len(problem.errors))

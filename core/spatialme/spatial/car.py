@@ -1,8 +1,8 @@
 """The conditional autoregression R = Q^-1, Q = D - dependence A, kept sparse throughout.
 
-With V = diag(spatial variances) and noise N, everything follows from the sparse M = Q + V^1/2 N^-1 V^1/2:
+With V = diag(spatial variances) and the observations' precision P, all follows from the sparse B = Q + V^1/2 P V^1/2:
 
-    |S| = |M| |N| / |Q|,    S^-1 = N^-1 V^1/2 M^-1 Q V^-1/2.
+    |I + K P| = |B| / |Q|,    M = P V^1/2 B^-1 Q V^-1/2,    K - K M K = V^1/2 B^-1 V^1/2.
 
 Unlike Woodbury's form this subtracts nothing, so it stays accurate as the nugget goes to zero.
 """
@@ -15,7 +15,7 @@ from scipy import sparse
 
 from spatialme.numerics import Array, Indices, compiled, row_dots
 from spatialme.spatial.sparse_cholesky import Pattern, SparseCholesky, fill_reducing_order
-from spatialme.spatial.structure import Factor, Structure, Traces
+from spatialme.spatial.structure import Coupling, ExactStructure, Factor, Structure, Traces
 
 _EXACT_PROBES = 1000
 _PROBE_REACH = 150
@@ -41,7 +41,7 @@ def _colour(indptr: Indices, indices: Indices, reach: int) -> Indices:
     return colours
 
 
-class Car(Structure):
+class Car(ExactStructure):
     """theta is atanh(dependence). An area without neighbours has the mean weight, usually 1, as its D."""
 
     solver = "sparse"
@@ -99,15 +99,21 @@ class Car(Structure):
             (self.graph.data, np.arange(self.graph.nnz), self.graph.indptr), (self.n, self.graph.nnz)
         )
 
-    def factor(self, thetas: Array, variances: Array, noise: Array) -> Factor:
-        return CarFactor(self, thetas, variances, noise)
+    def factor(self, theta: float, variance: float, noise: float | Array) -> Factor:
+        return CarFactor(self, self, slice(None), theta, variance, noise)
+
+    def couple(self, thetas: Array, variances: Array, roots: Array) -> Coupling:
+        return CarCoupling(self, thetas, variances, roots.mT @ roots)
+
+    def restricted(self, seen: Indices) -> Structure:
+        return PartOfCar(self, seen)
 
     def multiply(self, theta: float, right: Array) -> Array:
         return self.precision(theta).solve(right)
 
-    def forms(self, theta: float, left: Array, right: Array) -> tuple[float, float]:
+    def slope_form(self, theta: float, left: Array, right: Array) -> float:
         a, b = self.multiply(theta, np.column_stack([left, right])).T
-        return float(left @ b), float(a @ (self.graph @ b)) / float(np.cosh(theta)) ** 2
+        return float(a @ (self.graph @ b)) / float(np.cosh(theta)) ** 2
 
     def draw(self, theta: float, noise: Array) -> Array:
         return self.precision(theta).solve(noise, forward=False)
@@ -125,71 +131,113 @@ class Car(Structure):
         return _colour(self.graph.indptr.astype(np.intp), self.graph.indices.astype(np.intp), _PROBE_REACH)
 
 
-class CarFactor(Factor):
-    def __init__(self, structure: Car, thetas: Array, variances: Array, noise: Array) -> None:
-        self._structure, self._thetas = structure, thetas
-        # A variance of exactly zero is taken as one too small to matter.
-        scale = variances / structure.unit_variance + noise.diagonal(axis1=1, axis2=2).min(axis=0)
-        self._deviations = np.sqrt(np.maximum(variances, 1e-14 * scale * structure.unit_variance))
-        inverse, log_determinants = _invert_blocks(noise + np.diag(1e-13 * scale))
-        self._left = inverse * self._deviations
+class PartOfCar(Structure):
+    """The field of a whole graph at some of its areas. The others still carry the correlation between them."""
+
+    def __init__(self, whole: Car, seen: Indices) -> None:
+        self._whole, self._seen, self.n = whole, seen, len(seen)
+        self.solver, self.parameter, self.unit_variance = whole.solver, whole.parameter, whole.unit_variance
+        self.bounds, self.starts = whole.bounds, whole.starts
+
+    def natural(self, theta: float) -> float:
+        return self._whole.natural(theta)
+
+    def unbounded(self, value: float) -> float:
+        return self._whole.unbounded(value)
+
+    def factor(self, theta: float, variance: float, noise: float | Array) -> Factor:
+        return CarFactor(self._whole, self, self._seen, theta, variance, noise)
+
+    def draw(self, theta: float, noise: Array) -> Array:
+        return self._whole.draw(theta, noise)[self._seen]
+
+    def restricted(self, seen: Indices) -> Structure:
+        return PartOfCar(self._whole, self._seen[seen])
+
+    def krige(self, theta: float, variance: float, seen: Indices, noise: Array, values: Array) -> tuple[Array, Array]:
+        means, variances = self._whole.krige(theta, variance, self._seen[seen], noise, values)
+        return means[self._seen], variances[self._seen]
+
+    def probes(self) -> Array:
+        probes = self._whole.probes()[self._seen]
+        return probes[:, probes.any(axis=0)]
+
+
+class CarCoupling(Coupling):
+    def __init__(self, structure: Car, thetas: Array, variances: Array, precision: Array) -> None:
+        self._structure, self._thetas, self._deviations = structure, thetas, np.sqrt(variances)
+        self._left = precision * self._deviations
         self._cholesky = structure.cholesky(thetas, self._deviations[:, None] * self._left)
-        self.log_determinant = (
-            self._cholesky.log_determinant
-            + float(log_determinants.sum()) * structure.n / len(noise)
-            - sum(map(structure.precision_log_determinant, thetas))
-        )
+        self.log_determinant = self._cholesky.log_determinant - sum(map(structure.precision_log_determinant, thetas))
 
     def solve(self, right: Array) -> Array:
         structure, m = self._structure, len(self._thetas)
-        fields = right.reshape(m, structure.n, -1)
         pushed = [
             (structure.degree[:, None] * field - np.tanh(theta) * (structure.graph @ field)) / deviation
-            for field, theta, deviation in zip(fields, self._thetas, self._deviations, strict=True)
+            for field, theta, deviation in zip(right, self._thetas, self._deviations, strict=True)
         ]
-        solved = self._cholesky.solve(np.concatenate(pushed)).reshape(fields.shape)
-        return np.concatenate([sum(self._left[:, a, b, None] * solved[b] for b in range(m)) for a in range(m)])
+        solved = self._cholesky.solve(np.concatenate(pushed)).reshape(right.shape)
+        return np.array([sum(self._left[:, a, b, None] * solved[b] for b in range(m)) for a in range(m)])
+
+    @cached_property
+    def _inverse(self) -> tuple[Array, Array]:
+        """B^-1 within each area, and summed over each area's links."""
+        nodes, links = self._cholesky.inverse_blocks()
+        return nodes, (self._structure.link_totals @ links.reshape(len(links), -1)).reshape(nodes.shape)
+
+    def blocks(self) -> Array:
+        nodes, with_neighbours = self._inverse
+        with_precision = nodes * self._structure.degree[:, None, None] - with_neighbours * np.tanh(self._thetas)
+        return np.asarray(self._left @ (with_precision / self._deviations))
 
     def traces(self) -> Traces:
-        structure, m = self._structure, len(self._thetas)
-        nodes, links = self._cholesky.inverse_blocks()
-        with_neighbours = (structure.link_totals @ links.reshape(len(links), -1)).reshape(-1, m, m)
-        with_precision = nodes * structure.degree[:, None, None] - with_neighbours * np.tanh(self._thetas)
-        alone = np.array([structure.link_trace(theta) for theta in self._thetas])
-        variances = self._deviations**2
+        nodes, with_neighbours = self._inverse
+        alone = np.array([self._structure.link_trace(theta) for theta in self._thetas])
         return Traces(
-            blocks=self._left @ (with_precision / self._deviations),
-            variance=np.einsum("iab,iab->a", nodes, np.broadcast_to(self._left, nodes.shape)) / self._deviations,
-            theta=(alone - with_neighbours.sum(axis=0).diagonal()) / (np.cosh(self._thetas) ** 2 * variances),
+            blocks=self.blocks(),
+            gains=nodes @ self._left.mT / self._deviations[:, None],
+            theta=(alone - with_neighbours.sum(axis=0).diagonal()) / (np.cosh(self._thetas) * self._deviations) ** 2,
         )
+
+    def posterior_blocks(self) -> Array:
+        return np.asarray(self._inverse[0] * np.outer(self._deviations, self._deviations))
+
+
+class CarFactor(Factor):
+    """For `structure`, which is the field of `whole` at the areas `seen`."""
+
+    def __init__(
+        self,
+        whole: Car,
+        structure: Structure,
+        seen: Indices | slice,
+        theta: float,
+        variance: float,
+        noise: float | Array,
+    ) -> None:
+        self._n, self._structure, self._seen = whole.n, structure, seen
+        # A variance or a noise of exactly zero is taken as one too small to matter.
+        scale = variance / whole.unit_variance + np.min(noise)
+        variance, noise = max(variance, 1e-14 * scale * whole.unit_variance), noise + 1e-13 * scale
+        precision = np.zeros((whole.n, 1, 1))
+        precision[seen, 0, 0] = 1 / noise
+        self._coupling = CarCoupling(whole, np.array([theta]), np.array([variance]), precision)
+        self.log_determinant = self._coupling.log_determinant + structure.n * float(np.mean(np.log(noise)))
+
+    def solve(self, right: Array) -> Array:
+        everywhere = np.zeros((1, self._n, right.shape[1]))
+        everywhere[0, self._seen] = right
+        return self._coupling.solve(everywhere)[0, self._seen]
+
+    def inverse_diagonal(self) -> Array:
+        return self._coupling.blocks().ravel()[self._seen]
 
     @cached_property
     def _probed(self) -> Array:
         return self.solve(self._structure.probes())
 
-    def inverse_diagonals(self, other: Factor) -> tuple[Array, Array]:
+    def product_diagonal(self, other: Factor) -> Array:
         assert isinstance(other, CarFactor)
-        probes = self._structure.probes()
-        if self._structure.n <= _EXACT_PROBES:
-            return self._probed.diagonal(), row_dots(self._probed, other._probed)
-        return self.traces().blocks.ravel(), row_dots(probes, self.solve(other._probed))
-
-
-@compiled
-def _invert_blocks(blocks: Array) -> tuple[Array, Array]:
-    """Inverses and log determinants of many small positive definite matrices, by sweeping."""
-    out, log_determinants = blocks.copy(), np.zeros(len(blocks))
-    m = blocks.shape[1]
-    for i in range(len(blocks)):
-        for k in range(m):
-            pivot = out[i, k, k]
-            log_determinants[i] += np.log(pivot)
-            out[i, k, k] = 1.0
-            for b in range(m):
-                out[i, k, b] /= pivot
-            for a in range(m):
-                if a != k:
-                    weight, out[i, a, k] = out[i, a, k], 0.0
-                    for b in range(m):
-                        out[i, a, b] -= weight * out[i, k, b]
-    return out, log_determinants
+        if self._n <= _EXACT_PROBES:
+            return row_dots(self._probed, other._probed)
+        return row_dots(self._structure.probes(), self.solve(other._probed))

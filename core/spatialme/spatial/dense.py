@@ -5,26 +5,43 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from spatialme.numerics import Array, compiled, pairwise_distances, row_dots
+from spatialme.numerics import Array, Indices, compiled, pairwise_distances
 from spatialme.spatial.kernels import Kernel, PointStructure, correlate
-from spatialme.spatial.structure import Factor, Structure, Traces, not_positive_definite
+from spatialme.spatial.structure import (
+    JITTER,
+    Coupling,
+    ExactStructure,
+    Factor,
+    Structure,
+    Traces,
+    not_positive_definite,
+)
 from spatialme.spatial.vecchia import Vecchia
 
 _ROUGH_ABOVE = 700
 _STEP = 1e-4
+# Places predicted at once, which bounds the memory that it takes.
+_PREDICTED_PLACES = 500
 
 
 @compiled
-def _fill(kind: int, table: Array, distances: Array, rates: Array, variances: Array, noise: Array, out: Array) -> None:
-    """The upper triangle of S, which LAPACK reads transposed as the lower."""
-    n, m = len(distances), len(rates)
-    for a in range(m):
-        for i in range(n):
-            row = a * n + i
-            correlate(kind, table, distances[i, i:], rates[a], variances[a], out[row, row : (a + 1) * n])
-            out[row, (a + 1) * n :] = 0.0
-            for b in range(a, m):
-                out[row, b * n + i] += noise[i % len(noise), a, b]
+def _fill(kind: int, table: Array, distances: Array, rate: float, variance: float, noise: Array, out: Array) -> None:
+    """The upper triangle of S."""
+    for i in range(len(distances)):
+        correlate(kind, table, distances[i, i:], rate, variance, out[i, i:])
+        out[i, i] += noise[i % len(noise)]
+
+
+def _cholesky(upper: Array) -> tuple[Array, float]:
+    """The lower factor, made in place since LAPACK reads the matrix transposed, and the log determinant."""
+    root, failed = lapack.dpotrf(upper.T, lower=1, clean=0, overwrite_a=1)
+    if failed:
+        raise not_positive_definite()
+    return root, 2 * float(np.log(root.diagonal()).sum())
+
+
+def _upper_inverse(root: Array) -> Array:
+    return np.asarray(lapack.dpotri(root, lower=1)[0].T)
 
 
 @compiled
@@ -42,12 +59,20 @@ def _product_diagonal(first: Array, second: Array) -> Array:
     return out
 
 
-class Dense(PointStructure):
+def _remember(cache: dict[float, Array], theta: float, matrix: Array) -> None:
+    """Two are kept: the outcome's and the covariates'."""
+    for old in list(cache)[:-1]:
+        del cache[old]
+    cache[theta] = matrix
+
+
+class Dense(PointStructure, ExactStructure):
     solver = "dense"
 
-    def __init__(self, points: Array, kernel: Kernel) -> None:
-        super().__init__(points, kernel)
-        self._derivatives: dict[float, tuple[Array, Array]] = {}
+    def __init__(self, points: Array, kernel: Kernel, whole: PointStructure | None = None) -> None:
+        super().__init__(points, kernel, whole)
+        self._correlations: dict[float, Array] = {}
+        self._slopes: dict[float, Array] = {}
         self._drawn: dict[float, Array] = {}
 
     @cached_property
@@ -55,47 +80,52 @@ class Dense(PointStructure):
         return pairwise_distances(self.points)
 
     def correlation(self, theta: float) -> Array:
-        return self.kernel(self.distances, self.natural(theta))
+        if theta not in self._correlations:
+            _remember(self._correlations, theta, self.kernel(self.distances, self.natural(theta)))
+        return self._correlations[theta]
 
-    def with_derivative(self, theta: float) -> tuple[Array, Array]:
-        if theta not in self._derivatives:
-            slope = (self.correlation(theta + _STEP) - self.correlation(theta - _STEP)) / (2 * _STEP)
-            self._derivatives = dict(list(self._derivatives.items())[-1:]) | {theta: (self.correlation(theta), slope)}
-        return self._derivatives[theta]
+    def correlation_slope(self, theta: float) -> Array:
+        if theta not in self._slopes:
+            above, below = (self.kernel(self.distances, self.natural(theta + step)) for step in (_STEP, -_STEP))
+            above -= below
+            above /= 2 * _STEP
+            _remember(self._slopes, theta, above)
+        return self._slopes[theta]
 
-    def factor(self, thetas: Array, variances: Array, noise: Array) -> "DenseFactor":
-        matrix = np.empty((len(thetas) * self.n,) * 2)
-        rates = np.exp(-thetas) / self.diameter
-        _fill(self.kernel.kind, self.kernel.table, self.distances, rates, variances, noise, matrix)
-        root, failed = lapack.dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
-        if failed:
-            raise not_positive_definite()
-        return DenseFactor(self, thetas, root)
+    def factor(self, theta: float, variance: float, noise: float | Array) -> "DenseFactor":
+        matrix, kernel = np.empty((self.n, self.n)), self.kernel
+        rate = np.exp(-theta) / self.diameter
+        _fill(kernel.kind, kernel.table, self.distances, rate, float(variance), np.array(noise, float, ndmin=1), matrix)
+        return DenseFactor(matrix)
+
+    def couple(self, thetas: Array, variances: Array, roots: Array) -> Coupling:
+        return DenseCoupling(self, thetas, variances, roots)
 
     def multiply(self, theta: float, right: Array) -> Array:
         return self.correlation(theta) @ right
 
-    def forms(self, theta: float, left: Array, right: Array) -> tuple[float, float]:
-        matrix, slope = self.with_derivative(theta)
-        return float(left @ matrix @ right), float(left @ slope @ right)
+    def slope_form(self, theta: float, left: Array, right: Array) -> float:
+        return float(left @ self.correlation_slope(theta) @ right)
 
     def draw(self, theta: float, noise: Array) -> Array:
         if theta not in self._drawn:
-            self._drawn = {theta: self.factor(np.array([theta]), np.ones(1), np.full((1, 1, 1), 1e-9)).root}
+            self._drawn = {theta: self.factor(theta, 1.0, JITTER).root}
         return np.asarray(blas.dtrmm(1.0, self._drawn[theta], noise, lower=1))
+
+    def restricted(self, seen: Indices) -> Structure:
+        return Dense(self.points[seen], self.kernel, self)
 
     def rough(self) -> Structure:
         return self._rough if self.n > _ROUGH_ABOVE else self
 
     @cached_property
     def _rough(self) -> Structure:
-        return Vecchia(self.points, self.kernel)
+        return Vecchia(self.points, self.kernel, self)
 
 
 class DenseFactor(Factor):
-    def __init__(self, structure: Dense, thetas: Array, root: Array) -> None:
-        self._structure, self._thetas, self.root = structure, thetas, root
-        self.log_determinant = 2 * float(np.log(root.diagonal()).sum())
+    def __init__(self, upper: Array) -> None:
+        self.root, self.log_determinant = _cholesky(upper)
 
     def solve(self, right: Array) -> Array:
         return np.asarray(lapack.dpotrs(self.root, right, lower=1)[0])
@@ -106,20 +136,84 @@ class DenseFactor(Factor):
 
     @cached_property
     def _inverse(self) -> Array:
-        """Only the upper triangle is set."""
-        return np.asarray(lapack.dpotri(self.root, lower=1)[0].T)
+        return _upper_inverse(self.root)
 
-    def inverse_diagonals(self, other: Factor) -> tuple[Array, Array]:
+    def inverse_diagonal(self) -> Array:
+        return self._inverse.diagonal()
+
+    def product_diagonal(self, other: Factor) -> Array:
         assert isinstance(other, DenseFactor)
-        return self._inverse.diagonal(), _product_diagonal(self._inverse, other._inverse)
+        return _product_diagonal(self._inverse, other._inverse)
+
+
+@compiled
+def _add_field(correlation: Array, places: Indices, loadings: Array, variance: float, out: Array) -> None:
+    """Add one field's share of F K F' to the upper triangle of `out`."""
+    for a in range(len(places)):
+        row, scale = correlation[places[a]], variance * loadings[a]
+        if scale != 0:
+            for b in range(a, len(places)):
+                out[a, b] += scale * loadings[b] * row[places[b]]
+
+
+@compiled
+def _weighted_sums(inverse: Array, matrix: Array, places: Indices, loadings: Array) -> Array:
+    """For each a, the sum over b of inverse[a, b] matrix[places[a], places[b]] loadings[b], from the upper triangle."""
+    out = np.zeros(len(places))
+    for a in range(len(places)):
+        row = matrix[places[a]]
+        total = inverse[a, a] * row[places[a]] * loadings[a]
+        for b in range(a + 1, len(places)):
+            entry = inverse[a, b] * row[places[b]]
+            total += entry * loadings[b]
+            out[b] += entry * loadings[a]
+        out[a] += total
+    return out
+
+
+class DenseCoupling(Coupling):
+    """With F the roots, M = F' (I + F K F')^-1 F. Rows of F that are zero are left out, and cost nothing."""
+
+    def __init__(self, structure: Dense, thetas: Array, variances: Array, roots: Array) -> None:
+        self._structure, self._thetas, self._variances = structure, thetas, variances
+        self._roots = np.broadcast_to(roots, (structure.n, *roots.shape[1:]))
+        self._used = self._roots.any(axis=2).T
+        forms, places = np.nonzero(self._used)
+        self._places = places.copy()
+        # (m, rows of F)
+        self._loadings: Array = np.ascontiguousarray(self._roots[places, forms].T)
+        matrix = np.eye(len(places))
+        for theta, variance, loadings in zip(thetas, variances, self._loadings, strict=True):
+            _add_field(structure.correlation(theta), self._places, loadings, variance, matrix)
+        self._root, self.log_determinant = _cholesky(matrix)
+
+    def solve(self, right: Array) -> Array:
+        white = (self._roots @ right.swapaxes(0, 1)).swapaxes(0, 1)
+        white[self._used] = lapack.dpotrs(self._root, white[self._used], lower=1)[0]
+        return np.asarray((self._roots.mT @ white.swapaxes(0, 1)).swapaxes(0, 1))
 
     def traces(self) -> Traces:
-        n, m = self._structure.n, len(self._thetas)
-        blocks, totals = np.empty((n, m, m)), np.empty((2, m))
-        for a, theta in enumerate(self._thetas):
-            for b in range(a, m):
-                blocks[:, a, b] = blocks[:, b, a] = self._inverse[a * n :, b * n :].diagonal()[:n]
-            upper = np.triu(self._inverse[a * n : (a + 1) * n, a * n : (a + 1) * n], 1)
-            totals[:, a] = [2 * row_dots(upper, part).sum() for part in self._structure.with_derivative(theta)]
-            totals[0, a] += blocks[:, a, a].sum()
-        return Traces(blocks, *totals)
+        structure, inverse = self._structure, _upper_inverse(self._root)
+        # Where each place's rows of F stand. Unused ones point anywhere, since their roots are zero.
+        position = np.maximum(np.cumsum(self._used).reshape(self._used.shape).T - 1, 0)
+        first, second = position[:, :, None], position[:, None, :]
+        within = inverse[np.minimum(first, second), np.maximum(first, second)]
+        gains, by_theta = np.empty(within.shape), np.empty(len(self._thetas))
+        for j, (theta, loadings) in enumerate(zip(self._thetas, self._loadings, strict=True)):
+            sums = _weighted_sums(inverse, structure.correlation(theta), self._places, loadings)
+            gains[:, j] = np.einsum("ia,iab->ib", sums[position], self._roots)
+            by_theta[j] = loadings @ _weighted_sums(inverse, structure.correlation_slope(theta), self._places, loadings)
+        return Traces(self._roots.mT @ within @ self._roots, gains, by_theta)
+
+    def posterior_blocks(self) -> Array:
+        structure = self._structure
+        blocks = np.tile(np.diag(self._variances), (structure.n, 1, 1))
+        for start in range(0, structure.n, _PREDICTED_PLACES):
+            part = slice(start, start + _PREDICTED_PLACES)
+            crosses = [
+                variance * loadings * structure.correlation(theta)[part, self._places]
+                for theta, variance, loadings in zip(self._thetas, self._variances, self._loadings, strict=True)
+            ]
+            white = np.array([blas.dtrsm(1.0, self._root, cross.T, lower=1).T for cross in crosses]).swapaxes(0, 1)
+            blocks[part] -= white @ white.mT
+        return blocks

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import gammaln, kv
 
-from spatialme.numerics import Array, compiled, fixed_sample
+from spatialme.numerics import Array, compiled, fixed_sample, starts_run
 from spatialme.spatial.structure import Structure
 
 EXPONENTIAL, GAUSSIAN, MATERN = range(3)
@@ -81,15 +81,22 @@ class Kernel:
 
 
 class PointStructure(Structure):
-    """theta is log(range / the map's diameter), so that nothing depends on the units."""
+    """theta is log(range / the map's diameter), so that nothing depends on the units.
+
+    Where the points are part of a `whole` map, or stand in for it, theta is that map's.
+    """
 
     parameter = "range"
+    diameter: float
 
-    def __init__(self, points: Array, kernel: Kernel) -> None:
+    def __init__(self, points: Array, kernel: Kernel, whole: "PointStructure | None" = None) -> None:
         self.n, self.kernel = len(points), kernel
-        self.points = points - points.mean(axis=0)
+        self.points: Array = points - points.mean(axis=0)
+        if whole is not None:
+            self.diameter, self.bounds, self.starts = whole.diameter, whole.bounds, whole.starts
+            return
         self.diameter = 2 * float(np.hypot(*self.points.T).max())
-        distinct = self.points[np.r_[True, (np.diff(points, axis=0) != 0).any(axis=1)]]
+        distinct = self.points[starts_run(points)]
         gaps = KDTree(distinct).query(distinct[fixed_sample(len(distinct), 5000)], 2)[0][:, 1]
         spacing = np.log(max(np.median(gaps) / self.diameter, 1e-7))
         self.bounds = (float(spacing - 3), float(np.log(_LONGEST_RANGE)))

@@ -1,78 +1,85 @@
-"""Exact shortcuts for fields that share one correlation and have the same noise in every place."""
+"""Exact shortcuts for fields that share one correlation and have the same precision in every place."""
+
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import eigh
 
 from spatialme.numerics import Array
-from spatialme.spatial.structure import Factor, Structure, Traces, not_positive_definite
+from spatialme.spatial.structure import Coupling, ExactStructure, Traces
 
 
-class Decoupled(Factor):
-    """Mix m such fields so that their spatial and noise covariances are both diagonal: m separate problems."""
+class Decoupled(Coupling):
+    """Mix m such fields so that their spatial covariance is diagonal and their noise is white: m separate problems.
 
-    def __init__(self, structure: Structure, theta: float, variances: Array, noise: Array) -> None:
-        self._n = structure.n
-        spatial = np.diag(variances / structure.unit_variance)
-        try:
-            self._mix: Array = eigh(spatial, spatial + noise, check_finite=False)[1]
-        except np.linalg.LinAlgError:
-            raise not_positive_definite() from None
-        nuggets = np.einsum("aj,ab,bj->j", self._mix, noise, self._mix)
-        self._parts = [
-            structure.factor_one(theta, variance, max(nugget, 0))
-            for variance, nugget in zip(variances @ self._mix**2, nuggets, strict=True)
-        ]
-        mixing = -2 * structure.n * float(np.linalg.slogdet(self._mix)[1])
-        self.log_determinant = mixing + sum(part.log_determinant for part in self._parts)
+    `single` gives the coupling of one field, of a given variance, with unit noise. `root` (m, m) has full rank.
+    """
+
+    def __init__(self, single: Callable[[float], Coupling], variances: Array, root: Array) -> None:
+        rotation, sizes, axes = np.linalg.svd(root * np.sqrt(variances))
+        self._mix: Array = rotation.T @ root
+        self._unmix: Array = axes * np.sqrt(variances) / sizes[:, None]
+        self._parts = [single(size**2) for size in sizes]
+        self.log_determinant = sum(part.log_determinant for part in self._parts)
 
     def solve(self, right: Array) -> Array:
-        m = len(self._parts)
-        mixed = (self._mix.T @ right.reshape(m, -1)).reshape(m, self._n, -1)
-        solved = np.array([part.solve(field) for part, field in zip(self._parts, mixed, strict=True)])
-        return (self._mix @ solved.reshape(m, -1)).reshape(right.shape)
+        mixed = (self._mix @ right.reshape(len(right), -1)).reshape(right.shape)
+        solved = np.array([part.solve(field[None]) for part, field in zip(self._parts, mixed, strict=True)])
+        return (self._mix.T @ solved.reshape(len(right), -1)).reshape(right.shape)
 
     def traces(self) -> Traces:
         parts = [part.traces() for part in self._parts]
-        diagonals = np.hstack([part.blocks[:, 0] for part in parts])
-        outer = np.einsum("aj,bj->jab", self._mix, self._mix)
         return Traces(
-            blocks=(diagonals @ outer.reshape(len(parts), -1)).reshape(-1, *self._mix.shape),
-            variance=self._mix**2 @ np.concatenate([part.variance for part in parts]),
-            theta=self._mix**2 @ np.concatenate([part.theta for part in parts]),
+            blocks=_mixed(self._mix, [part.blocks for part in parts]),
+            gains=_mixed(self._mix, [part.gains for part in parts]),
+            theta=np.concatenate([part.theta for part in parts]) @ self._mix**2,
         )
 
+    def posterior_blocks(self) -> Array:
+        return _mixed(self._unmix, [part.posterior_blocks() for part in self._parts])
 
-class Spectral(Structure):
-    """A structure at one fixed theta, in its eigenbasis: data must be rotated by `vectors.T` first."""
 
-    def __init__(self, structure: Structure, theta: float) -> None:
-        self.n, self.unit_variance, self._original = structure.n, structure.unit_variance, structure
-        values, vectors = np.linalg.eigh(structure.multiply(theta, np.eye(self.n)))
+def _mixed(mix: Array, diagonals: list[Array]) -> Array:
+    """mix' diag(d) mix in each place."""
+    outer = np.einsum("ja,jb->jab", mix, mix).reshape(len(mix), -1)
+    return np.asarray((np.hstack(diagonals)[:, :, 0] @ outer).reshape(-1, *mix.shape))
+
+
+class Spectrum:
+    """R at one theta, by its eigenvalues and eigenvectors. Each variance then costs no factorisation."""
+
+    def __init__(self, structure: ExactStructure, theta: float) -> None:
+        values, vectors = np.linalg.eigh(structure.multiply(theta, np.eye(structure.n)))
         self.values: Array = np.maximum(values, 0)
         self.vectors: Array = vectors
 
-    def natural(self, theta: float) -> float:
-        return self._original.natural(theta)
+    @cached_property
+    def _squares(self) -> Array:
+        return self.vectors**2
 
-    def unbounded(self, value: float) -> float:
-        return self._original.unbounded(value)
+    def diagonal(self, values: Array) -> Array:
+        """Of the matrix with these eigenvalues, as blocks (n, 1, 1)."""
+        return (self._squares @ values)[:, None, None]
 
-    def factor(self, thetas: Array, variances: Array, noise: Array) -> Factor:
-        return _DiagonalFactor(self.values, variances.item() * self.values + noise.item())
-
-    def forms(self, theta: float, left: Array, right: Array) -> tuple[float, float]:
-        return float(left @ (self.values * right)), 0.0
+    def single(self, variance: float) -> Coupling:
+        return _SpectralCoupling(self, variance)
 
 
-class _DiagonalFactor(Factor):
-    def __init__(self, eigenvalues: Array, diagonal: Array) -> None:
-        if not diagonal.min() > 0:
-            raise not_positive_definite()
-        self._eigenvalues, self._inverse = eigenvalues, 1 / diagonal
-        self.log_determinant = float(np.log(diagonal).sum())
+class _SpectralCoupling(Coupling):
+    """theta is fixed, so nothing changes with it."""
+
+    def __init__(self, spectrum: Spectrum, variance: float) -> None:
+        self._spectrum, self._variance = spectrum, variance
+        self._inverse = 1 / (1 + variance * spectrum.values)
+        self.log_determinant = -float(np.log(self._inverse).sum())
 
     def solve(self, right: Array) -> Array:
-        return self._inverse[:, None] * right
+        vectors = self._spectrum.vectors
+        return np.asarray(vectors @ (self._inverse[:, None] * (vectors.T @ right[0])))[None]
 
     def traces(self) -> Traces:
-        return Traces(self._inverse[:, None, None], np.array([self._inverse @ self._eigenvalues]), np.zeros(1))
+        spectrum = self._spectrum
+        return Traces(spectrum.diagonal(self._inverse), spectrum.diagonal(spectrum.values * self._inverse), np.zeros(1))
+
+    def posterior_blocks(self) -> Array:
+        return self._spectrum.diagonal(self._variance * self._spectrum.values * self._inverse)

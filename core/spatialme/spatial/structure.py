@@ -1,11 +1,10 @@
-"""The small interface that every covariance solver meets.
+"""The interfaces that the covariance solvers meet.
 
 A structure gives a matrix R(theta) over n places: a correlation for points, (D - dependence A)^-1 for areas.
-`theta` is its parameter on an unbounded scale. For m independent fields, `factor` factorises
+`theta` is its parameter on an unbounded scale.
 
-    S = blockdiag(variances[j] R(thetas[j])) + noise,
-
-where `noise` (n or 1, m, m) couples the fields within a place. Vectors run through one field after another.
+Every `Structure` factorises one field with noise, S = variance R + diag(noise). An `ExactStructure` also couples
+several independent fields, K = blockdiag(variances[j] R(thetas[j])), through what is observed within each place.
 """
 
 from abc import ABC, abstractmethod
@@ -15,23 +14,15 @@ from typing import Literal
 import numpy as np
 
 from spatialme.errors import NumericalError
-from spatialme.numerics import Array
+from spatialme.numerics import Array, Indices
 
-
-@dataclass(frozen=True)
-class Traces:
-    """What a likelihood's gradient needs of S^-1.
-
-    `blocks` (n, m, m) are its entries within each place. For field j, `variance[j]` is tr(S^-1_jj R) and
-    `theta[j]` is tr(S^-1_jj dR/dtheta).
-    """
-
-    blocks: Array
-    variance: Array
-    theta: Array
+# Relative to a field's variance, the noise that stands in for none at all.
+JITTER = 1e-9
 
 
 class Factor(ABC):
+    """Of S, for one field."""
+
     log_determinant: float
 
     @abstractmethod
@@ -41,17 +32,18 @@ class Factor(ABC):
     def gram(self, right: Array) -> Array:
         return right.T @ self.solve(right)
 
-    def traces(self) -> Traces:
-        raise NotImplementedError("This solver serves only single-field models.")
+    @abstractmethod
+    def inverse_diagonal(self) -> Array:
+        """diag(S^-1)."""
 
-    def inverse_diagonals(self, other: "Factor") -> tuple[Array, Array]:
-        """diag(S^-1) and diag(S^-1 T^-1), where `other` factorises T on the same structure."""
-        raise NotImplementedError("This solver serves only the joint likelihood.")
+    @abstractmethod
+    def product_diagonal(self, other: "Factor") -> Array:
+        """diag(S^-1 T^-1), where `other` factorises T on the same structure."""
 
 
 class Structure(ABC):
     n: int
-    solver: Literal["dense", "sparse", "vecchia"]
+    solver: Literal["dense", "sparse", "vecchia"] | None
     parameter: Literal["range", "dependence"]
     bounds: tuple[float, float]
     starts: Array
@@ -67,22 +59,19 @@ class Structure(ABC):
         """The theta of a range or dependence."""
 
     @abstractmethod
-    def factor(self, thetas: Array, variances: Array, noise: Array) -> Factor: ...
+    def factor(self, theta: float, variance: float, noise: float | Array) -> Factor: ...
 
-    def factor_one(self, theta: float, variance: float, noise: float | Array) -> Factor:
-        return self.factor(np.array([theta]), np.array([variance]), np.reshape(noise, (-1, 1, 1)))
-
-    def multiply(self, theta: float, right: Array) -> Array:
-        """R right, for a matrix."""
-        raise NotImplementedError("This solver cannot multiply by R.")
-
-    def forms(self, theta: float, left: Array, right: Array) -> tuple[float, float]:
-        """left' R right, and left' (dR/dtheta) right."""
-        raise NotImplementedError("This solver serves only single-field models.")
-
+    @abstractmethod
     def draw(self, theta: float, noise: Array) -> Array:
-        """Turn standard normal columns into columns with covariance R."""
-        raise NotImplementedError("This solver cannot draw.")
+        """Turn standard normal columns, with a row for each place of the whole map, into columns with covariance R."""
+
+    @abstractmethod
+    def restricted(self, seen: Indices) -> "Structure":
+        """The same field, with the same meaning of theta, at the places `seen` only."""
+
+    @abstractmethod
+    def krige(self, theta: float, variance: float, seen: Indices, noise: Array, values: Array) -> tuple[Array, Array]:
+        """The field's means (n, k) and variances (n), given columns of noisy `values` at the places `seen`."""
 
     def probes(self) -> Array:
         """V (n, k) such that diag(A) is the row sums of V * AV, for an A that decays with distance."""
@@ -95,6 +84,59 @@ class Structure(ABC):
     def rough(self) -> "Structure":
         """A cheaper stand-in, good enough to find starting values."""
         return self
+
+
+@dataclass(frozen=True)
+class Traces:
+    """What a likelihood's gradient needs of M.
+
+    `blocks` (n, m, m) are M's entries within each place, and `gains` (n, m, m) are those of blockdiag(R_j) M.
+    For field j, `theta[j]` is tr(M_jj dR/dtheta).
+    """
+
+    blocks: Array
+    gains: Array
+    theta: Array
+
+
+class Coupling(ABC):
+    """m fields seen through a precision P that links them within each place: M = (K + P^-1)^-1 = P (I + K P)^-1.
+
+    M is finite where P is singular, as at a place with nothing observed. `log_determinant` is log|I + K P|.
+    """
+
+    log_determinant: float
+
+    @abstractmethod
+    def solve(self, right: Array) -> Array:
+        """M right, for `right` (m, n, k)."""
+
+    @abstractmethod
+    def traces(self) -> Traces: ...
+
+    @abstractmethod
+    def posterior_blocks(self) -> Array:
+        """The fields' covariance given the observations, K - K M K, within each place: (n, m, m)."""
+
+
+class ExactStructure(Structure):
+    @abstractmethod
+    def multiply(self, theta: float, right: Array) -> Array:
+        """R right, for a matrix."""
+
+    @abstractmethod
+    def slope_form(self, theta: float, left: Array, right: Array) -> float:
+        """left' (dR/dtheta) right."""
+
+    @abstractmethod
+    def couple(self, thetas: Array, variances: Array, roots: Array) -> Coupling:
+        """Place s has the precision roots[s]' roots[s], for `roots` (n or 1, m, m)."""
+
+    def krige(self, theta: float, variance: float, seen: Indices, noise: Array, values: Array) -> tuple[Array, Array]:
+        roots, right = np.zeros((self.n, 1, 1)), np.zeros((1, self.n, values.shape[1]))
+        roots[seen, 0, 0], right[0, seen] = (noise + JITTER * variance / self.unit_variance) ** -0.5, values
+        coupling = self.couple(np.array([theta]), np.array([variance]), roots)
+        return variance * self.multiply(theta, coupling.solve(right)[0]), coupling.posterior_blocks().ravel()
 
 
 def not_positive_definite() -> NumericalError:

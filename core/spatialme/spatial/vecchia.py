@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from spatialme.numerics import Array, Indices, compiled, map_slices
+from spatialme.numerics import Array, Indices, compiled, map_slices, row_dots
 from spatialme.spatial.kernels import Kernel, PointStructure, correlate
-from spatialme.spatial.structure import Factor, Structure, not_positive_definite
+from spatialme.spatial.structure import JITTER, Factor, Structure, not_positive_definite
 
 NEIGHBOURS = 30
 _ROUGH_NEIGHBOURS = 12
@@ -136,8 +136,10 @@ def _product_diagonal(sets: Indices, starts: Indices, entries: Indices, first: A
 class Vecchia(PointStructure):
     solver = "vecchia"
 
-    def __init__(self, points: Array, kernel: Kernel, neighbours: int = NEIGHBOURS) -> None:
-        super().__init__(points, kernel)
+    def __init__(
+        self, points: Array, kernel: Kernel, whole: PointStructure | None = None, neighbours: int = NEIGHBOURS
+    ) -> None:
+        super().__init__(points, kernel, whole)
         self._neighbours = neighbours
         # A scattered order conditions early points on distant ones, which keeps the long-range correlation.
         self._order = np.random.default_rng(0).permutation(self.n)
@@ -158,29 +160,42 @@ class Vecchia(PointStructure):
         members = self.pattern[0]
         return np.r_[0, np.cumsum(np.bincount(members))], np.argsort(members, kind="stable")
 
-    def factor(self, thetas: Array, variances: Array, noise: Array) -> "VecchiaFactor":
-        (theta,), (variance,) = thetas, variances
-        sets, weights = self.sets, np.empty(self.sets.shape)
-        kernel, rate, nuggets = self.kernel, 1 / self.natural(theta), noise.ravel()
+    def _conditionals(self, points: Array, sets: Indices, theta: float, variance: float, noise: Array) -> Array:
+        weights, kernel, rate = np.empty(sets.shape), self.kernel, 1 / self.natural(theta)
 
         def condition(rows: slice) -> None:
-            _condition(kernel.kind, kernel.table, self.points, sets[rows], rate, variance, nuggets, weights[rows])
+            _condition(kernel.kind, kernel.table, points, sets[rows], rate, float(variance), noise, weights[rows])
 
-        list(map_slices(condition, self.n, min(_SLICE, max(self.n // 2 + 1, 1024))))
+        list(map_slices(condition, len(sets), min(_SLICE, max(len(sets) // 2 + 1, 1024))))
         if not np.isfinite(weights[:, -1]).all():
             raise not_positive_definite()
-        return VecchiaFactor(self, weights)
+        return weights
+
+    def factor(self, theta: float, variance: float, noise: float | Array) -> "VecchiaFactor":
+        nuggets = np.array(noise, float, ndmin=1)
+        return VecchiaFactor(self, self._conditionals(self.points, self.sets, theta, variance, nuggets))
 
     def draw(self, theta: float, noise: Array) -> Array:
-        jittered = self.factor(np.array([theta]), np.ones(1), np.full((1, 1, 1), 1e-9))
-        return _unwhiten(self._order, self.sets, jittered.weights, noise)
+        return _unwhiten(self._order, self.sets, self.factor(theta, 1.0, JITTER).weights, noise)
+
+    def restricted(self, seen: Indices) -> Structure:
+        return Vecchia(self.points[seen], self.kernel, self, self._neighbours)
+
+    def krige(self, theta: float, variance: float, seen: Indices, noise: Array, values: Array) -> tuple[Array, Array]:
+        """From each place's nearest values only."""
+        nearest = KDTree(self.points[seen]).query(self.points, range(1, min(self._neighbours, len(seen)) + 1))[1]
+        sets = np.column_stack([nearest, len(seen) + np.arange(self.n)])
+        nuggets = np.r_[noise, np.zeros(self.n)] + JITTER * variance
+        weights = self._conditionals(np.vstack([self.points[seen], self.points]), sets, theta, variance, nuggets)
+        sums = np.column_stack([row_dots(weights[:, :-1], column[nearest]) for column in values.T])
+        return -sums / weights[:, -1:], weights[:, -1] ** -2
 
     def rough(self) -> Structure:
         return self._rough
 
     @cached_property
     def _rough(self) -> Structure:
-        rough = Vecchia(self.points, self.kernel, min(_ROUGH_NEIGHBOURS, self._neighbours))
+        rough = Vecchia(self.points, self.kernel, self, min(_ROUGH_NEIGHBOURS, self._neighbours))
         rough.sets = np.ascontiguousarray(self.sets[:, np.r_[: rough._neighbours, -1]])
         return rough
 
@@ -198,8 +213,9 @@ class VecchiaFactor(Factor):
         white: Array = self._whitener @ right
         return white.T @ white
 
-    def inverse_diagonals(self, other: Factor) -> tuple[Array, Array]:
+    def inverse_diagonal(self) -> Array:
+        return np.bincount(self._structure.pattern[0], self.weights.ravel() ** 2).astype(float)
+
+    def product_diagonal(self, other: Factor) -> Array:
         assert isinstance(other, VecchiaFactor)
-        structure = self._structure
-        diagonal = np.bincount(structure.pattern[0], self.weights.ravel() ** 2).astype(float)
-        return diagonal, _product_diagonal(structure.sets, *structure.memberships, self.weights, other.weights)
+        return _product_diagonal(self._structure.sets, *self._structure.memberships, self.weights, other.weights)

@@ -4,8 +4,7 @@ import numpy as np
 
 from spatialme.errors import InputError
 from spatialme.limits import Limits
-from spatialme.numerics import Array
-from spatialme.problem.assembly import first_collinear
+from spatialme.numerics import Array, first_collinear
 from spatialme.problem.problem import Problem
 from spatialme.regression.bases import check_count, largest_basis
 from spatialme.requests.methods import Knots, Semiparametric

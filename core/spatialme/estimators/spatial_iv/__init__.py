@@ -1,7 +1,8 @@
 """The spatial instrument estimator: neighbours' values of W share X's signal and none of this place's error."""
 
+from spatialme.estimators.spatial_iv.areas import resolve
 from spatialme.estimators.spatial_iv.summary import estimate
-from spatialme.regression import covariance
+from spatialme.problem.problem import ALL_FEATURES
 from spatialme.regression.method import Method
 from spatialme.requests.methods import SpatialIv
 
@@ -10,6 +11,7 @@ METHOD = Method(
     description="an estimator that uses neighbours' values of the covariate as its instrument, with intervals by "
     "test inversion; it is spatialme's own and has not been peer-reviewed",
     estimate=estimate,
-    resolve=covariance.resolve,
+    resolve=resolve,
+    features=ALL_FEATURES,
     corrected=True,
 )

@@ -14,8 +14,8 @@ import numpy as np
 
 from spatialme.errors import not_identified
 from spatialme.numerics import Array, row_dots
-from spatialme.problem.problem import Problem
 from spatialme.regression.profile import TIGHT, Fixed, Profile, ProfileFit
+from spatialme.regression.stack import Stack
 from spatialme.spatial.structure import Structure
 
 # Away from the estimate, P need only be near its optimum: the statistic is insensitive to it.
@@ -29,7 +29,7 @@ class Projection:
 
     def __init__(self, fit: ProfileFit) -> None:
         self.factor = fit.profile.factor(fit.shape)
-        design = fit.profile.basis[:, : fit.profile.q]
+        design = fit.profile.stack.basis[:, : fit.profile.q]
         solved = self.factor.solve(design)
         self.low_rank: Array = solved @ np.linalg.inv(np.linalg.cholesky(design.T @ solved)).T
 
@@ -39,7 +39,7 @@ class Projection:
     def leverage_ratio(self, other: "Projection") -> Array:
         """diag(P Q) / diag(P), where this is P."""
         a, b = self.low_rank, other.low_rank
-        inverse, product = self.factor.inverse_diagonals(other.factor)
+        inverse, product = self.factor.inverse_diagonal(), self.factor.product_diagonal(other.factor)
         product = product - row_dots(self.factor.solve(b), b) - row_dots(a, other(a))
         diagonal = inverse - row_dots(a, a)
         # A row that the design fits exactly has a zero row in P, so its d does not matter.
@@ -90,15 +90,15 @@ class Moments:
 
 
 class Instrument:
-    def __init__(self, problem: Problem, structure: Structure) -> None:
-        self.p = problem.noisy.shape[1]
-        data = np.column_stack([problem.noisy, problem.outcome])
+    """`stack` has one row per place, and the responses [W, Y]. `terms` name the columns of W."""
+
+    def __init__(self, structure: Structure, stack: Stack, terms: list[str]) -> None:
+        self.p = len(terms)
         ceiling = _LONGEST_RANGE if structure.parameter == "range" else np.inf
-        self.profile = Profile(structure, problem.exact, data, reml=True, fixed=Fixed(), ceiling=ceiling)
-        basis, q = self.profile.basis, self.profile.q
-        self.data: Array = basis[:, q:] @ self.profile.triangle[q:, q:]
+        self.profile = Profile(structure, stack, reml=True, fixed=Fixed(), ceiling=ceiling)
+        self.data: Array = stack.basis[:, stack.q :] @ stack.triangle[stack.q :, stack.q :]
         self.covariate_fits = [self.profile.fit(contrast, 10 * TIGHT) for contrast in np.eye(self.p + 1)[: self.p]]
-        for term, fit in zip(problem.noisy_terms, self.covariate_fits, strict=True):
+        for term, fit in zip(terms, self.covariate_fits, strict=True):
             if fit.shape.spatial_variance == 0:
                 raise not_identified(
                     f"'{term}' shows no spatial correlation, so its neighbours say nothing of its true value. "

@@ -3,15 +3,20 @@
 import numpy as np
 from scipy.special import ndtri
 
-from spatialme.estimators.spatial_iv.instrument import Instrument
+from spatialme.estimators.spatial_iv import areas
+from spatialme.estimators.spatial_iv.instrument import Moments
 from spatialme.estimators.spatial_iv.search import Interval, SlopeTest, contrast_for, fixed_point, slope_covariance
 from spatialme.numerics import Array
 from spatialme.problem.problem import Problem
-from spatialme.regression import covariance, spatial_regression
-from spatialme.regression.estimate import Estimate, RowValues, coefficient_table, per_term, weak
+from spatialme.regression import covariance
+from spatialme.regression.estimate import Estimate, coefficient_table, per_term, weak
 from spatialme.regression.least_squares import least_squares
+from spatialme.regression.profile import Fixed, ProfileFit
+from spatialme.regression.sample import Sample
+from spatialme.regression.spatial_regression import fit_columns
 from spatialme.requests.methods import SpatialIv
 from spatialme.results.base import Notice
+from spatialme.spatial.structure import Structure
 
 _WEAK_F = 10
 _MISLEADING_SE = 2
@@ -19,9 +24,9 @@ _MISLEADING_SE = 2
 
 def estimate(problem: Problem, options: SpatialIv) -> Estimate:
     structure = covariance.structure_of(problem, options)
-    instrument = Instrument(problem, structure)
-    p = instrument.p
-    start = least_squares(problem.design, problem.outcome)[0][-p:]
+    instrument = areas.instrument_for(problem, structure)
+    p, stack = instrument.p, instrument.profile.stack
+    start = least_squares(np.hstack([stack.design, stack.responses[:, :p]]), stack.responses[:, p])[0][-p:]
     slopes, moments, solved = fixed_point(instrument, start)
     if not solved and p == 1:
         slopes = np.array([SlopeTest(instrument, 0, moments).root(start[0])])
@@ -34,28 +39,19 @@ def estimate(problem: Problem, options: SpatialIv) -> Estimate:
     intervals = [test.interval(slope, critical) for test, slope in zip(tests, slopes, strict=True)]
     strengths = [moments.strength(k) for k in range(p)]
 
-    # The other coefficients are the GLS fit of Y - W c; P is orthogonal to it, so the variances add.
-    fit = moments.fit
-    estimates = np.append(fit.coefficients(contrast_for(slopes)), slopes)
-    along = np.vstack([-fit.coefficients(np.eye(p + 1)[:, :p]), np.eye(p)])
-    spread = along @ slope_covariance(moments, slopes) @ along.T
-    spread[:-p, :-p] += fit.covariance
-
+    fit, estimates, spread = _all_coefficients(problem, structure, moments, slopes)
     widths = 2 * critical * np.sqrt(spread.diagonal()[-p:])
     fits = instrument.covariate_fits
-    parameters = covariance.parameters_of(fit)
+    parameters = covariance.parameters_of(moments.fit)
     for term, covariate_fit in zip(problem.noisy_terms, fits, strict=True):
-        *spatial, nugget = covariance.parameters_of(covariate_fit, "covariate_", term)
-        parameters += [*spatial, nugget.model_copy(update={"name": "covariate_nugget"})]
-    diagnostics = covariance.diagnostics_of(fit, *fits)
+        parameters += [
+            each.model_copy(update={"name": each.name.replace("residual_variance", "nugget")})
+            for each in covariance.parameters_of(covariate_fit, "covariate_", term)
+        ]
+    diagnostics = covariance.diagnostics_of(moments.fit, *fits)
     diagnostics.converged = bool(diagnostics.converged and solved)
     diagnostics.instrument_strength = per_term(problem, strengths)
     diagnostics.spatial_share = per_term(problem, map(covariance.spatial_share_of, fits))
-
-    def rows() -> RowValues:
-        smooth: Array = problem.noisy - np.column_stack([f.noise_part(f.residuals, f.components.nugget) for f in fits])
-        effect = spatial_regression.row_values(problem, fit, problem.noisy, estimates).spatial_effect
-        return RowValues(smooth, effect, np.hstack([problem.exact, smooth]) @ estimates + effect)
 
     return Estimate(
         coefficients=coefficient_table(
@@ -76,11 +72,29 @@ def estimate(problem: Problem, options: SpatialIv) -> Estimate:
             ),
             *covariance.fit_warnings(structure, parameters, diagnostics.converged),
         ],
-        rows=rows,
+        rows=lambda: areas.row_values(problem, structure, fit, fits, estimates),
         residuals_use_observed=True,
-        residual_curve=covariance.curve_of(fit),
+        residual_curve=covariance.curve_of(moments.fit),
         covariate_curves=[covariance.curve_of(each) for each in fits],
     )
+
+
+def _all_coefficients(
+    problem: Problem, structure: Structure, moments: Moments, slopes: Array
+) -> tuple[ProfileFit, Array, Array]:
+    """The other coefficients are the GLS fit of Y - W c. P is orthogonal to it, so the variances add."""
+    fit, p = moments.fit, len(slopes)
+    if problem.places.grouped:
+        responses = np.column_stack([problem.noisy, problem.outcome - problem.noisy @ slopes])
+        # Y - W c holds the covariates' errors too, but only between areas, so the rows' variances still apply.
+        fit = fit_columns(Sample.of(problem, structure), problem.exact, responses, np.eye(p + 1)[p], True, Fixed())
+        others = fit.coefficients()
+    else:
+        others = fit.coefficients(contrast_for(slopes))
+    by_slope = np.vstack([-fit.coefficients(np.eye(p + 1)[:, :p]), np.eye(p)])
+    spread = by_slope @ slope_covariance(moments, slopes) @ by_slope.T
+    spread[:-p, :-p] += fit.covariance
+    return fit, np.append(others, slopes), spread
 
 
 def _warnings(term: str, strength: float, interval: Interval, wald_width: float) -> list[Notice]:

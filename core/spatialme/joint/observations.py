@@ -1,0 +1,137 @@
+"""What is observed. Each observation belongs to a place, and sees one linear form l'v of that place's vector.
+
+An outcome row has l = (1, b), and an offset from its exact covariates. A measurement of X_k has the unit vector k.
+A missing value is no observation. Everything here is standardised, so that no result depends on the units.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spatialme.joint.fields import Fields
+from spatialme.numerics import Array, independent_columns
+from spatialme.problem.problem import KnownError, Problem
+from spatialme.regression.families import counts_of
+from spatialme.regression.sample import rows_have_own_noise
+from spatialme.regression.stack import RowNoise, Stack
+
+# Stands in for no variance at all: far below any that matters, and with a finite precision.
+_EXACT = 1e-14
+# A typical variance between places on the link scale. It only shapes the optimiser's coordinates.
+_TYPICAL_EFFECT = 0.1
+_SPARE_PLACES = 3
+
+
+class Observations:
+    """The outcome rows come first, at `outcomes`; then covariate k's measurements, at `measurements[k]`.
+
+    `exact` is the outcome's design and `measured` holds the error-prone columns, which `glmm` splits otherwise than
+    `joint_ml`. The outcome (field 0) and the covariates were standardised as (value - centres[j]) / scales[j].
+
+    `design` has a row for each of the problem's rows, and `covariate_design`, for the mean of each X_k, one per
+    place. `restore` and `covariate_restore` take their coefficients back to those of `exact`'s columns.
+    """
+
+    def __init__(self, problem: Problem, exact: Array, measured: Array, errors: list[KnownError]) -> None:
+        self.problem, self.m = problem, 1 + len(errors)
+        self.rows = np.flatnonzero(~np.isnan(problem.outcome + exact.sum(axis=1)))
+        self.counts = counts_of(problem, self.rows)
+        self.places_of = [problem.places.of_row[self.rows], *map(problem.measured_places, range(len(errors)))]
+        self.place = np.concatenate(self.places_of)
+        ends = np.cumsum([len(places) for places in self.places_of])
+        self.outcomes, *self.measurements = map(slice, np.r_[0, ends[:-1]], ends)
+
+        raw = [problem.outcome[self.rows], *(measured[seen, k] for k, seen in enumerate(self.places_of[1:]))]
+        self.centres, self.scales = np.array([(values.mean(), values.std()) for values in raw]).T
+        if self.counts is not None:
+            self.centres[0], self.scales[0] = 0.0, 1.0
+        self.values = np.concatenate([(raw[j] - self.centres[j]) / self.scales[j] for j in range(self.m)])
+        self.errors = [
+            replace(own := error.subset(seen), scale=own.scale / scale**2)
+            for error, seen, scale in zip(errors, self.places_of[1:], self.scales[1:], strict=True)
+        ]
+        self.own_noise = self.counts is None and rows_have_own_noise(problem, self.rows)
+        self.estimates_row_variance = self.own_noise and problem.outcome_variances is None
+        # Of the outcome rows; relative, where the row variance is estimated.
+        self.precisions = np.ones(len(self.rows)) if problem.precisions is None else problem.precisions[self.rows]
+        if not self.estimates_row_variance:
+            self.precisions = self.precisions * (self.scales[0] ** 2 if self.own_noise else 1 / _EXACT)
+
+        self.outcome_places, self.place_among_outcomes = np.unique(self.places_of[0], return_inverse=True)
+        self.restore = self._whitener(exact[self.rows])
+        self.design: Array = exact @ self.restore
+        self.outcome_design = self.design[self.rows]
+        self._set_covariate_design(problem.places.means(exact))
+
+    def _whitener(self, exact: Array) -> Array:
+        """Makes all coefficients about equally well determined, though rows inform some and only places others."""
+        weights = np.ones(len(exact))
+        if self.counts is not None:
+            place, pooled = self.place_among_outcomes, self.counts.pooled(self.place_among_outcomes)
+            information = pooled.variance(pooled.start())
+            weights = self.counts.exposure / pooled.exposure[place] * (1 + _TYPICAL_EFFECT * information)[place]
+        stack = Stack(exact, exact[:, :0], RowNoise(self.place_among_outcomes, weights))
+        return np.asarray(np.linalg.inv(stack.triangle) * np.sqrt(stack.places))
+
+    def _set_covariate_design(self, means: Array) -> None:
+        """X's mean is linear in the places' means of the exact covariates, as far as those are known and differ."""
+        observed = np.unique(self.place)
+        self.unknown_at_monitors = np.flatnonzero(np.isnan(means[observed]).any(axis=0))
+        columns = np.setdiff1d(np.arange(1, means.shape[1]), self.unknown_at_monitors)
+        for seen in self.places_of[1:] or [observed]:
+            columns = columns[independent_columns(means[np.ix_(seen, columns)])]
+            columns = columns if len(columns) < len(seen) - _SPARE_PLACES else columns[:0]
+        self.covariate_columns = np.r_[0, columns]
+        means = means[:, self.covariate_columns]
+        self.covariate_restore = np.linalg.inv(np.linalg.qr(means[observed], mode="r")) * np.sqrt(len(observed))
+        self.without_mean = np.isnan(means).any(axis=1)
+        self.covariate_design: Array = np.nan_to_num(means @ self.covariate_restore)
+
+    @property
+    def mean_count(self) -> int:
+        return int(self.design.shape[1] + (self.m - 1) * self.covariate_design.shape[1])
+
+    def split_means(self, means: Array) -> tuple[Array, Array]:
+        """The outcome's coefficients, and the covariates' (p, columns)."""
+        q = self.design.shape[1]
+        return means[:q], means[q:].reshape(self.m - 1, self.covariate_design.shape[1])
+
+    def place_means(self, means: Array) -> Array:
+        """The mean of v, as (m, places)."""
+        return np.vstack([np.zeros(len(self.covariate_design)), self.split_means(means)[1] @ self.covariate_design.T])
+
+    def loadings(self, at: Fields) -> Array:
+        """Each observation's l."""
+        loadings = np.zeros((len(self.place), self.m))
+        loadings[self.outcomes] = np.append(1.0, at.slopes)
+        for k, measurements in enumerate(self.measurements, 1):
+            loadings[measurements, k] = 1.0
+        return loadings
+
+    def weights(self, at: Fields) -> Array:
+        """Each observation's precision given v. For counts, Laplace's method replaces those of the outcome."""
+        weights = np.empty(len(self.place))
+        weights[self.outcomes] = self.precisions / at.row_variance if self.estimates_row_variance else self.precisions
+        for measurements, error, scale in zip(self.measurements, self.errors, at.error_scales, strict=True):
+            weights[measurements] = 1 / np.maximum(scale * error.variances, _EXACT)
+        return weights
+
+    @property
+    def repeat_freedom(self) -> Array:
+        """For each covariate, the degrees of freedom of its repeats about their places' means."""
+        return np.array([0.0 if error.freedom is None else error.freedom.sum() for error in self.errors])
+
+    def repeats_log_density(self, at: Fields) -> float:
+        """Only the repeats' means are observations of X. Their spread informs the error variance alone."""
+        value = 0.0
+        for error, scale in zip(self.errors, at.error_scales, strict=True):
+            if error.freedom is not None:
+                value -= error.freedom.sum() * (np.log(2 * np.pi * error.scale * scale) + 1 / scale) / 2
+                value -= np.log(error.freedom + 1).sum() / 2
+        return float(value)
+
+    @property
+    def log_jacobian(self) -> float:
+        """What the log-likelihood gains on going back to the data's own units."""
+        sizes = np.array([len(places) for places in self.places_of]) + np.append(0, self.repeat_freedom)
+        return -float(sizes @ np.log(self.scales))

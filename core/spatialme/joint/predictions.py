@@ -1,0 +1,109 @@
+"""Each row's true covariates and linear predictor, given all the data.
+
+Their variance is that under the fitted parameters, plus what the parameters' own uncertainty adds by the delta
+method (Kackar & Harville 1984).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialme.joint.likelihood import State
+from spatialme.joint.model import JointModel
+from spatialme.joint.reduction import times_blocks
+from spatialme.joint.search import Curvature
+from spatialme.numerics import Array, row_dots
+from spatialme.regression.estimate import RowValues, on_all_rows
+from spatialme.regression.families import counts_of
+
+_STEP = 3e-5
+
+
+@dataclass(frozen=True)
+class _Predicted:
+    """Standardised values or variances: the places' true covariates (p, places), and the rows' linear predictor,
+    `whole` and less the nugget e."""
+
+    covariates: Array
+    whole: Array
+    smooth: Array
+
+
+def place_vectors(model: JointModel, state: State) -> Array:
+    """E[v | data], then the part of its first row that is the nugget e: (m + 1, places)."""
+    solved = state.solved
+    vectors = model.observations.place_means(state.means) + solved.effects
+    return np.vstack([vectors, state.covariance.at.nuggets[0] * solved.by_place[0]])
+
+
+def _predict(model: JointModel, point: Array, vectors: Array) -> _Predicted:
+    data, layout = model.observations, model.layout
+    by_row = data.problem.places.by_row
+    offsets = data.design @ data.split_means(point[layout.size :])[0]
+    whole = offsets + by_row(vectors[0] + point[layout.slopes] @ vectors[1:-1])
+    return _Predicted(vectors[1:-1], whole, whole - by_row(vectors[-1]))
+
+
+def _conditional_variances(model: JointModel, state: State) -> _Predicted:
+    at, place = state.covariance.at, model.observations.problem.places.of_row
+    loadings = np.tile(np.append(1.0, at.slopes), (len(place), 1))
+    without_e = at.nugget_covariance.copy()
+    without_e[0, 0] = 0.0
+    whole, smooth = map(state.covariance.posterior_blocks, (at.nugget_covariance, without_e))
+    return _Predicted(
+        whole.diagonal(axis1=1, axis2=2).T[1:],
+        *(row_dots(loadings, times_blocks(place, blocks, loadings)) for blocks in (whole, smooth)),
+    )
+
+
+def _vector_slopes(model: JointModel, found: Curvature, spread: Array, vectors: Array) -> Array:
+    """How the places' vectors move along each column of `spread`: (columns, m + 1, places)."""
+    size, profiled = model.layout.size, found.state.mean_information is not None
+    slopes = np.zeros((spread.shape[1], *vectors.shape))
+    for index in np.flatnonzero(spread[: None if profiled else size].any(axis=1)):
+        moved = found.point
+        moved[index] += _STEP
+        state = model.likelihood.evaluate(moved[:size]) if index < size else found.state
+        slope = (place_vectors(model, state.with_means(moved[size:])) - vectors) / _STEP
+        slopes += spread[index, :, None, None] * slope
+    return slopes
+
+
+def _standard_errors(model: JointModel, found: Curvature, spread: Array, vectors: Array) -> _Predicted:
+    centre = vars(_predict(model, found.point, vectors))
+    variances = {
+        name: np.maximum(values, 0) for name, values in vars(_conditional_variances(model, found.state)).items()
+    }
+    for direction, slope in zip(spread.T, _vector_slopes(model, found, spread, vectors), strict=True):
+        moved = _predict(model, found.point + _STEP * direction, vectors + _STEP * slope)
+        for name, values in vars(moved).items():
+            variances[name] += ((values - centre[name]) / _STEP) ** 2
+    return _Predicted(**{name: np.sqrt(values) for name, values in variances.items()})
+
+
+def row_values(model: JointModel, found: Curvature, spread: Array) -> RowValues:
+    """Where a place has one row and nothing else tells them apart, its nugget counts as that row's own noise."""
+    data, state = model.observations, found.state
+    problem, by_row = data.problem, data.problem.places.by_row
+    vectors = place_vectors(model, state)
+    vectors[1:-1, data.without_mean] = np.nan
+    values, errors = _predict(model, found.point, vectors), _standard_errors(model, found, spread, vectors)
+    nugget_is_shared = data.own_noise or len(data.rows) > len(data.outcome_places)
+    linear, linear_se = (values.whole, errors.whole) if nugget_is_shared else (values.smooth, errors.smooth)
+    effect = data.scales[0] * by_row(vectors[0] if nugget_is_shared else vectors[0] - vectors[-1])
+    covariates, covariates_se = problem.noisy, None
+    if data.m > 1:
+        covariates = by_row(values.covariates.T * data.scales[1:] + data.centres[1:])
+        covariates_se = by_row(errors.covariates.T * data.scales[1:])
+    if (counts := counts_of(problem)) is not None:
+        fitted, fitted_se = counts.mean(linear), counts.variance(linear) * linear_se
+        return RowValues(covariates, effect, fitted, covariates_se, fitted_se, linear=(values.whole, errors.whole))
+    standardised = state.solved.observed[data.outcomes] / np.sqrt(state.covariance.inverse_diagonal[data.outcomes])
+    return RowValues(
+        covariates,
+        effect,
+        data.centres[0] + data.scales[0] * linear,
+        covariates_se,
+        data.scales[0] * linear_se,
+        standardised=on_all_rows(problem, data.rows, standardised),
+    )

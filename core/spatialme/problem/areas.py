@@ -1,0 +1,84 @@
+"""Which rows are one place."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from spatialme.errors import invalid, listing
+from spatialme.numerics import Array, Indices
+from spatialme.problem.columns import Columns
+from spatialme.tables.frames import cell_text
+
+# Values of one area that differ by less than this share are the same value, rounded on its way through a file.
+_SAME = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Areas:
+    """`of_row` numbers each of the table's rows by its area, from 0, or is -1 for a row without one.
+
+    `names` are the areas' codes, where a `column` gave them. `implied` marks a `neighbours.id` that stands for `area`.
+    """
+
+    of_row: Indices
+    count: int
+    names: list[str] | None = None
+    column: str | None = None
+    implied: bool = False
+
+    @classmethod
+    def one_per_row(cls, rows: int) -> "Areas":
+        return cls(np.arange(rows), rows)
+
+    @classmethod
+    def read(cls, columns: Columns, name: str, pointer: str, implied: bool = False) -> "Areas":
+        series = columns.series(name, pointer)
+        codes = series.drop_nulls().unique(maintain_order=True)
+        of_row = series.replace_strict(codes, pl.int_range(len(codes), eager=True), default=-1).to_numpy()
+        return cls(of_row.astype(np.intp), len(codes), [cell_text(code) or "" for code in codes], name, implied)
+
+    @property
+    def grouped(self) -> bool:
+        return self.count < int(np.count_nonzero(self.of_row >= 0))
+
+    def name_of_row(self) -> pl.Series:
+        return pl.Series([*(self.names or []), None], dtype=pl.String).gather(self.of_row)
+
+    def first(self, values: Array) -> Array:
+        """For each row, the first value that its area has."""
+        present = np.flatnonzero(~np.isnan(values) & (self.of_row >= 0))[::-1]
+        # The spare last entry serves the rows without an area.
+        by_area = np.full(self.count + 1, np.nan)
+        by_area[self.of_row[present]] = values[present]
+        return by_area[self.of_row]
+
+    def shared(self, values: Array, name: str, pointer: str) -> Array:
+        """A column that holds one value per area. Rows that leave it blank get their area's."""
+        if not self.grouped:
+            return values
+        first = self.first(values)
+        varying = np.unique(self.of_row[np.abs(values - first) > _SAME * np.abs(first)])
+        if len(varying) == 0:
+            return first
+        names = listing(((self.names or [])[area] for area in varying), len(varying))
+        fault = f"Column '{name}' varies within areas of '{self.column}' ({names}), but an area has one measurement."
+        if self.implied:
+            fault = f"These ids stand in several rows, with different values of '{name}': {names}. "
+            fault += "If the rows are different places, give each its own id."
+        remedy = (
+            "If the values measure one true value, put them side by side as `repeats`, or give their mean with its "
+            "`se`. If each row has its own true value, leave out `area` or make it finer; if that is measured "
+            "exactly, list it in `covariates`."
+        )
+        raise invalid("duplicate_id" if self.implied else "varies_within_area", f"{fault} {remedy}", pointer)
+
+
+def group_means(group: Indices, count: int, values: Array, weights: Array | None = None) -> Array:
+    """The mean of a vector, or of each column, in each group. NaN is passed over, and marks an empty group."""
+    if values.ndim == 2:
+        return np.array([group_means(group, count, column, weights) for column in values.T]).reshape(-1, count).T
+    used = np.where(np.isnan(values), 0.0, 1.0 if weights is None else np.nan_to_num(weights))
+    totals = np.bincount(group, used, count)
+    sums = np.bincount(group, used * np.nan_to_num(values), count)
+    return np.asarray(np.divide(sums, totals, out=np.full(count, np.nan), where=totals > 0))

@@ -1,0 +1,72 @@
+"""Refuse a problem that no method could fit."""
+
+from collections import Counter
+
+import numpy as np
+
+from spatialme.errors import InputError
+from spatialme.numerics import Array, first_collinear
+from spatialme.problem.problem import Problem
+
+_SPARE_ROWS = 2
+_FEWEST_PLACES = 3
+
+
+def check_rows(usable: int, coefficients: int, total: int, more_if_kept: bool = False) -> None:
+    if usable >= coefficients + _SPARE_ROWS:
+        return
+    remedy = "Add rows or remove covariates."
+    if more_if_kept:
+        remedy = "If some rows have the outcome and others the covariate, as with monitors, set `incomplete: keep`."
+    raise InputError(
+        "too_few_rows",
+        f"Too few rows: {usable} of {total} are complete, and {coefficients} coefficients need at least "
+        f"{coefficients + _SPARE_ROWS}. {remedy}",
+    )
+
+
+def check_problem(problem: Problem, total_rows: int) -> None:
+    terms = problem.exact_terms + problem.noisy_terms
+    rows = problem.with_outcome
+    check_rows(len(rows), len(terms), total_rows)
+    if len(np.unique(problem.places.of_row[rows])) < _FEWEST_PLACES:
+        raise InputError("too_few_rows", f"Too few areas: at least {_FEWEST_PLACES} need an outcome. Check `area`.")
+    if repeated := [term for term, count in Counter(terms).items() if count > 1]:
+        raise InputError("collinear_columns", f"'{repeated[0]}' is listed twice, so it is collinear. List it once.")
+    outcome = problem.outcome[rows]
+    all_events = (
+        problem.family == "binomial" and problem.exposure is not None and all(outcome == problem.exposure[rows])
+    )
+    if problem.family != "gaussian" and (all_events or not outcome.any()):
+        raise InputError("constant_column", "The outcome is constant: no events, or nothing else. Check the column.")
+    # Where some rows lack their measurement, the measurements are judged on their own below.
+    design = problem.design if len(problem.complete) == len(rows) else problem.exact
+    check_columns(terms[1 : design.shape[1]], design[rows, 1:], outcome if problem.family == "gaussian" else None)
+    for k, (term, error) in enumerate(zip(problem.noisy_terms, problem.errors, strict=True)):
+        values = problem.measured[problem.measured_places(k), k]
+        if len(values) < _FEWEST_PLACES:
+            raise InputError(
+                "too_few_rows",
+                f"Too few places: '{term}' is measured in {len(values)}, and at least {_FEWEST_PLACES} are "
+                "needed. Check that column, the one with its errors, and any `area`.",
+            )
+        check_columns([term], values[:, None])
+        if error and error.freedom is not None and error.scale == 0:
+            raise InputError(
+                "no_repeats", f"No row has two different measurements of '{term}'. Add some, or give its `variance`."
+            )
+
+
+def check_columns(terms: list[str], values: Array, outcome: Array | None = None) -> None:
+    """Refuse a column that is constant, or that a constant and the columns before it reproduce."""
+    names = [f"Column '{term}'" for term in terms]
+    if outcome is not None:
+        names, values = [*names, "The outcome"], np.column_stack([values, outcome])
+    for name, low, high in zip(names, values.min(axis=0), values.max(axis=0), strict=True):
+        if high - low <= max(1e-13 * abs(high), 1e-50):
+            raise InputError("constant_column", f"{name} is constant in the rows used. Remove or replace it.")
+    if (position := first_collinear(values)) is not None:
+        raise InputError(
+            "collinear_columns",
+            f"{names[position]} is collinear with {', '.join(map(repr, terms[:position]))}. Remove one of them.",
+        )

@@ -1,0 +1,82 @@
+"""The outcome's columns: its values, and what says how precise each is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialme.numerics import Array, Mask
+from spatialme.problem.columns import Columns, refuse_rows
+from spatialme.requests.fit import FitSpec, Ratio
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Columns of the whole table, with NaN for missing. `expected` is the denominator of a ratio."""
+
+    values: Array
+    exposure: Array | None = None
+    weights: Array | None = None
+    variances: Array | None = None
+    expected: Array | None = None
+
+    @property
+    def needs(self) -> list[Array]:
+        """What a value cannot be used without."""
+        return [column for column in (self.exposure, self.weights, self.variances) if column is not None]
+
+
+def read_outcome(columns: Columns, spec: FitSpec) -> Outcome:
+    expected = None
+    if isinstance(spec.outcome, Ratio):
+        values, expected = _ratio(columns, spec.outcome)
+    else:
+        values = columns.numbers(spec.outcome, "/outcome")
+        if spec.family != "gaussian":
+            return Outcome(values, _exposure(columns, spec, spec.outcome, values))
+    present, weights, variances = ~np.isnan(values), None, None
+    if spec.weights is not None:
+        weights = _positive(columns, spec.weights, "/weights", present, "invalid_weight")
+    if spec.outcome_se is not None:
+        variances = _positive(columns, spec.outcome_se, "/outcome_se", present, "invalid_error") ** 2
+    return Outcome(values, None, weights, variances, expected)
+
+
+def _exposure(columns: Columns, spec: FitSpec, name: str, counts: Array) -> Array:
+    _check_counts(counts, name, "/outcome")
+    if spec.expected is not None:
+        return _positive(columns, spec.expected, "/expected", ~np.isnan(counts))
+    if spec.trials is None:
+        remedy = "Name the column of `trials`, or code a binary outcome as 0 and 1."
+        refuse_rows(counts > 1, "invalid_count", f"Column '{name}' is above 1", remedy, "/trials")
+        return np.ones(len(counts))
+    trials = _positive(columns, spec.trials, "/trials", ~np.isnan(counts))
+    _check_counts(trials, spec.trials, "/trials")
+    fault = f"Column '{name}' exceeds its trials"
+    refuse_rows(counts > trials, "invalid_count", fault, "Check the two columns.", "/outcome")
+    return trials
+
+
+def _check_counts(values: Array, name: str, pointer: str) -> None:
+    remedy = "Counts are whole numbers from 0 up; for a rate, use the Gaussian family."
+    refuse_rows(values < 0, "invalid_count", f"Column '{name}' is negative", remedy, pointer)
+    refuse_rows(values % 1 > 0, "invalid_count", f"Column '{name}' is fractional", remedy, pointer)
+
+
+def _positive(columns: Columns, name: str, pointer: str, needed: Mask, code: str = "invalid_exposure") -> Array:
+    values = columns.numbers(name, pointer)
+    remedy = "Correct those cells, or blank them to drop the rows."
+    refuse_rows(needed & (values <= 0), code, f"Column '{name}' is zero or negative", remedy, pointer)
+    return np.where(values > 0, values, np.nan)
+
+
+def _ratio(columns: Columns, ratio: Ratio) -> tuple[Array, Array]:
+    pointer = "/outcome/observed"
+    observed = columns.numbers(ratio.observed, pointer)
+    refuse_rows(observed < 0, "invalid_count", f"Column '{ratio.observed}' is negative", "Correct it.", pointer)
+    expected = _positive(columns, ratio.expected, "/outcome/expected", ~np.isnan(observed))
+    values = observed / expected
+    if ratio.transform == "log":
+        remedy = "Zero has no logarithm: use the `sqrt` transform, or the Poisson family."
+        refuse_rows(observed == 0, "log_of_zero", f"Column '{ratio.observed}' is zero", remedy, pointer)
+        return np.log(values), expected
+    return np.sqrt(values) if ratio.transform == "sqrt" else values, expected

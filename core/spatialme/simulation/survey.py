@@ -1,0 +1,178 @@
+"""From a design's true values in each place to what a study would observe."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+from scipy.special import expit
+
+from spatialme.errors import InputError
+from spatialme.numerics import Array, Mask
+from spatialme.problem.places import Places
+from spatialme.problem.problem import KnownError, Problem
+from spatialme.requests.simulation import DrawnMap, Model
+from spatialme.results.fit import INTERCEPT
+
+_LARGEST_LOG_MEAN = 40
+
+
+@dataclass(frozen=True)
+class Truth:
+    """Per place: X (n, p), the linear predictor with and without its nugget, and the population, if any."""
+
+    places: Places
+    covariates: Array
+    smooth: Array
+    linear: Array
+    population: Array | None = None
+
+
+@dataclass(frozen=True)
+class Draw:
+    """`problem` is told the true errors. `measurements` is (places, p, repeats). `means` are the rows' true means,
+    or their risks for counts."""
+
+    problem: Problem
+    truth: Truth
+    measurements: Array
+    means: Array
+
+    def as_frame(self) -> pl.DataFrame:
+        problem, places, by_row = self.problem, self.truth.places, self.problem.places.by_row
+        ids = places.labels["id"].gather(places.rows).to_numpy() if places.labels else places.rows + 1
+        columns: dict[str, Any] = {"id": by_row(ids)}
+        if places.points is not None:
+            columns["x"], columns["y"] = by_row(places.points).T
+        if places.graph is not None:
+            lists = np.split(ids[places.graph.indices].astype(str), places.graph.indptr[1:-1])
+            columns["neighbours"] = by_row(np.array([" ".join(each) for each in lists]))
+        columns["outcome"] = problem.outcome
+        if problem.exposure is not None:
+            columns["expected" if problem.family == "poisson" else "trials"] = problem.exposure
+        for k, (term, error) in enumerate(zip(problem.noisy_terms, problem.errors, strict=True)):
+            for repeat, values in enumerate(self.measurements[:, k].T, 1):
+                columns[term if repeat == 1 else f"{term}_repeat{repeat}"] = by_row(values)
+            if error is not None and error.freedom is None:
+                columns[f"{term}_se"] = by_row(
+                    np.where(np.isnan(problem.measured[:, k]), np.nan, np.sqrt(error.variances))
+                )
+            columns[f"{term}_true"] = by_row(self.truth.covariates[:, k])
+        columns |= dict(zip(problem.exact_terms[1:], problem.exact.T[1:], strict=True))
+        if self.truth.population is not None:
+            columns["population"] = by_row(self.truth.population)
+        columns["mean_true" if problem.family == "gaussian" else "risk_true"] = self.means
+        return pl.DataFrame(columns).fill_nan(None)[problem.places.input_order]
+
+
+def correlated(rng: np.random.Generator, n: int, p: int, correlation: float) -> Array:
+    root = np.linalg.cholesky(correlation + (1 - correlation) * np.eye(p))
+    return np.asarray(rng.standard_normal((n, p)) @ root.T)
+
+
+class Survey:
+    """Each option draws only if it is on, so a design's replicates never change when options are added."""
+
+    def __init__(self, design: Model, truth: Truth, rng: np.random.Generator) -> None:
+        self._design, self._truth, self._rng, self._n = design, truth, rng, truth.places.count
+        population = np.ones(self._n) if truth.population is None else truth.population
+        self._size = population / population.mean()
+        # Both average 1, so the design's variances and expected counts are those of the average place.
+        self._noisiness = (1 / population) / np.mean(1 / population)
+
+    def draw(self, terms: list[str], level: float, error_field: Callable[[], Array] | None) -> Draw:
+        """`error_field` draws the spatially correlated part of the errors, if they have one."""
+        design, places = self._design, self._rows()
+        variances = self._error_variances()
+        measurements = self._measure(variances, error_field)
+        exact = np.ones((len(places.rows), 1))
+        linear, smooth = places.by_row(self._truth.linear), places.by_row(self._truth.smooth)
+        if design.exact_slope is not None:
+            exact = np.column_stack([exact, self._rng.integers(2, size=len(exact))])
+            linear, smooth = (each + design.exact_slope * exact[:, 1] for each in (linear, smooth))
+        outcome, exposure, means = self._outcome(places, linear, smooth)
+        seed = int(self._rng.integers(2**31))
+
+        unmeasured, no_outcome = self._gaps()
+        measurements[unmeasured] = np.nan
+        outcome = np.where(places.by_row(no_outcome), np.nan, outcome)
+        taken = np.sum(~np.isnan(measurements[:, 0]), axis=1, dtype=float)
+        measured = np.nansum(measurements, axis=2) / np.where(taken > 0, taken, np.nan)[:, None]
+        squares = np.nansum((measurements - measured[:, :, None]) ** 2, axis=2)
+        known = KnownError(1.0, variances) if np.ptp(variances) else KnownError(float(variances[0]))
+        weights = places.by_row(self._size / self._size[~no_outcome].mean())
+        problem = Problem(
+            outcome=outcome,
+            exact=exact,
+            measured=measured,
+            exact_terms=[INTERCEPT, "z"][: exact.shape[1]],
+            noisy_terms=terms,
+            errors=[
+                KnownError.from_repeats(np.maximum(taken, 1), each) if design.repeats > 1 else known
+                for each in squares.T
+            ],
+            places=places,
+            family=design.family,
+            exposure=exposure,
+            weights=weights if design.has_populations and exposure is None else None,
+            confidence_level=level,
+            seed=seed,
+        )
+        return Draw(problem, self._truth, measurements, means)
+
+    def _rows(self) -> Places:
+        places, each = self._truth.places, self._design.rows_per_area
+        if each == 1:
+            return places
+        rank = np.argsort(places.input_order)
+        return replace(
+            places, rows=(rank[:, None] * each + np.arange(each)).ravel(), sizes=np.full(self._n, each), labels={}
+        )
+
+    def _error_variances(self) -> Array:
+        design = self._design
+        variances = np.full(self._n, design.error_variance)
+        if isinstance(design, DrawnMap) and design.layout == "clustered" and design.cluster_error_variance is not None:
+            variances[self._truth.places.rows < self._n // 2] = design.cluster_error_variance
+        return np.asarray(variances * self._noisiness * (1 + design.error_spread * self._rng.uniform(-1, 1, self._n)))
+
+    def _measure(self, variances: Array, error_field: Callable[[], Array] | None) -> Array:
+        design, true = self._design, self._truth.covariates
+        noise = np.stack(
+            [correlated(self._rng, self._n, true.shape[1], design.error_correlation) for _ in range(design.repeats)],
+            axis=2,
+        )
+        if error_field is not None:
+            share = design.error_spatial_share
+            noise = np.sqrt(1 - share) * noise + np.sqrt(share) * error_field()[:, :, None]
+        taken = np.arange(design.repeats) <= (self._rng.permutation(self._n) % design.repeats)[:, None, None]
+        return np.where(taken, true[:, :, None] + np.sqrt(variances)[:, None, None] * noise, np.nan)
+
+    def _outcome(self, places: Places, linear: Array, smooth: Array) -> tuple[Array, Array | None, Array]:
+        """The outcome, its exposure, and its true mean or risk."""
+        design, rng, size = self._design, self._rng, places.by_row(self._size)
+        if design.family == "gaussian":
+            if not (places.grouped or design.has_populations):
+                return linear, None, smooth
+            deviations = np.sqrt(design.row_variance * places.by_row(self._noisiness))
+            return linear + deviations * rng.standard_normal(len(linear)), None, linear
+        if design.family == "binomial":
+            trials = np.maximum(np.round(design.trials * size), 1)
+            return rng.binomial(trials.astype(int), expit(linear)).astype(float), trials, expit(linear)
+        expected = design.expected * size
+        if np.max(linear + np.log(expected)) > _LARGEST_LOG_MEAN:
+            raise InputError("invalid_design", "The design's Poisson means overflow. Lower its intercept or slope.")
+        return rng.poisson(expected * np.exp(linear)).astype(float), expected, np.exp(linear)
+
+    def _gaps(self) -> tuple[Mask, Mask]:
+        """The places without a measurement, and those without an outcome."""
+
+        def chosen(share: float) -> Mask:
+            count = min(round(share * self._n), self._n - 1)
+            return self._rng.permutation(self._n) < count if count else np.zeros(self._n, dtype=bool)
+
+        design = self._design
+        if design.monitors:
+            return ~(monitors := chosen(design.monitors)), monitors
+        return chosen(design.missing_covariate), chosen(design.missing_outcome)
