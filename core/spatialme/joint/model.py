@@ -1,6 +1,7 @@
 """A problem set up for the joint likelihood: its observations, and which parameters are free."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,12 +9,14 @@ from spatialme.joint.covariance import Solver
 from spatialme.joint.fields import from_variance
 from spatialme.joint.likelihood import Likelihood
 from spatialme.joint.observations import Observations
-from spatialme.numerics import Array, Mask
-from spatialme.regression.profile import Fixed
+from spatialme.numerics import Array, Indices, Mask
+from spatialme.regression.profile import Fixed, Profile
+from spatialme.regression.stack import Stack
 from spatialme.spatial.structure import ExactStructure, Structure
 
 _LARGEST_VARIANCE = 1e6
 _LARGEST_LOG_ERROR = 5.0
+_ROUGH_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,17 @@ class Box:
 
     def holding(self, vector: Array, held: Mask) -> "Box":
         return replace(self, low=np.where(held, vector, self.low), high=np.where(held, vector, self.high))
+
+
+@dataclass(frozen=True)
+class Kriged:
+    """W in every place: as measured, or else predicted from the measurements alone.
+
+    `evidence` is the likelihood ratio statistic for its spatial correlation, where that had to be fitted.
+    """
+
+    values: Array
+    evidence: float = np.inf
 
 
 class JointModel:
@@ -50,6 +64,33 @@ class JointModel:
         self.likelihood = Likelihood(observations, Solver(structure, outcome.theta if shared else None), shared)
         self.layout = self.likelihood.layout
         self.box = self._box()
+
+    def profile(self, seen: Indices, responses: Array, theta: float | None = None) -> Profile:
+        """For fitting single fields, given in every place, at the places `seen`."""
+        structure = self.structure if len(seen) == self.structure.n else self.structure.restricted(seen)
+        stack = Stack(self.observations.covariate_design_at(seen), responses[seen])
+        return Profile(structure, stack, False, Fixed(theta))
+
+    @cached_property
+    def kriged(self) -> list[Kriged]:
+        data = self.observations
+        return [
+            self._krige(seen, data.values[each])
+            for seen, each in zip(data.places_of[1:], data.measurements, strict=True)
+        ]
+
+    def _krige(self, seen: Indices, measured: Array) -> Kriged:
+        design = self.observations.covariate_design
+        values = design @ np.linalg.lstsq(design[seen], measured)[0]
+        residuals, values[seen], evidence = measured - values[seen], measured, np.inf
+        if len(seen) < len(values) and self.structure.solver:
+            fit = self.profile(seen, values[:, None]).fit(np.ones(1), _ROUGH_TOLERANCE)
+            at, evidence = fit.components, fit.spatial_evidence
+            if at.spatial_variance > 0:
+                noise = np.full(len(seen), at.nugget)
+                values += self.structure.krige(at.theta, at.spatial_variance, seen, noise, residuals[:, None])[0][:, 0]
+                values[seen] = measured
+        return Kriged(values, evidence)
 
     def _box(self) -> Box:
         layout, data = self.layout, self.observations

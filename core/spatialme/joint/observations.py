@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from spatialme.joint.fields import Fields
-from spatialme.numerics import Array, independent_columns
+from spatialme.numerics import Array, Indices, independent_columns
 from spatialme.problem.problem import KnownError, Problem
 from spatialme.regression.families import counts_of
 from spatialme.regression.sample import rows_have_own_noise
@@ -86,6 +86,11 @@ class Observations:
         self.covariate_restore = np.linalg.inv(np.linalg.qr(means[observed], mode="r")) * np.sqrt(len(observed))
         self.without_mean = np.isnan(means).any(axis=1)
         self.covariate_design: Array = np.nan_to_num(means @ self.covariate_restore)
+
+    def covariate_design_at(self, places: Indices) -> Array:
+        """Less any column that those places alone cannot inform."""
+        design = self.covariate_design[places]
+        return np.asarray(design[:, np.r_[True, independent_columns(design[:, 1:])]])
 
     @property
     def mean_count(self) -> int:

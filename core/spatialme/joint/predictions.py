@@ -11,12 +11,10 @@ import numpy as np
 from spatialme.joint.likelihood import State
 from spatialme.joint.model import JointModel
 from spatialme.joint.reduction import times_blocks
-from spatialme.joint.search import Curvature
+from spatialme.joint.search import STEP, Curvature
 from spatialme.numerics import Array, row_dots
 from spatialme.regression.estimate import RowValues, on_all_rows
 from spatialme.regression.families import counts_of
-
-_STEP = 3e-5
 
 
 @dataclass(frozen=True)
@@ -62,9 +60,9 @@ def _vector_slopes(model: JointModel, found: Curvature, spread: Array, vectors: 
     slopes = np.zeros((spread.shape[1], *vectors.shape))
     for index in np.flatnonzero(spread[: None if profiled else size].any(axis=1)):
         moved = found.point
-        moved[index] += _STEP
+        moved[index] += STEP
         state = model.likelihood.evaluate(moved[:size]) if index < size else found.state
-        slope = (place_vectors(model, state.with_means(moved[size:])) - vectors) / _STEP
+        slope = (place_vectors(model, state.with_means(moved[size:])) - vectors) / STEP
         slopes += spread[index, :, None, None] * slope
     return slopes
 
@@ -75,9 +73,9 @@ def _standard_errors(model: JointModel, found: Curvature, spread: Array, vectors
         name: np.maximum(values, 0) for name, values in vars(_conditional_variances(model, found.state)).items()
     }
     for direction, slope in zip(spread.T, _vector_slopes(model, found, spread, vectors), strict=True):
-        moved = _predict(model, found.point + _STEP * direction, vectors + _STEP * slope)
+        moved = _predict(model, found.point + STEP * direction, vectors + STEP * slope)
         for name, values in vars(moved).items():
-            variances[name] += ((values - centre[name]) / _STEP) ** 2
+            variances[name] += ((values - centre[name]) / STEP) ** 2
     return _Predicted(**{name: np.sqrt(values) for name, values in variances.items()})
 
 

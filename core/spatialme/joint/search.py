@@ -10,9 +10,16 @@ from spatialme.joint.likelihood import Likelihood, State
 from spatialme.joint.model import Box
 from spatialme.numerics import Array, Indices
 
-_STEP = 3e-5
+# For finite differences.
+STEP = 3e-5
 _MOST_ITERATIONS = 500
 _POLISHES = 6
+_LONGEST_STEP = 2.0
+# Gains in log-likelihood that a Newton step promises.
+_NOT_WORTH_A_STEP, _LAST_STEP, _CONVERGED = 1e-7, 1e-5, 1e-3
+# Information below this is rounding.
+_NO_EFFECT = 1e-4
+_PART_OF_RIDGE = 0.1
 
 
 @dataclass(frozen=True)
@@ -81,50 +88,77 @@ class Curvature:
         return np.concatenate([self.vector, self.state.means])
 
 
-def curvature(likelihood: Likelihood, vector: Array, box: Box, polish: bool) -> Curvature:
-    """Differentiate the gradient. If `polish`, first take the Newton steps that are still worth taking."""
-    state = likelihood.evaluate(vector)
-    for attempt in range(_POLISHES + 1):
+@dataclass(frozen=True)
+class _Quadratic:
+    """The likelihood near a point, in its `free` parameters. The information has the eigenvalues `values` along
+    `axes`, and `drift` is how the profiled means follow each parameter."""
+
+    free: Indices
+    gradient: Array
+    values: Array
+    axes: Array
+    drift: Array
+
+    @classmethod
+    def at(cls, likelihood: Likelihood, vector: Array, state: State, box: Box) -> "_Quadratic":
         gradient = likelihood.gradient(vector, state)
         free = np.flatnonzero((vector > box.low + 1e-8) & (vector < box.high - 1e-8) & ~likelihood.layout.idle(vector))
         information, drift = np.zeros((len(free), len(free))), np.zeros((state.means.size, len(free)))
         for column, index in enumerate(free):
             moved = vector.copy()
-            moved[index] += _STEP
+            moved[index] += STEP
             nearby = likelihood.evaluate(moved)
-            information[:, column] = (gradient - likelihood.gradient(moved, nearby))[free] / _STEP
-            drift[:, column] = (nearby.means - state.means) / _STEP
+            information[:, column] = (gradient - likelihood.gradient(moved, nearby))[free] / STEP
+            drift[:, column] = (nearby.means - state.means) / STEP
         # A range far below the spacing has no effect either.
-        matters = np.abs(information.diagonal()) > 1e-4
-        information = (information + information.T)[np.ix_(matters, matters)] / 2
-        free, drift = free[matters], drift[:, matters]
-        values, axes = np.linalg.eigh(information)
-        step = axes @ (axes.T @ gradient[free] / np.maximum(np.abs(values), 1e-6))
-        remaining = float(gradient[free] @ step) / 2
-        if not polish or attempt == _POLISHES or remaining < 1e-7:
+        matters = np.abs(information.diagonal()) > _NO_EFFECT
+        values, axes = np.linalg.eigh((information + information.T)[np.ix_(matters, matters)] / 2)
+        return cls(free[matters], gradient[free[matters]], values, axes, drift[:, matters])
+
+    @property
+    def step(self) -> Array:
+        """Newton's, turned uphill where the surface is not concave."""
+        return np.asarray(self.axes @ (self.axes.T @ self.gradient / np.maximum(np.abs(self.values), 1e-6)))
+
+    @property
+    def remaining(self) -> float:
+        return float(self.gradient @ self.step) / 2
+
+    def spread(self, size: int, mean_information: Array | None) -> Array | None:
+        if not (self.values > 0).all():
+            return None
+        spread = np.vstack([np.eye(size)[:, self.free], self.drift]) @ (self.axes / np.sqrt(self.values))
+        if mean_information is None:
+            return np.asarray(spread)
+        of_means = np.linalg.inv(np.linalg.cholesky(mean_information)).T
+        return np.hstack([spread, np.vstack([np.zeros((size, len(of_means))), of_means])])
+
+
+def curvature(likelihood: Likelihood, vector: Array, box: Box, polish: bool) -> Curvature:
+    """Differentiate the gradient. If `polish`, first take the steps that are still worth taking."""
+    state = likelihood.evaluate(vector)
+    for attempt in range(_POLISHES + 1):
+        near = _Quadratic.at(likelihood, vector, state, box)
+        if not polish or attempt == _POLISHES:
             break
-        better = _step(likelihood, vector, state, free, step, box)
+        concave = (near.values > 0).all()
+        better = None if concave else _end_of_ridge(likelihood, vector, state, near, box)
+        if better is None and near.remaining >= _NOT_WORTH_A_STEP:
+            better = _newton_step(likelihood, vector, state, near, box)
         if better is None:
             break
         vector, state = better
-        if remaining < 1e-5:
+        if concave and near.remaining < _LAST_STEP:
             break
-
-    spread = None
-    if (values > 0).all():
-        spread = np.vstack([np.eye(len(vector))[:, free], drift]) @ (axes / np.sqrt(values))
-        if state.mean_information is not None:
-            of_means = np.linalg.inv(np.linalg.cholesky(state.mean_information)).T
-            spread = np.hstack([spread, np.vstack([np.zeros((len(vector), len(of_means))), of_means])])
-    return Curvature(vector, state, spread, remaining < 1e-3)
+    return Curvature(vector, state, near.spread(len(vector), state.mean_information), near.remaining < _CONVERGED)
 
 
-def _step(
-    likelihood: Likelihood, vector: Array, state: State, free: Indices, step: Array, box: Box
+def _newton_step(
+    likelihood: Likelihood, vector: Array, state: State, near: _Quadratic, box: Box
 ) -> tuple[Array, State] | None:
-    for length in np.array([1, 0.3, 0.1]) * min(1, 2 / np.abs(step).max()):
+    for length in np.array([1, 0.3, 0.1]) * min(1, _LONGEST_STEP / np.abs(near.step).max()):
         moved = vector.copy()
-        moved[free] += length * step
+        moved[near.free] += length * near.step
         moved = np.clip(moved, box.low, box.high)
         try:
             reached = likelihood.evaluate(moved)
@@ -132,4 +166,29 @@ def _step(
             continue
         if reached.log_likelihood > state.log_likelihood:
             return moved, reached
+    return None
+
+
+def _end_of_ridge(
+    likelihood: Likelihood, vector: Array, state: State, near: _Quadratic, box: Box
+) -> tuple[Array, State] | None:
+    """Where two variances trade off, the maximum lies where one of them is zero, and a search stalls on the way.
+
+    A ridge along which a slope moves is left alone: its end would give that slope a precision that it lacks.
+    """
+    ridge, concave = np.zeros(len(vector)), near.values > 0
+    ridge[near.free] = near.axes[:, 0]
+    of_slopes = near.axes[np.isin(near.free, likelihood.layout.slopes)]
+    if (np.abs(of_slopes[:, 0]) > np.sqrt(of_slopes[:, concave] ** 2 @ (1 / near.values[concave])) / 2).any():
+        return None
+    ends = [index for index in near.free if box.low[index] == 0 and abs(ridge[index]) > _PART_OF_RIDGE]
+    for index in sorted(ends, key=lambda index: vector[index] / abs(ridge[index])):
+        moved, held = vector.copy(), np.arange(len(vector)) == index
+        moved[index] = 0.0
+        try:
+            reached = climb(likelihood, moved, box.holding(moved, held))
+        except NumericalError:
+            continue
+        if reached.log_likelihood > state.log_likelihood - _LAST_STEP:
+            return reached.vector, likelihood.evaluate(reached.vector)
     return None

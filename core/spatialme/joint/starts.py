@@ -7,12 +7,11 @@ import numpy as np
 from spatialme.joint.fields import from_variance
 from spatialme.joint.model import JointModel
 from spatialme.joint.observations import Observations
-from spatialme.numerics import Array, Indices, independent_columns
+from spatialme.numerics import Array, independent_columns
 from spatialme.problem.areas import group_means
 from spatialme.regression import count_regression
 from spatialme.regression.least_squares import least_squares
-from spatialme.regression.profile import Components, Fixed, Profile, valleys
-from spatialme.regression.stack import Stack
+from spatialme.regression.profile import Components, Profile, valleys
 
 _SEVERAL_STARTS_PLACES = 5000
 # However much noise is known, a nugget starts with this share of what its profile found.
@@ -30,37 +29,10 @@ class _Surface:
     def deviances(self) -> Array:
         return self.profile.coarse(self.contrast)
 
-    def best(self, row: int | None = None) -> Components:
-        """At the grid's theta number `row`, or at the best."""
-        deviances = self.deviances
-        row = int(deviances.min(axis=1).argmin()) if row is None else row
-        at = self.profile.components(self.profile.grid[row, deviances[row].argmin()])
+    def best(self, row: int) -> Components:
+        """At the grid's theta number `row`."""
+        at = self.profile.components(self.profile.grid[row, self.deviances[row].argmin()])
         return at.scaled(self.profile.best_scale(self.contrast, at, rough=True))
-
-
-def _design_at(data: Observations, seen: Indices) -> Array:
-    design = data.covariate_design[seen]
-    return np.asarray(design[:, np.r_[True, independent_columns(design[:, 1:])]])
-
-
-def _profile(model: JointModel, seen: Indices, responses: Array, theta: float | None) -> Profile:
-    structure = model.structure if len(seen) == model.structure.n else model.structure.restricted(seen)
-    return Profile(structure, Stack(_design_at(model.observations, seen), responses[seen]), False, Fixed(theta))
-
-
-def _filled_covariates(model: JointModel) -> Array:
-    """Each place's W, kriged where it was not measured."""
-    data, structure = model.observations, model.structure
-    filled = np.zeros((structure.n, data.m - 1))
-    for k, (seen, measurements) in enumerate(zip(data.places_of[1:], data.measurements, strict=True)):
-        filled[seen, k] = values = data.values[measurements]
-        if len(seen) < structure.n:
-            at = _Surface(_profile(model, seen, filled[:, [k]], None), np.ones(1)).best()
-            trend = data.covariate_design @ np.linalg.lstsq(data.covariate_design[seen], values)[0]
-            noise, residuals = np.full(len(seen), at.nugget), (values - trend[seen])[:, None]
-            filled[:, k] = trend + structure.krige(at.theta, at.spatial_variance, seen, noise, residuals)[0][:, 0]
-            filled[seen, k] = values
-    return filled
 
 
 @dataclass(frozen=True)
@@ -99,7 +71,7 @@ def _outcome(data: Observations, covariates: Array) -> _Outcome:
 def _moment_estimates(data: Observations, fields: Array, errors: Array) -> Array:
     """The matrix that takes (outcome, W) to roughly independent fields: its first row is (1, -b)."""
     seen = data.outcome_places
-    residuals = least_squares(_design_at(data, seen), fields[seen])[2]
+    residuals = least_squares(data.covariate_design_at(seen), fields[seen])[2]
     covariance = residuals.T @ residuals / len(seen)
     reliable = np.minimum(errors, 0.5 * np.linalg.eigvalsh(covariance[1:, 1:]).min(initial=np.inf))
     transform = np.eye(data.m)
@@ -114,7 +86,7 @@ def _surfaces(model: JointModel, fields: Array, transform: Array) -> list[_Surfa
     for j, seen in enumerate([data.outcome_places, *data.places_of[1:]]):
         theta = model.fixed[0 if model.shared else min(j, 1)].theta
         if (key := (theta, seen.tobytes())) not in profiles:
-            profiles[key] = _profile(model, seen, fields, theta)
+            profiles[key] = model.profile(seen, fields, theta)
         surfaces.append(_Surface(profiles[key], transform[j]))
     return surfaces
 
@@ -132,7 +104,7 @@ def _promising_thetas(model: JointModel, surfaces: list[_Surface]) -> list[tuple
 def starts(model: JointModel) -> list[Array]:
     """For counts, this also sets where the first search for the mode begins."""
     data, layout = model.observations, model.layout
-    covariates = _filled_covariates(model)
+    covariates = np.array([each.values for each in model.kriged]).reshape(layout.p, model.structure.n).T
     outcome = _outcome(data, covariates)
     detrended = outcome.linear - data.outcome_design @ np.linalg.lstsq(data.outcome_design, outcome.linear)[0]
     fields = np.column_stack([group_means(data.places_of[0], len(covariates), detrended, outcome.weights), covariates])

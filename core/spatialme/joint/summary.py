@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialme.errors import NumericalError, listing, not_identified
-from spatialme.joint import predictions
+from spatialme.errors import NumericalError, not_identified
+from spatialme.joint import identification, predictions
 from spatialme.joint.em import run_em
 from spatialme.joint.model import JointModel
 from spatialme.joint.parameters import Natural, natural_spread, parameters_of
@@ -13,13 +13,9 @@ from spatialme.joint.search import Curvature, climb, curvature
 from spatialme.joint.starts import starts
 from spatialme.numerics import Array
 from spatialme.regression import covariance
-from spatialme.regression.estimate import Estimate, coefficient_table, per_term, weak
+from spatialme.regression.estimate import Estimate, coefficient_table, per_term
 from spatialme.regression.profile import Components
-from spatialme.results.base import Notice
 from spatialme.results.fit import Diagnostics
-
-_LOWEST_RELIABILITY = 0.02
-_LOW_RELIABILITY = 0.2
 
 
 @dataclass(frozen=True)
@@ -39,9 +35,10 @@ def _maximise(model: JointModel, use_em: bool) -> _Maximum:
 
 
 def estimate(model: JointModel, use_em: bool = False) -> Estimate:
+    warnings = identification.check_reach(model)
     data, maximum = model.observations, _maximise(model, use_em)
     found = maximum.found
-    warnings = _check_identified(model, found) + _monitor_warnings(model)
+    warnings += identification.check_reliability(model, found.state)
     point_spread = _require_curvature(model, found)
     values, spread = Natural.at(model, found.point), natural_spread(model, found.point, point_spread)
     errors = values.shaped_like(np.where(spread.any(axis=1), np.linalg.norm(spread, axis=1), np.nan))
@@ -97,49 +94,3 @@ def _diagnostics(model: JointModel, maximum: _Maximum, fields: list[Components],
             data.problem, map(covariance.spatial_share, fields[1:], noises[1:], observed)
         )
     return diagnostics
-
-
-def _check_identified(model: JointModel, found: Curvature) -> list[Notice]:
-    """Judge each covariate by how much of its variation, beyond the other covariates, is left as true."""
-    data, notices = model.observations, []
-    true = predictions.place_vectors(model, found.state)[1:-1].T
-    observed = true.copy()
-    for k, measurements in enumerate(data.measurements):
-        observed[data.places_of[k + 1], k] = data.values[measurements]
-    for k, seen in enumerate(data.places_of[1:]):
-        term, whole = data.problem.noisy_terms[k], _own_spread(data.covariate_design[seen], observed[seen], k)
-        kept = _own_spread(data.covariate_design[seen], true[seen], k)
-        if kept < _LOWEST_RELIABILITY * whole:
-            raise not_identified(
-                f"With the error variance given, '{term}' has no true variation left beyond the other covariates. "
-                "Check that it is a variance, in the column's own units."
-            )
-        reached = _own_spread(data.covariate_design[data.outcome_places], true[data.outcome_places], k)
-        if reached < _LOWEST_RELIABILITY * whole:
-            raise not_identified(
-                f"The measurements of '{term}' say nothing of its values where there are outcomes: it has too little "
-                "spatial correlation over those distances. Add measurements at or near those places."
-            )
-        if kept < _LOW_RELIABILITY * whole:
-            notices.append(weak(f"Most of the variation in '{term}' is error, so the slope is unreliable."))
-        elif reached < _LOW_RELIABILITY * whole:
-            notices.append(weak(f"'{term}' is poorly predicted where there are outcomes, so the slope is unreliable."))
-    return notices
-
-
-def _own_spread(design: Array, values: Array, k: int) -> float:
-    centred = values - values.mean(axis=0)
-    others = np.hstack([design, np.delete(centred / (centred.std(axis=0) + 1e-300), k, axis=1)])
-    return float(np.std(centred[:, k] - others @ np.linalg.lstsq(others, centred[:, k], rcond=1e-8)[0]))
-
-
-def _monitor_warnings(model: JointModel) -> list[Notice]:
-    data = model.observations
-    if not (model.layout.p and len(data.unknown_at_monitors)):
-        return []
-    terms = [f"'{data.problem.exact_terms[column]}'" for column in data.unknown_at_monitors]
-    message = (
-        f"Some measured places lack {listing(terms, len(terms))}, so the true covariate is taken to be unrelated to "
-        "that, apart from its spatial pattern. If it is known at those places, fill it in."
-    )
-    return [Notice(code="covariate_unknown_at_monitors", message=message)]

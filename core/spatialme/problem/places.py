@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from spatialme.errors import invalid
+from spatialme.errors import InputError, invalid
 from spatialme.numerics import Array, Indices, Mask, starts_run
 from spatialme.problem import locations, neighbours
 from spatialme.problem.areas import Areas, group_means
@@ -19,6 +19,7 @@ from spatialme.problem.neighbours import Graph
 from spatialme.requests.data import Geography
 from spatialme.results.base import Notice
 
+_FEWEST_AREAS = 3
 T = TypeVar("T", bound=np.generic)
 
 
@@ -146,6 +147,8 @@ class PlaceReader:
         areas, place = self.areas.of_row[rows], np.arange(len(rows))
         if self.areas.grouped:
             areas, place = np.unique(areas, return_inverse=True)
+        if len(areas) < _FEWEST_AREAS:
+            raise InputError("too_few_rows", f"Too few areas: at least {_FEWEST_AREAS} are needed. Check `area`.")
         tie_breaks = [values[rows] for values in tie_breaks]
         points = projection = None
         warnings: list[Notice] = []

@@ -26,6 +26,9 @@ from spatialme.spatial.structure import Factor, Structure, not_positive_definite
 from spatialme.spatial.unlinked import Unlinked
 
 TIGHT = 1e-3
+# Likelihood ratio statistics for a spatial effect: the 5% point on a boundary, and a comfortable margin.
+SOME_EVIDENCE = 2.71
+CLEAR_EVIDENCE = 10.0
 _LOG_BOUNDS = (-24.0, 14.0)
 _RATIO_STARTS = np.array([-4.0, -1.2, 0.7, 2.8])
 # Starts whose deviance is this close to the best may belong to a better optimum.

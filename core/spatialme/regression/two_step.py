@@ -11,14 +11,11 @@ from spatialme.numerics import Array
 from spatialme.problem.problem import Problem
 from spatialme.regression import covariance
 from spatialme.regression.estimate import Estimate, RowValues, coefficient_table, not_applicable, per_term, weak
-from spatialme.regression.profile import ProfileFit
+from spatialme.regression.profile import CLEAR_EVIDENCE, SOME_EVIDENCE, ProfileFit
 from spatialme.requests.methods import TwoStep
 from spatialme.results.base import Notice
 from spatialme.results.fit import Parameter
 
-# Likelihood ratio statistics for W's spatial effect: the 5% point on a boundary, and a comfortable margin.
-_SOME_EVIDENCE = 2.71
-_CLEAR_EVIDENCE = 10.0
 _LOWEST_RELIABILITY = 0.05
 _LOW_RELIABILITY = 0.25
 
@@ -100,7 +97,7 @@ def require_reliability(problem: Problem, reliability: float) -> None:
 def estimate(problem: Problem, options: TwoStep, correct: Callable[[Problem, CovariateModel], Correction]) -> Estimate:
     term, known = problem.noisy_terms[0], problem.errors[0]
     model = covariate_model(problem, options)
-    if model.estimated and model.fit.spatial_evidence < _SOME_EVIDENCE:
+    if model.estimated and model.fit.spatial_evidence < SOME_EVIDENCE:
         raise not_identified(
             f"'{term}' shows no clear spatial correlation, so its true values cannot be told from its errors. "
             "Give its error variance, or run a sensitivity analysis."
@@ -148,7 +145,7 @@ def _covariate_parameters(
 
 def _warnings(term: str, model: CovariateModel, reliability: float) -> list[Notice]:
     notices = []
-    if reliability < _LOW_RELIABILITY or (model.estimated and model.fit.spatial_evidence < _CLEAR_EVIDENCE):
+    if reliability < _LOW_RELIABILITY or (model.estimated and model.fit.spatial_evidence < CLEAR_EVIDENCE):
         notices.append(weak(f"The true part of '{term}' is hard to tell from its error, so the slope is unreliable."))
     if model.estimated:
         message = (
