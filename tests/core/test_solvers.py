@@ -94,7 +94,7 @@ def test_part_of_a_map_is_factorised_and_kriged_as_its_dense_matrix(kind, nugget
     means, variances = structure.krige(-1.0, 2.0, seen, noise, right)
     assert factor.log_determinant == pytest.approx(-np.linalg.slogdet(inverse)[1], abs=1e-8)
     assert factor.solve(right) == pytest.approx(inverse @ right, abs=1e-8)
-    assert factor.product_diagonal(factor) == pytest.approx(np.diag(inverse @ inverse))
+    assert factor.product_diagonal(right[:, 0], factor) == pytest.approx(np.diag(inverse * right[:, 0] @ inverse))
     assert means == pytest.approx(prior[:, seen] @ inverse @ right, abs=1e-6)
     assert variances == pytest.approx(np.diag(prior - prior[:, seen] @ inverse @ prior[seen]), abs=1e-6)
 
@@ -106,7 +106,7 @@ def test_diagonals_and_draws_match_the_dense_matrix(kind):
         structure = Vecchia(POINTS, EXPONENTIAL, neighbours=N - 1)
     first, second = (np.linalg.inv(v * matrix_at(theta) + 0.4 * np.eye(N)) for theta, v in ((-1.0, 1), (-2.0, 3)))
     factor = structure.factor(-1.0, 1.0, 0.4)
-    diagonal, product = factor.inverse_diagonal(), factor.product_diagonal(structure.factor(-2.0, 3.0, 0.4))
+    diagonal, product = factor.inverse_diagonal(), factor.product_diagonal(np.ones(N), structure.factor(-2.0, 3.0, 0.4))
     root = structure.draw(-1.0, np.eye(N))
     assert factor.log_determinant == pytest.approx(-np.linalg.slogdet(first)[1])
     assert diagonal == pytest.approx(np.diag(first))

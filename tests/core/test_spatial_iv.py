@@ -53,6 +53,29 @@ def test_it_matches_the_literal_definition(areal):
     assert norm.isf(row.p_value / 2) == pytest.approx(abs(at(0)[0]), abs=0.01)
 
 
+def test_with_weights_it_matches_the_literal_definition():
+    data = simulated(n=100, covariate_range=20, range=10, slope=0.7, population_spread=1, row_variance=0.5)
+    fit = fit_one(data, "spatial_iv", weights="population")
+    y, w, exact = data["outcome"], data["w"], np.ones((100, 1))
+
+    def noise(prefix, nugget):
+        rows = fit.parameter(f"{prefix}row_variance").estimate * data["population"].mean() / data["population"]
+        return fit.parameter(prefix + nugget).estimate + rows
+
+    def projection(prefix, nugget):
+        shape = dense.exponential(data, fit.parameter(f"{prefix}range").estimate)
+        spatial = fit.parameter(f"{prefix}spatial_variance").estimate * shape
+        return dense.projection(spatial + np.diag(noise(prefix, nugget)), exact)
+
+    p, v = projection("", "residual_variance"), w - w.mean()
+    rough = noise("covariate_", "nugget")[:, None] * projection("covariate_", "nugget")
+    z = np.diag(p @ rough) / np.diag(p) * v - rough @ v
+    row = fit.coefficient("w")
+    assert (row.estimate, row.se) == pytest.approx(
+        (z @ p @ y / (z @ p @ w), np.sqrt(z @ p @ z) / abs(z @ p @ w)), rel=1e-4
+    )
+
+
 def test_the_covariates_origin_does_not_matter():
     data = simulated("unequal_error")
     shifted = fit_one(data | {"w": data["w"] + 1000}, "spatial_iv")

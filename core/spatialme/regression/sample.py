@@ -39,8 +39,9 @@ class Sample:
         rows = problem.complete
         seen, place = np.unique(problem.places.of_row[rows], return_inverse=True)
         precisions = np.ones(len(rows)) if problem.precisions is None else problem.precisions[rows]
-        noise = RowNoise(place, precisions / precisions.mean()) if rows_have_own_noise(problem, rows) else None
-        return cls(rows, seen, noise, None if problem.outcome_variances is None else 1 / precisions.mean(), whole)
+        known = None if problem.outcome_variances is None else 1 / precisions.mean()
+        noise = RowNoise(place, precisions * (known or 1)) if rows_have_own_noise(problem, rows) else None
+        return cls(rows, seen, noise, known, whole)
 
     @cached_property
     def structure(self) -> Structure:

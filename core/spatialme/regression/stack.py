@@ -15,7 +15,7 @@ from spatialme.problem.areas import group_means
 
 @dataclass(frozen=True, eq=False)
 class RowNoise:
-    """Each row's `place`, numbered from 0 without gaps, and its weight. The weights average 1."""
+    """Each row's `place`, numbered from 0 without gaps, and its weight. The weights average about 1."""
 
     place: Indices
     weights: Array

@@ -236,8 +236,8 @@ class CarFactor(Factor):
     def _probed(self) -> Array:
         return self.solve(self._structure.probes())
 
-    def product_diagonal(self, other: Factor) -> Array:
+    def product_diagonal(self, middle: Array, other: Factor) -> Array:
         assert isinstance(other, CarFactor)
         if self._n <= _EXACT_PROBES:
-            return row_dots(self._probed, other._probed)
-        return row_dots(self._structure.probes(), self.solve(other._probed))
+            return row_dots(self._probed * middle, other._probed)
+        return row_dots(self._structure.probes(), self.solve(middle[:, None] * other._probed))

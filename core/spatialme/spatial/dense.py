@@ -45,16 +45,16 @@ def _upper_inverse(root: Array) -> Array:
 
 
 @compiled
-def _product_diagonal(first: Array, second: Array) -> Array:
-    """diag(first @ second), for symmetric matrices of which only the upper triangles are stored."""
+def _product_diagonal(first: Array, middle: Array, second: Array) -> Array:
+    """diag(first diag(middle) second), for symmetric matrices of which only the upper triangles are stored."""
     n = len(first)
     out = np.zeros(n)
     for i in range(n):
-        a, b, rest = first[i, i + 1 :], second[i, i + 1 :], out[i + 1 :]
-        total = first[i, i] * second[i, i]
+        a, b, scales, rest = first[i, i + 1 :], second[i, i + 1 :], middle[i + 1 :], out[i + 1 :]
+        total = first[i, i] * middle[i] * second[i, i]
         for j in range(len(a)):
-            total += a[j] * b[j]
-            rest[j] += a[j] * b[j]
+            total += a[j] * scales[j] * b[j]
+            rest[j] += a[j] * middle[i] * b[j]
         out[i] += total
     return out
 
@@ -141,9 +141,9 @@ class DenseFactor(Factor):
     def inverse_diagonal(self) -> Array:
         return self._inverse.diagonal()
 
-    def product_diagonal(self, other: Factor) -> Array:
+    def product_diagonal(self, middle: Array, other: Factor) -> Array:
         assert isinstance(other, DenseFactor)
-        return _product_diagonal(self._inverse, other._inverse)
+        return _product_diagonal(self._inverse, middle, other._inverse)
 
 
 @compiled

@@ -37,8 +37,8 @@ class Factor(ABC):
         """diag(S^-1)."""
 
     @abstractmethod
-    def product_diagonal(self, other: "Factor") -> Array:
-        """diag(S^-1 T^-1), where `other` factorises T on the same structure."""
+    def product_diagonal(self, middle: Array, other: "Factor") -> Array:
+        """diag(S^-1 diag(middle) T^-1), where `other` factorises T on the same structure."""
 
 
 class Structure(ABC):

@@ -52,8 +52,8 @@ class DiagonalFactor(Factor):
     def inverse_diagonal(self) -> Array:
         return self._inverse
 
-    def product_diagonal(self, other: Factor) -> Array:
-        return self._inverse * other.inverse_diagonal()
+    def product_diagonal(self, middle: Array, other: Factor) -> Array:
+        return self._inverse * middle * other.inverse_diagonal()
 
 
 class _Uncoupled(Coupling):

@@ -113,8 +113,10 @@ def _unwhiten(order: Indices, sets: Indices, weights: Array, noise: Array) -> Ar
 
 
 @compiled
-def _product_diagonal(sets: Indices, starts: Indices, entries: Indices, first: Array, second: Array) -> Array:
-    """diag(U'U V'V): row i of both products is summed over the sets that contain i, then dotted."""
+def _product_diagonal(
+    sets: Indices, starts: Indices, entries: Indices, first: Array, middle: Array, second: Array
+) -> Array:
+    """diag(U'U diag(middle) V'V): row i of both products is summed over the sets that contain i, then dotted."""
     n, size = sets.shape
     rows, out = np.zeros((n, 2)), np.zeros(n)
     for i in range(n):
@@ -127,7 +129,7 @@ def _product_diagonal(sets: Indices, starts: Indices, entries: Indices, first: A
         total = 0.0
         for entry in entries[starts[i] : starts[i + 1]]:
             for j in sets[entry // size]:
-                total += rows[j, 0] * rows[j, 1]
+                total += rows[j, 0] * middle[j] * rows[j, 1]
                 rows[j, 0] = rows[j, 1] = 0.0
         out[i] = total
     return out
@@ -216,6 +218,8 @@ class VecchiaFactor(Factor):
     def inverse_diagonal(self) -> Array:
         return np.bincount(self._structure.pattern[0], self.weights.ravel() ** 2).astype(float)
 
-    def product_diagonal(self, other: Factor) -> Array:
+    def product_diagonal(self, middle: Array, other: Factor) -> Array:
         assert isinstance(other, VecchiaFactor)
-        return _product_diagonal(self._structure.sets, *self._structure.memberships, self.weights, other.weights)
+        return _product_diagonal(
+            self._structure.sets, *self._structure.memberships, self.weights, middle, other.weights
+        )

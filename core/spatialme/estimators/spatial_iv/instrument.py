@@ -4,7 +4,8 @@ For a covariance S and exact design H, proj(S) = S^-1 - S^-1 H (H'S^-1 H)^-1 H'S
 
 1. Q_k is proj of the REML fit to covariate W_k, and V_k is W_k's least-squares residual on H.
 2. At trial slopes c, r = Y - W c, and P is proj of the REML fit to r.
-3. z_k = d * V_k - Q_k V_k, with d_i = (P Q_k)_ii / P_ii, so that z_k'P r has no term in V_ki r_i.
+3. z_k = d * V_k - B Q_k V_k, with d_i = (P B Q_k)_ii / P_ii, so that z_k'P r has no term in V_ki r_i. B is diagonal,
+   and is I unless the places have unequal weights.
 4. z'P r then has mean 0 at the true slopes, and variance z'P z.
 """
 
@@ -36,11 +37,11 @@ class Projection:
     def __call__(self, right: Array) -> Array:
         return self.factor.solve(right) - self.low_rank @ (self.low_rank.T @ right)
 
-    def leverage_ratio(self, other: "Projection") -> Array:
-        """diag(P Q) / diag(P), where this is P."""
-        a, b = self.low_rank, other.low_rank
-        inverse, product = self.factor.inverse_diagonal(), self.factor.product_diagonal(other.factor)
-        product = product - row_dots(self.factor.solve(b), b) - row_dots(a, other(a))
+    def leverage_ratio(self, scales: Array, other: "Projection") -> Array:
+        """diag(P diag(scales) Q) / diag(P), where this is P."""
+        a, b, middle = self.low_rank, other.low_rank, scales[:, None]
+        inverse, product = self.factor.inverse_diagonal(), self.factor.product_diagonal(scales, other.factor)
+        product = product - row_dots(self.factor.solve(middle * b), b) - row_dots(a, other(middle * a))
         diagonal = inverse - row_dots(a, a)
         # A row that the design fits exactly has a zero row in P, so its d does not matter.
         return np.asarray(np.divide(product, diagonal, out=np.zeros(len(a)), where=diagonal > 1e-9 * inverse))
@@ -89,6 +90,15 @@ class Moments:
         return share * (freedom - len(self.gram)) / max(1 - share, 1e-12)
 
 
+def _noise_shape(fit: ProfileFit) -> Array:
+    """B: W's independent variances, up to a factor, so that V - B Q V is its smooth.
+
+    Unscaled, Q V is largest where a place's weight is, and the instrument would be as rough as the weights.
+    """
+    at = fit.shape
+    return np.ones(fit.profile.stack.places) * (at.nugget + fit.profile.row_noise(at) if at.row_variance else 1.0)
+
+
 class Instrument:
     """`stack` has one row per place, and the responses [W, Y]. `terms` name the columns of W."""
 
@@ -105,7 +115,10 @@ class Instrument:
                     "Give its error variance and use `joint_ml`."
                 )
         self._projections = [Projection(fit) for fit in self.covariate_fits]
-        self._projected = np.hstack([project(self.data[:, [k]]) for k, project in enumerate(self._projections)])
+        self._scales = [_noise_shape(fit) for fit in self.covariate_fits]
+        self._projected = np.column_stack(
+            [self._scales[k] * project(self.data[:, [k]])[:, 0] for k, project in enumerate(self._projections)]
+        )
 
     def at(self, contrast: Array, tolerance: float = LOOSE) -> Moments:
         """Refit P to r = D @ contrast."""
@@ -114,7 +127,7 @@ class Instrument:
     def under(self, fit: ProfileFit) -> Moments:
         own = [project for project, other in zip(self._projections, self.covariate_fits, strict=True) if other is fit]
         project = own[0] if own else Projection(fit)
-        ratios = np.column_stack([project.leverage_ratio(other) for other in self._projections])
+        ratios = np.column_stack(list(map(project.leverage_ratio, self._scales, self._projections)))
         instruments = ratios * self.data[:, : self.p] - self._projected
         both = np.hstack([instruments / np.linalg.norm(instruments, axis=0), self.data])
         products, p = both.T @ project(both), self.p
