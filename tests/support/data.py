@@ -53,3 +53,9 @@ def codes(holder):
 
 def numbers(fit):
     return [value for row in fit.coefficients for value in (row.estimate, row.se, row.ci_low, row.ci_high)]
+
+
+def case(name, **changes):
+    """Fit one of the model cases, with changes to its request."""
+    folder = ROOT / "tests" / "cases" / "models"
+    return spatialme.fit(folder / f"{name}.csv", **json.loads((folder / f"{name}.json").read_text()) | changes)

@@ -20,7 +20,36 @@ def error(**fields):
 
 
 SQUARE = [[0, 0], [0, 70], [70, 0], [70, 70], [30, 40]]
+AREAS = DATA | {"a": [row // 2 for row in range(60)]}
+PAIRED = AREAS | {"w": [DATA["w"][row - row % 2] for row in range(60)]}
 REFUSALS = {
+    "measurement varies in its area": (AREAS, {"area": "a"}, "varies_within_area", "`repeats`"),
+    "one area": (DATA | {"a": [1] * 60}, {"area": "a", "error_prone": []}, "too_few_rows", "Too few areas"),
+    "spline with areas": (PAIRED, {"area": "a", "methods": ["gam"]}, "method_not_applicable", "`area`. Use"),
+    "two steps with weights": (DATA, {"weights": "x", "methods": ["moments"]}, "method_not_applicable", "`weights`"),
+    "spline with gaps": (
+        changed("w", 3, None),
+        {"incomplete": "keep", "methods": ["semiparametric"]},
+        "method_not_applicable",
+        "`incomplete: keep`",
+    ),
+    "zero weight": (changed("w_se", 9, 0), {"weights": "w_se"}, "invalid_weight", "row 9"),
+    "zero outcome error": (changed("w_se", 9, 0), {"outcome_se": "w_se"}, "invalid_error", "row 9"),
+    "weights and errors": (DATA, {"weights": "x", "outcome_se": "x"}, "invalid_request", "not both"),
+    "weighted counts": (COUNTS, POISSON | {"weights": "e"}, "invalid_request", "Gaussian"),
+    "counts without trials": (COUNTS, {"family": "binomial"}, "invalid_count", "`trials`"),
+    "no complete row": (
+        DATA | {"w": DATA["w"][:30] + [None] * 30, "outcome": [None] * 30 + DATA["outcome"][30:]},
+        {},
+        "too_few_rows",
+        "`incomplete: keep`",
+    ),
+    "range without a map": (
+        DATA,
+        error(variance=0.1) | {"location": None, "methods": [{"name": "joint_ml", "range": 3}]},
+        "method_not_applicable",
+        "`range` needs",
+    ),
     "missing column": (DATA, {"outcome": "outcom"}, "unknown_column", "closest are: outcome"),
     "text in a number column": (changed("w", 7, "high"), {}, "not_a_number", "row 7"),
     "suppressed covariate": (changed("w_true", 3, "<5"), {"covariates": ["w_true"]}, "not_a_number", "suppressed"),
