@@ -3,7 +3,9 @@
 import hashlib
 import json
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import spatialme
 from benchmarks.validation.studies import Run
@@ -11,14 +13,20 @@ from benchmarks.validation.studies import Run
 CACHE = Path(".validation_cache")
 
 
-def result_of(run: Run) -> spatialme.SimulationResult:
-    path = (
-        CACHE / f"{run.study}-{hashlib.sha256(json.dumps(run.request, sort_keys=True).encode()).hexdigest()[:16]}.json"
-    )
+def cached(study: str, key: Any, compute: Callable[[], Any]) -> Any:
+    """`key` names all that the result depends on, and both are plain JSON."""
+    path = CACHE / f"{study}-{hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()[:16]}.json"
     if not path.exists():
         started = time.perf_counter()
-        result = spatialme.simulate(**run.request)
+        text = json.dumps(compute())
         CACHE.mkdir(exist_ok=True)
-        path.write_text(result.model_dump_json())
-        print(f"{run.study}, {run.design}: {time.perf_counter() - started:.0f} s\n{result}\n", flush=True)
-    return spatialme.SimulationResult.model_validate_json(path.read_text())
+        # Renamed into place, so that an interrupted run leaves no half file.
+        path.with_suffix(".part").write_text(text)
+        path.with_suffix(".part").rename(path)
+        print(f"{path.name}: {time.perf_counter() - started:.0f} s", flush=True)
+    return json.loads(path.read_text())
+
+
+def result_of(run: Run) -> spatialme.SimulationResult:
+    stored = cached(run.study, run.request, lambda: spatialme.simulate(**run.request).model_dump(mode="json"))
+    return spatialme.SimulationResult.model_validate(stored)
