@@ -62,9 +62,9 @@ def test_joint_ml_has_the_stacked_likelihood_and_its_conditional_means(feature, 
     mean, covariance = model.posterior()
     of_x = 100 + model.place
     assert rows["estimated_w"].to_numpy() == pytest.approx(mean[of_x], abs=1e-6)
-    excess = rows["estimated_w_se"].to_numpy() ** 2 - covariance.diagonal()[of_x]
-    assert excess.min() > -1e-7
-    assert feature == "monitors" or 0 < excess.mean() < 0.2 * covariance.diagonal()[of_x].mean()
+    # The parameters are uncertain too, most of all where no place has both an outcome and a measurement.
+    ratio = np.mean(rows["estimated_w_se"].to_numpy() ** 2) / covariance.diagonal()[of_x].mean()
+    assert 1 < ratio < (4 if feature == "monitors" else 1.5)
     if {"area", "weights", "outcome_se"} & request.keys():
         assert rows["fitted"].to_numpy() == pytest.approx(model.row_offsets + model.row_loadings @ mean, abs=1e-6)
 

@@ -71,6 +71,7 @@ class Layout:
         self.spatial, self.nuggets = self._next(self.m), self._next(self.m)
         self.spatial_links, self.nugget_links = self._next(pairs), self._next(pairs)
         self.log_errors, self.row_variance, self.means = self._next(p), self._next(1), self._next(mean_count)
+        self.variances: Indices = np.r_[self.spatial, self.nuggets, self.row_variance]
         self.theta_of_field = np.minimum(np.arange(self.m), len(self.thetas) - 1)
         rows, columns = np.tril_indices(p, -1)
         self.below = (rows + 1, columns + 1)

@@ -57,10 +57,9 @@ class State:
 
 
 class Likelihood:
-    def __init__(self, observations: Observations, solver: Solver, shared: bool) -> None:
-        self.observations, self.solver = observations, solver
+    def __init__(self, observations: Observations, solver: Solver, layout: Layout) -> None:
+        self.observations, self.solver, self.layout = observations, solver, layout
         counts = observations.counts
-        self.layout = Layout(observations.m - 1, shared, 0 if counts is None else observations.mean_count)
         # The last mode found, from which the next search starts.
         self.eta = np.zeros(0) if counts is None else counts.start()
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from spatialme.joint.covariance import Solver
-from spatialme.joint.fields import from_variance
+from spatialme.joint.fields import Layout, from_variance
 from spatialme.joint.likelihood import Likelihood
 from spatialme.joint.observations import Observations
 from spatialme.numerics import Array, Indices, Mask
@@ -61,8 +61,8 @@ class JointModel:
             (outcome, covariate),
             shared,
         )
-        self.likelihood = Likelihood(observations, Solver(structure, outcome.theta if shared else None), shared)
-        self.layout = self.likelihood.layout
+        self.layout = Layout(observations.m - 1, shared, 0 if observations.counts is None else observations.mean_count)
+        self.likelihood = Likelihood(observations, Solver(structure, outcome.theta if shared else None), self.layout)
         self.box = self._box()
 
     def profile(self, seen: Indices, responses: Array, theta: float | None = None) -> Profile:
@@ -96,8 +96,7 @@ class JointModel:
         layout, data = self.layout, self.observations
         low, high = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
         low[layout.thetas], high[layout.thetas] = self.structure.bounds
-        variances = np.r_[layout.spatial, layout.nuggets, layout.row_variance]
-        low[variances], high[variances] = 0.0, from_variance(_LARGEST_VARIANCE)
+        low[layout.variances], high[layout.variances] = 0.0, from_variance(_LARGEST_VARIANCE)
         low[layout.log_errors], high[layout.log_errors] = -_LARGEST_LOG_ERROR, _LARGEST_LOG_ERROR
 
         def hold(index: int, value: float | Array) -> None:

@@ -1,13 +1,15 @@
 """Each row's true covariates and linear predictor, given all the data.
 
 Their variance is that under the fitted parameters, plus what the parameters' own uncertainty adds by the delta
-method (Kackar & Harville 1984).
+method (Kackar & Harville 1984). Both are taken at the `interior` fit, whose own predictions differ a little from
+those reported; that difference counts as error too.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from spatialme.joint.interior import interior_fit
 from spatialme.joint.likelihood import State
 from spatialme.joint.model import JointModel
 from spatialme.joint.reduction import times_blocks
@@ -67,10 +69,13 @@ def _vector_slopes(model: JointModel, found: Curvature, spread: Array, vectors: 
     return slopes
 
 
-def _standard_errors(model: JointModel, found: Curvature, spread: Array, vectors: Array) -> _Predicted:
+def _standard_errors(model: JointModel, found: Curvature, reported: _Predicted) -> _Predicted:
+    spread, vectors = found.spread, place_vectors(model, found.state)
+    assert spread is not None, "a flat likelihood gives no estimate"
     centre = vars(_predict(model, found.point, vectors))
     variances = {
-        name: np.maximum(values, 0) for name, values in vars(_conditional_variances(model, found.state)).items()
+        name: np.maximum(values, 0) + (centre[name] - getattr(reported, name)) ** 2
+        for name, values in vars(_conditional_variances(model, found.state)).items()
     }
     for direction, slope in zip(spread.T, _vector_slopes(model, found, spread, vectors), strict=True):
         moved = _predict(model, found.point + STEP * direction, vectors + STEP * slope)
@@ -79,13 +84,14 @@ def _standard_errors(model: JointModel, found: Curvature, spread: Array, vectors
     return _Predicted(**{name: np.sqrt(values) for name, values in variances.items()})
 
 
-def row_values(model: JointModel, found: Curvature, spread: Array) -> RowValues:
+def row_values(model: JointModel, found: Curvature) -> RowValues:
     """Where a place has one row and nothing else tells them apart, its nugget counts as that row's own noise."""
     data, state = model.observations, found.state
     problem, by_row = data.problem, data.problem.places.by_row
     vectors = place_vectors(model, state)
     vectors[1:-1, data.without_mean] = np.nan
-    values, errors = _predict(model, found.point, vectors), _standard_errors(model, found, spread, vectors)
+    values = _predict(model, found.point, vectors)
+    errors = _standard_errors(model, interior_fit(model, found), values)
     nugget_is_shared = data.own_noise or len(data.rows) > len(data.outcome_places)
     linear, linear_se = (values.whole, errors.whole) if nugget_is_shared else (values.smooth, errors.smooth)
     effect = data.scales[0] * by_row(vectors[0] if nugget_is_shared else vectors[0] - vectors[-1])

@@ -13,7 +13,10 @@ from spatialme.numerics import Array, Indices
 # For finite differences.
 STEP = 3e-5
 _MOST_ITERATIONS = 500
+_MOST_ASCENTS = 60
 _POLISHES = 6
+# The information of a parameter about which little is known, and the most of a variance that one step may take.
+_FLAT, _STEEPEST_FALL = 0.1, 0.75
 _LONGEST_STEP = 2.0
 # Gains in log-likelihood that a Newton step promises.
 _NOT_WORTH_A_STEP, _LAST_STEP, _CONVERGED = 1e-7, 1e-5, 1e-3
@@ -70,15 +73,44 @@ def climb(likelihood: Likelihood, start: Array, box: Box, gain: float = 1e-7) ->
     return Climb(best.vector, best.log_likelihood, int(result.nit))
 
 
+def ascend(likelihood: Likelihood, start: Array, box: Box, information: Array, gain: float = _LAST_STEP) -> Climb:
+    """BFGS from a guess at the information, which takes a few steps where `climb` takes dozens.
+
+    It is for maxima at which no variance is zero, and stops when the next step promises less than `gain`.
+    """
+    vector, state, variances = start, likelihood.evaluate(start), likelihood.layout.variances
+    gradient, information = likelihood.gradient(vector, state), information + _FLAT * np.eye(len(start))
+    iteration = 0
+    while (iteration := iteration + 1) <= _MOST_ASCENTS:
+        free = np.where(gradient > 0, vector < box.high, vector > box.low)
+        step = np.zeros(len(vector))
+        step[free] = np.linalg.solve(information[np.ix_(free, free)], gradient[free])
+        if gradient @ step / 2 < gain:
+            break
+        falls = np.max(-step[variances] / np.maximum(vector[variances], 1e-300))
+        better = _along(likelihood, vector, state, step / max(1, falls / _STEEPEST_FALL), box)
+        if better is None:
+            break
+        moved, reached = better[0] - vector, likelihood.gradient(*better)
+        change, expected = (gradient - reached) * (box.low < box.high), information @ moved
+        if moved @ change > 0:
+            information += np.outer(change, change) / (moved @ change) - np.outer(expected, expected) / (
+                moved @ expected
+            )
+        (vector, state), gradient = better, reached
+    return Climb(vector, state.log_likelihood, iteration)
+
+
 @dataclass(frozen=True)
 class Curvature:
     """`spread` times its transpose is the covariance of `point`, zero for parameters held fixed or on a boundary.
 
-    It is None if the observed information is not positive definite.
+    It is None if the observed `information`, which is of the vector alone, is not positive definite.
     """
 
     vector: Array
     state: State
+    information: Array
     spread: Array | None
     converged: bool
 
@@ -124,6 +156,10 @@ class _Quadratic:
     def remaining(self) -> float:
         return float(self.gradient @ self.step) / 2
 
+    def information(self, size: int) -> Array:
+        axes = np.eye(size)[:, self.free] @ self.axes
+        return np.asarray(axes * np.abs(self.values) @ axes.T)
+
     def spread(self, size: int, mean_information: Array | None) -> Array | None:
         if not (self.values > 0).all():
             return None
@@ -144,22 +180,25 @@ def curvature(likelihood: Likelihood, vector: Array, box: Box, polish: bool) -> 
         concave = (near.values > 0).all()
         better = None if concave else _end_of_ridge(likelihood, vector, state, near, box)
         if better is None and near.remaining >= _NOT_WORTH_A_STEP:
-            better = _newton_step(likelihood, vector, state, near, box)
+            better = _along(likelihood, vector, state, np.eye(len(vector))[:, near.free] @ near.step, box)
         if better is None:
             break
         vector, state = better
         if concave and near.remaining < _LAST_STEP:
             break
-    return Curvature(vector, state, near.spread(len(vector), state.mean_information), near.remaining < _CONVERGED)
+    return Curvature(
+        vector,
+        state,
+        near.information(len(vector)),
+        near.spread(len(vector), state.mean_information),
+        near.remaining < _CONVERGED,
+    )
 
 
-def _newton_step(
-    likelihood: Likelihood, vector: Array, state: State, near: _Quadratic, box: Box
-) -> tuple[Array, State] | None:
-    for length in np.array([1, 0.3, 0.1]) * min(1, _LONGEST_STEP / np.abs(near.step).max()):
-        moved = vector.copy()
-        moved[near.free] += length * near.step
-        moved = np.clip(moved, box.low, box.high)
+def _along(likelihood: Likelihood, vector: Array, state: State, step: Array, box: Box) -> tuple[Array, State] | None:
+    """The longest of a few fractions of `step` that gains anything."""
+    for length in np.array([1, 0.3, 0.1, 0.01]) * min(1, _LONGEST_STEP / np.abs(step).max()):
+        moved = np.clip(vector + length * step, box.low, box.high)
         try:
             reached = likelihood.evaluate(moved)
         except NumericalError:

@@ -1,0 +1,58 @@
+"""The fit that uncertainty is judged from: one in which no variance is zero.
+
+On a small map, maximum likelihood often puts a variance at zero, and errors taken from there treat it as known to
+be zero. A weak penalty, log(v / (1 + v)) / 2 for each standardised variance v, keeps it off that boundary (after
+Chung et al. 2013). The penalised maximum is the posterior mode of the log variances, under a prior that is flat
+for small standard deviations. It lies within about a standard error of zero, and leaves a clear variance alone.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spatialme.errors import NumericalError
+from spatialme.joint.fields import to_variance, variance_slope
+from spatialme.joint.likelihood import Likelihood, State
+from spatialme.joint.model import Box, JointModel
+from spatialme.joint.search import Curvature, ascend, curvature
+from spatialme.numerics import Array
+
+# Beyond this many places, a variance estimated at zero is too small to matter.
+_SMALL_MAP = 1000
+# On the parameter vector's scale: where a zero variance starts from, and the least that it may reach.
+_FIRST_GUESS, _LEAST = 0.3, 1e-5
+
+
+class Penalised(Likelihood):
+    def __init__(self, model: JointModel) -> None:
+        super().__init__(model.observations, model.likelihood.solver, model.layout)
+        self.eta, box = model.likelihood.eta, model.box
+        self.penalised = self.layout.variances[(box.low < box.high)[self.layout.variances]]
+        low = box.low.copy()
+        low[self.penalised] = _LEAST
+        self.box: Box = replace(box, low=low)
+
+    def evaluate(self, vector: Array) -> State:
+        state, variances = super().evaluate(vector), to_variance(vector[self.penalised])
+        return replace(state, log_likelihood=state.log_likelihood + np.log(variances / (1 + variances)).sum() / 2)
+
+    def gradient(self, vector: Array, state: State) -> Array:
+        gradient, variances = super().gradient(vector, state), to_variance(vector[self.penalised])
+        gradient[self.penalised] += variance_slope(vector[self.penalised]) / (2 * variances * (1 + variances))
+        return gradient
+
+
+def interior_fit(model: JointModel, found: Curvature) -> Curvature:
+    """From the maximum `found`, which stands in where the penalised fit has no clear maximum of its own."""
+    if len(model.observations.outcome_places) > _SMALL_MAP:
+        return found
+    likelihood, start = Penalised(model), found.vector.copy()
+    start[likelihood.penalised] = np.maximum(start[likelihood.penalised], _FIRST_GUESS)
+    guess = np.zeros(len(start))
+    guess[likelihood.penalised] = 1 / start[likelihood.penalised] ** 2
+    try:
+        reached = ascend(likelihood, start, likelihood.box, found.information + np.diag(guess))
+        interior = curvature(likelihood, reached.vector, likelihood.box, polish=False)
+    except (NumericalError, np.linalg.LinAlgError):
+        return found
+    return found if interior.spread is None else interior
