@@ -40,6 +40,10 @@ def resolve(problem: Problem, options: JointMl, limits: Limits) -> JointMl:
     options = covariance.resolve(problem, options, limits, needs_map=False)
     if options.covariance not in (None, "car") and not options.covariate_residual_variance:
         _refuse_exact_twins(problem)
+    chosen = "shared_correlation" in options.model_fields_set or options.given_fields("range", "dependence")
+    if not chosen and len(problem.complete) < len(problem.with_outcome) / 2:
+        # The slope then rests on the covariate's own correlation, which the outcome's must not bend.
+        return options.model_copy(update={"shared_correlation": False})
     return options
 
 

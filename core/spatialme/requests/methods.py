@@ -126,7 +126,7 @@ class JointMl(CovariateCovariance, RowVariance):
 
     name: Literal["joint_ml"] = "joint_ml"
     likelihood: Literal["ml"] = "ml"
-    shared_correlation: bool = True
+    shared_correlation: bool = Field(True, description="Left out, false where most outcomes lack a measurement.")
     algorithm: Literal["direct", "em"] = "direct"
 
     @model_validator(mode="after")
