@@ -119,3 +119,34 @@ def test_a_study_runs_on_the_users_own_map():
     )
     assert on_areas.cells[0].design["covariance"] == "car"
     assert [method.method for method in on_areas.cells[0].methods] == ["ols", "gls", "spatial_iv", "joint_ml"]
+
+
+def test_a_custom_design_takes_a_real_covariate_and_population():
+    table = pl.read_csv(NY)
+    design = {"name": "custom", "location": XY, "covariate": "PCTOWNHOME", "population": "POP8", "rows_per_area": 2}
+    data = spatialme.generate(table, design=design | {"missing_covariate": 0.2}, seed=1)
+    assert data["w_true"].to_list() == np.repeat(table["PCTOWNHOME"], 2).tolist()
+    assert data["w"].null_count() == 2 * round(0.2 * 281)
+    scaled = (data["w_se"] ** 2 * data["population"]).drop_nulls().to_numpy()
+    assert scaled == pytest.approx(0.2 * table["PCTOWNHOME"].var(ddof=0) / (1 / table["POP8"]).mean())
+
+
+@pytest.mark.parametrize(
+    ("design", "fields"),
+    [
+        ({"rows_per_area": 3, "exact_slope": 1}, {"area": "id", "covariates": ["z"]}),
+        ({"population_spread": 1}, {"weights": "population"}),
+        ({"monitors": 0.4}, {"incomplete": "keep"}),
+        ({"missing_covariate": 0.2, "missing_outcome": 0.2}, {"incomplete": "keep"}),
+    ],
+)
+def test_a_study_fits_the_generated_data_with_the_fields_that_they_need(design, fields):
+    design = {"name": "huque2014", "covariate_range": 30} | design
+    study = spatialme.simulate(design=design, methods=["joint_ml"], replicates=1, seed=1).cells[0]["joint_ml"]
+    fit = fit_one(
+        spatialme.generate(design=design, seed=1), "joint_ml", error_prone=[{"column": "w", "se": "w_se"}], **fields
+    )
+    assert [row.mean for row in study.coefficients] == pytest.approx(
+        [row.estimate for row in fit.coefficients], abs=2e-3
+    )
+    assert [row.truth for row in study.coefficients] == [1, 2, 1][: len(fit.coefficients)]

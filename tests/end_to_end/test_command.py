@@ -93,3 +93,13 @@ def test_serve_keeps_results_across_restarts_and_leaves_no_process():
 def test_the_demo_prints_the_table():
     demo = subprocess.run([sys.executable, ROOT / "examples/demo.py"], capture_output=True, text=True, timeout=200)
     assert str(spatialme.fit(NY, **NY_FIT)) in demo.stdout
+
+
+def test_areas_weights_and_gaps_have_flags(tmp_path):
+    settings = ["rows_per_area=2", "population_spread=1", "missing_outcome=0.1"]
+    run("generate", "--design=huque2014", *(f"--set={each}" for each in settings), "--output", tmp_path / "rows.csv")
+    flags = (
+        "--outcome outcome --error-prone w --x x --y y --area id --weights population --incomplete keep --method gls"
+    )
+    result = json.loads(run("fit", tmp_path / "rows.csv", *flags.split(), "--json"))
+    assert (result["n"], result["places"], result["provenance"]["request"]["weights"]) == (200, 100, "population")

@@ -108,3 +108,21 @@ def test_a_key_a_refusal_and_a_cancel(visit):
         expect(page.locator("#job-status")).to_have_text("Cancelled.")
         listing = until(lambda: stack.http.get("/v1/jobs", headers={"Authorization": "Bearer page-key"}).json()["jobs"])
         assert [job["status"] for job in listing] == ["cancelled"]
+
+
+def test_people_in_areas_with_weights_and_gaps(stack, visit, tmp_path):
+    design = {"rows_per_area": 3, "population_spread": 1, "missing_covariate": 0.2, "covariate_range": 20}
+    pl.DataFrame(simulated(n=60, **design)).write_csv(tmp_path / "people.csv")
+    page = visit(stack.url)
+    page.set_input_files("#file", tmp_path / "people.csv")
+    expect(page.locator("[name=outcome]")).to_be_visible()
+    expect(page.locator("[name=weights]")).to_be_hidden()
+    fields = {"area": "id", "weights": "population", "incomplete": "keep"}
+    choices = {"outcome": "outcome", "noisy": "w", "error": "se", "errorColumn": "w_se", "precision": "weights"}
+    for name, value in (choices | {"rows": "area"} | fields).items():
+        page.select_option(f"[name={name}]", value)
+    page.get_by_role("button", name="Run").click()
+    expect(page.frame_locator("#report").locator("main")).to_contain_text("180 rows in 60 areas")
+    assert json.loads(download(page, "Download the result"))["provenance"]["request"].items() >= fields.items()
+    page.select_option("[name=family]", "binary")
+    expect(page.locator("[name=weights]")).to_be_hidden()

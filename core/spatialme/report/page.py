@@ -81,7 +81,7 @@ def _fit(result: FitResult, observations: pl.DataFrame | None) -> _Content:
     noisy = [item["column"] for item in request["error_prone"]]
     terms = noisy or [row.term for row in (leading.coefficients[1:] if leading else [])][:_MOST_TERMS]
     title = wording.outcome_name(request) + (f" and {', '.join(noisy)}" if noisy else "")
-    summary = [f"{result.n} rows were used and {result.dropped_rows} dropped.", *wording.fit_summary(result, terms)]
+    summary = [f"{result.extent} were used and {result.dropped_rows} dropped.", *wording.fit_summary(result, terms)]
     content = _Content(title, summary, result.all_warnings(), {fit.label: fit.method for fit in result.fits})
     if leading and terms:
         content.sections.append(("Naive and corrected slopes", plots.forest(result, terms)))

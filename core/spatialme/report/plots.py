@@ -108,13 +108,15 @@ def forest(result: FitResult, terms: list[str]) -> Picture:
 
 def maps(observations: pl.DataFrame, fit: Fit, terms: list[str]) -> Picture:
     rows = observations.filter(pl.col("label") == fit.label)
+    if "id" in rows.columns:
+        rows = rows.unique("area" if "area" in rows.columns else "id", keep="first", maintain_order=True)
     rows = rows[fixed_sample(rows.height, _MAP_POINTS)]
     layers = []
     for term in terms:
         scale = {"cmap": "viridis", "vmin": rows[f"observed_{term}"].min(), "vmax": rows[f"observed_{term}"].max()}
         layers.append((f"observed_{term}", f"Observed {_short(term, 22)}", scale))
         layers += [(f"estimated_{term}", f"Estimated true {_short(term, 18)}", scale)] * fit.corrected
-    reach = float(np.abs(rows["spatial_effect"].to_numpy()).max()) or 1.0
+    reach = float(np.nanmax(np.abs(rows["spatial_effect"].to_numpy()))) or 1.0
     layers.append(("spatial_effect", "Spatial effect", {"cmap": "coolwarm", "vmin": -reach, "vmax": reach}))
     x, y = rows["x"].to_numpy(), rows["y"].to_numpy()
     figure, axes = _panels(len(layers), 1.0 + 2.8 * float(np.clip(np.ptp(y) / (np.ptp(x) or 1), 0.4, 1.3)))
@@ -125,7 +127,7 @@ def maps(observations: pl.DataFrame, fit: Fit, terms: list[str]) -> Picture:
         panel.set(title=title, aspect="equal")
         panel.set_axis_off()
         figure.colorbar(points, ax=panel, orientation="horizontal", shrink=0.8, ticks=MaxNLocator(4))
-    return _picture(figure, f"One point per row, as estimated by {fit.label}.", raster=True)
+    return _picture(figure, f"One point per place that has a value, as estimated by {fit.label}.", raster=True)
 
 
 def variograms(fit: Fit) -> Picture:

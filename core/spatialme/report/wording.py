@@ -8,6 +8,11 @@ from spatialme.results import AttenuationResult, FitResult, Result, SensitivityR
 from spatialme.results.fit import Fit
 from spatialme.results.text import interval, number
 
+_FIELDS = {
+    "area": "Rows with the same {} shared their area's measurements and its random effect.",
+    "weights": "Each row's own variance was taken to be inversely proportional to {}.",
+    "outcome_se": "The outcome's standard errors, {}, were taken as known.",
+}
 _DOUBTS = {"weak_identification", "not_converged", "unbounded_interval", "se_understates_interval"}
 
 
@@ -130,6 +135,9 @@ def methods_paragraph(result: Result, used: dict[str, str]) -> tuple[str, list[s
         details = ", ".join(f"{key} {options[label][key]}" for key in shown if key in options.get(label, {}))
         sentences.append(f"{label}{f' ({details})' if details else ''} is {description}.")
         references += [reference] if reference else []
+    sentences += [text.format(origin.request[name]) for name, text in _FIELDS.items() if name in origin.request]
+    if origin.request.get("incomplete") == "keep":
+        sentences.append("Rows that lacked the outcome or an error-prone value stayed on the map, and were predicted.")
     if isinstance(result, AttenuationResult):
         sentences.append(
             f"Under the {origin.request['covariance']} covariance, attenuation factors follow Huque et al. (2014), "

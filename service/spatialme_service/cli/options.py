@@ -127,13 +127,19 @@ class Regression:
     covariate: Annotated[list[str] | None, Option(help="A covariate measured exactly.")] = None
     family: Annotated[str | None, Option(help="gaussian, poisson or binomial.")] = None
     expected: Annotated[str | None, Option(help="The column of expected counts, for poisson or --ratio.")] = None
-    trials: Annotated[str | None, Option(help="The column of trials, for binomial.")] = None
+    trials: Annotated[str | None, Option(help="The column of trials, for binomial; left out, 1.")] = None
     ratio: Annotated[str | None, Option(help="Model outcome / expected, transformed by none, sqrt or log.")] = None
     variance: Annotated[list[float] | None, Option(help="The error variance of each --error-prone.")] = None
     se: Annotated[list[str] | None, Option(help="The column of standard errors of each --error-prone.")] = None
     moe: Annotated[list[str] | None, Option(help="The column of margins of error of each --error-prone.")] = None
     moe_level: Annotated[float | None, Option(help="The margins' level: 0.9 for the US census.")] = None
     repeats: Annotated[list[str] | None, Option(help="Further measurements of each --error-prone, as A,B.")] = None
+    area: Annotated[str | None, Option(help="The column that says which rows are in one area.")] = None
+    weights: Annotated[str | None, Option(help="The column of the outcome's precisions, such as population.")] = None
+    outcome_se: Annotated[str | None, Option(help="The column of the outcome's standard errors.")] = None
+    incomplete: Annotated[
+        str | None, Option(help="drop, or keep and predict, rows that lack the outcome or an error-prone value.")
+    ] = None
 
     def fields(self) -> dict[str, Any]:
         noisy = [present(column=column, moe_level=self.moe_level) for column in self.error_prone or []]
@@ -144,6 +150,7 @@ class Regression:
             for item, value in zip(noisy, values, strict=True):
                 item[name] = value
         fields = present(error_prone=noisy, covariates=self.covariate, family=self.family, trials=self.trials)
+        fields |= present(area=self.area, weights=self.weights, outcome_se=self.outcome_se, incomplete=self.incomplete)
         if self.ratio:
             return fields | {"outcome": present(observed=self.outcome, expected=self.expected, transform=self.ratio)}
         return fields | present(outcome=self.outcome, expected=self.expected)

@@ -19,7 +19,8 @@ const ticked = (containerId) => [...document.querySelectorAll(`#${containerId} :
 function showRelevantFields() {
   for (const label of form.querySelectorAll("[data-when]")) {
     const [name, values] = label.dataset.when.split("=");
-    label.hidden = label.control.disabled = !values.split(",").includes(field(name).value);
+    // A field comes after the one that it depends on, so that one is already settled.
+    label.hidden = label.control.disabled = field(name).disabled || !values.split(",").includes(field(name).value);
   }
 }
 
@@ -55,6 +56,7 @@ export function fill(dataset, choices = {}) {
 
 export function read() {
   const value = (name) => field(name).value;
+  const shown = (...names) => Object.fromEntries(names.filter((name) => !field(name).disabled).map((name) => [name, value(name)]));
   const error = {
     variance: { variance: Number(value("variance")) },
     se: { se: value("errorColumn") },
@@ -71,8 +73,9 @@ export function read() {
   const counts = { poisson: { expected: value("exposure") }, binomial: { trials: value("exposure") } }[value("family")];
   const request = {
     outcome: value("outcome"),
-    family: value("family"),
+    family: value("family") === "binary" ? "binomial" : value("family"),
     ...counts,
+    ...shown("weights", "outcome_se", "area", "incomplete"),
     error_prone: [{ column: value("noisy"), ...error }],
     covariates: ticked("covariates"),
     ...places,
