@@ -2,26 +2,33 @@
 
 from benchmarks.validation.real_maps import Cell
 
-PLACES = [("NC", False), ("NY", True)]
+NC_POINTS, NY_POINTS, NY_GRAPH = ("NC", False), ("NY", False), ("NY", True)
 _SMALL_EFFECT = {"spatial_variance": 0.1, "residual_variance": 0.02}
 _BINARY = _SMALL_EFFECT | {"family": "binomial", "trials": 1, "intercept": -1}
 _POISSON = _SMALL_EFFECT | {"family": "poisson", "intercept": 0, "expected": 10}
 _AREA = {"area": "id", "covariates": ["z"]}
-_KEEP = {"incomplete": "keep"}
-_IV = {"methods": ["spatial_iv"]}
+_KEEP = {"`keep`": {"incomplete": "keep"}}
 _WEIGHTS = {"weights": "population"}
-_OBSERVATIONS = {
-    "weights": (
-        {"population": "size", "row_variance": 0.5},
-        {"`weights`": _WEIGHTS, "no `weights`": {}, "`spatial_iv`": _WEIGHTS | _IV},
-    ),
-    "5 rows per area": ({"rows_per_area": 5, "exact_slope": 0.5}, {"`area`": _AREA, "`spatial_iv`": _AREA | _IV}),
-    "20 binary rows per area": (_BINARY | {"rows_per_area": 20, "exact_slope": 0.5}, {"`area`": _AREA}),
-    "monitors at a third": ({"monitors": 1 / 3}, {"`keep`": _KEEP}),
-    "20% of covariates missing": ({"missing_covariate": 0.2}, {"`keep`": _KEEP}),
-    "counts, 20% of each missing": (_POISSON | {"missing_covariate": 0.2, "missing_outcome": 0.2}, {"`keep`": _KEEP}),
-}
+
+
+def _on_both(study, name, design, routes, instrument=None):
+    """`instrument` adds a route with those fields for `spatial_iv`, on the smaller map."""
+    more = {} if instrument is None else {"`spatial_iv`": instrument | {"methods": ["spatial_iv"]}}
+    return [Cell(study, name, *NC_POINTS, design, routes | more), Cell(study, name, *NY_GRAPH, design, routes)]
+
+
+def observation_cells() -> list[Cell]:
+    study, people = "observations", {"exact_slope": 0.5}
+    unequal, gaps = {"population": "size", "row_variance": 0.5}, {"missing_covariate": 0.2, "missing_outcome": 0.2}
+    return [
+        *_on_both(study, "weights", unequal, {"`weights`": _WEIGHTS, "no `weights`": {}}, _WEIGHTS),
+        *_on_both(study, "5 rows per area", people | {"rows_per_area": 5}, {"`area`": _AREA}, _AREA),
+        *_on_both(study, "20 binary rows per area", _BINARY | people | {"rows_per_area": 20}, {"`area`": _AREA}),
+        *(Cell(study, "monitors at a third", *place, {"monitors": 1 / 3}, _KEEP) for place in (NC_POINTS, NY_POINTS)),
+        *_on_both(study, "20% of covariates missing", {"missing_covariate": 0.2}, _KEEP),
+        *_on_both(study, "counts, 20% of each missing", _POISSON | gaps, _KEEP),
+    ]
 
 
 def all_cells() -> list[Cell]:
-    return [Cell("observations", name, *place, *setting) for name, setting in _OBSERVATIONS.items() for place in PLACES]
+    return observation_cells()

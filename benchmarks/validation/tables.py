@@ -1,10 +1,12 @@
 """The validation page's tables, and whether each target holds."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from statistics import mean
 
 import numpy as np
 
+from benchmarks.validation import real_tables
+from benchmarks.validation.markdown import figures, markdown, verdict
 from benchmarks.validation.published import published
 from benchmarks.validation.running import result_of
 from benchmarks.validation.studies import Run, all_runs
@@ -19,20 +21,6 @@ from spatialme.requests.simulation import SimulationSpec
 from spatialme.results.simulation import MethodSummary, Summary
 from spatialme.simulation.generator import Generator
 from spatialme.simulation.presets import PRESETS
-
-MISSED = "**no**"
-
-
-def markdown(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows))
-
-
-def figures(*values: float | None) -> str:
-    return " / ".join(f"{value:.3f}" for value in values if value is not None)
-
-
-def verdict(holds: bool) -> str:
-    return "yes" if holds else MISSED
 
 
 def cell_name(run: Run, named: bool = False) -> str:
@@ -227,7 +215,17 @@ def weakest() -> str:
     return markdown(["Cell", "Unbounded", "The hull covers", "The accepted set covers"], [row])
 
 
+def studies_behind(name: str) -> set[str]:
+    return {
+        "targets": {target.preset for target in PAPER_TARGETS},
+        "checks": {"coverage", "null", "two", "vecchia", "health"},
+        "weakest": {"coverage"},
+    }.get(name, {name})
+
+
 def table(name: str) -> str:
     if name in PRESETS:
         return paper_table(name)
-    return {"targets": targets, "checks": checks, "weakest": weakest}.get(name, lambda: comparison(name))()
+    return {"targets": targets, "checks": checks, "weakest": weakest, **real_tables.TABLES}.get(
+        name, lambda: comparison(name)
+    )()
