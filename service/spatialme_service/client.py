@@ -110,11 +110,13 @@ class Client:
         return self._output(job_id, "observations").content
 
     def observations(self, job_id: str) -> pl.DataFrame:
-        texts = dict.fromkeys(("id", "label", "term", "other_term"), pl.String)
+        texts = dict.fromkeys(("id", "area", "label", "warnings", "term", "other_term"), pl.String)
         content = self.observations_csv(job_id)
         header = pl.read_csv(io.BytesIO(content), n_rows=0, infer_schema=False).columns
         overrides = {name: kind for name, kind in texts.items() if name in header}
-        return pl.read_csv(io.BytesIO(content), schema_overrides=overrides, infer_schema_length=None)
+        table = pl.read_csv(io.BytesIO(content), schema_overrides=overrides, infer_schema_length=None)
+        empty = [column.name for column in table if column.null_count() == table.height and column.name not in texts]
+        return table.cast(dict.fromkeys(empty, pl.Float64))
 
     def report(self, job_id: str) -> str:
         return self._output(job_id, "report").text
