@@ -23,6 +23,7 @@ UNTIDY = simulated(
     missing_outcome=0.1,
 )
 UNTIDY_MODEL = MODEL | SE | {"area": "id", "covariates": ["z"], "weights": "population", "incomplete": "keep"}
+UNTIDY_MODEL |= {"methods": ["ols", "gls", "spatial_iv", "joint_ml"]}
 
 
 def all_numbers(result):
@@ -128,7 +129,7 @@ def test_strata_that_every_area_has_are_estimated_within_areas():
     data["outcome"] = data["outcome"] + 3 * (data["age"] == "old")
     result = spatialme.fit(data, **MODEL | SE | GRAPH, covariates=["age"])
     contrast = np.mean(data["outcome"][0::3] - data["outcome"][1::3])
-    assert [fit.coefficient("age[old]").estimate for fit in result.fits] == pytest.approx([contrast] * 4)
+    assert [fit.coefficient("age[old]").estimate for fit in result.fits[:4]] == pytest.approx([contrast] * 4)
 
 
 def test_monitors_need_none_of_the_peoples_covariates():
@@ -190,7 +191,7 @@ def test_a_population_at_risk_gives_risks_relative_to_the_overall_rate():
 
 
 def test_a_sensitivity_analysis_takes_the_same_fields():
-    analysis = spatialme.sensitivity(UNTIDY, **UNTIDY_MODEL, methods=["joint_ml"], error_scales=[0, 1])
+    analysis = spatialme.sensitivity(UNTIDY, **UNTIDY_MODEL | {"methods": ["joint_ml"]}, error_scales=[0, 1])
     assert numbers(analysis.points[1].fits[0]) == pytest.approx(numbers(spatialme.fit(UNTIDY, **UNTIDY_MODEL).fits[-1]))
 
 

@@ -94,9 +94,9 @@ class Examiner:
     def _residuals(self, rows: RowValues) -> Array:
         """For counts, Pearson's."""
         problem = self._problem
-        residuals = problem.places.means(problem.outcome - rows.fitted, problem.precisions)
         if (counts := counts_of(problem)) is None:
-            return residuals
+            return problem.places.means(problem.outcome - rows.fitted, problem.precisions)
+        residuals = problem.places.means(counts.filled_in(rows.fitted) - rows.fitted)
         share = rows.fitted / counts.exposure if counts.binomial else 0
         variances = np.where(np.isnan(problem.outcome), np.nan, rows.fitted * (1 - share))
         sizes = np.maximum(np.bincount(problem.places.of_row, ~np.isnan(variances)), 1)
@@ -129,8 +129,8 @@ class Examiner:
         if problem.family == "gaussian":
             effect = rows.spatial_effect
             if estimate.residuals_use_observed:
-                slopes = [fit.coefficient(term).estimate for term in problem.noisy_terms]
-                effect = effect + np.nan_to_num(rows.covariates - problem.noisy) @ slopes
+                coefficients = [fit.coefficient(term).estimate for term in problem.terms]
+                effect = effect + np.nan_to_num(problem.design_with(rows.covariates) - problem.design) @ coefficients
             residuals = residuals + places.means(effect)
         fit.diagnostics.residual_variogram = variogram(places.located, residuals, estimate.residual_curve)
         if fit.corrected:
@@ -165,4 +165,11 @@ def compare(problem: Problem, fits: list[Fit]) -> tuple[list[Disagreement], list
             "The assumptions of at least one method do not hold here."
         )
         notices.append(Notice(code="methods_disagree", message=message))
+    if confounded := [fit.label for fit in fits if any(each.code == "spatial_confounding" for each in fit.warnings)]:
+        message = (
+            f"'{confounded[0]}' finds signs of spatial confounding, or of a wrong error variance. The other "
+            "corrections assume neither, and lean on the broad pattern where confounding lives, so they can be further "
+            "off than the naive fits. Only the option `confounding` allows for it."
+        )
+        notices.append(Notice(code="spatial_confounding", message=message))
     return disagreements, notices

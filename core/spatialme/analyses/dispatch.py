@@ -1,5 +1,6 @@
 """Which methods apply to a problem, which run by default, and how one becomes a `Fit`."""
 
+import contextlib
 from collections import Counter
 from collections.abc import Sequence
 
@@ -11,7 +12,7 @@ from spatialme.problem.problem import Feature, Problem
 from spatialme.regression.estimate import Estimate, not_applicable
 from spatialme.regression.method import Method
 from spatialme.regression.structures import default_covariance
-from spatialme.requests.methods import Options
+from spatialme.requests.methods import JointMl, Options
 from spatialme.results.base import Notice
 from spatialme.results.fit import Fit
 
@@ -20,6 +21,9 @@ _FEATURE_NAMES: dict[Feature, str] = {
     "weights": "`weights`",
     "outcome_se": "`outcome_se`",
     "incomplete": "the rows that `incomplete: keep` keeps",
+    "interactions": "`interactions` of an error-prone covariate",
+    "suppressed": "`suppressed` counts",
+    "berkson": "a covariate of `kind: berkson`",
 }
 _SPARE_COMPLETE_ROWS = 5
 
@@ -52,7 +56,7 @@ def _check_features(problem: Problem, method: Method) -> None:
             raise not_applicable(f"`{method.name}` cannot use {_FEATURE_NAMES[feature]}. Use one of {', '.join(able)}.")
     if method.infers_missing or "incomplete" not in problem.features:
         return
-    rows, terms = problem.complete, problem.exact_terms + problem.noisy_terms
+    rows, terms = problem.complete, problem.terms
     advice = f"`{method.name}` uses only the {len(rows)} complete rows"
     if len(rows) < len(terms) + _SPARE_COMPLETE_ROWS:
         raise not_applicable(f"{advice}, which are too few. `joint_ml` uses all, given the error's size.")
@@ -119,6 +123,14 @@ def default_methods(problem: Problem, limits: Limits) -> tuple[list[Options], li
     return labelled(chosen), notices
 
 
+def confounded_default(problem: Problem, chosen: list[Options], limits: Limits) -> list[Options]:
+    """What follows a fit's default methods, where `joint_ml` is among them and can allow for confounding."""
+    with contextlib.suppress(InputError):
+        if any(isinstance(options, JointMl) for options in chosen):
+            return [resolve(problem, JointMl(label="joint_ml_confounded", confounding=True), limits)]
+    return []
+
+
 def unfitted(options: Options, error: SpatialMeError) -> Fit:
     return Fit(
         method=options.name,
@@ -146,7 +158,8 @@ def run(problem: Problem, options: Options) -> tuple[Fit, Estimate | None]:
         label=options.label or options.name,
         corrected=method.corrected,
         status="ok",
-        coefficients=estimate.coefficients,
+        coefficients=estimate.coefficients.rows,
+        level_slopes=estimate.coefficients.level_slopes,
         parameters=estimate.parameters,
         log_likelihood=estimate.log_likelihood,
         diagnostics=estimate.diagnostics,

@@ -7,7 +7,7 @@ import polars as pl
 
 from spatialme.analyses import diagnostics, dispatch, jackknife
 from spatialme.analyses.base import THREADED_ROWS, Analysis, Progress
-from spatialme.analyses.guards import shared_values, unequal_variance
+from spatialme.analyses.guards import check_data, unequal_variance
 from spatialme.analyses.observations import reference_risk, row_table
 from spatialme.errors import invalid
 from spatialme.estimators import METHODS
@@ -82,6 +82,8 @@ class Fitting(Analysis[FitResult]):
         self._data = assemble(table, spec)
         self.spec, self.table, problem = spec, self._data.table, self._data.problem
         self._methods, self._notices = choose_methods(problem, spec, limits)
+        if spec.methods is None:
+            self._methods += dispatch.confounded_default(problem, self._methods, limits)
         uses_error = any(METHODS[options.name].uses_error for options in self._methods)
         if uses_error and (reason := problem.excessive_error()):
             raise invalid("error_variance_too_large", reason, "/error_prone")
@@ -111,7 +113,7 @@ class Fitting(Analysis[FitResult]):
                     own = [refit for refit, (owner, _) in zip(chunks, self._refits, strict=True) if owner is options]
                     jackknife.add_errors(fit, own)
                 fits.append(fit)
-        shared, notices = shared_values.check(problem)
+        shared, notices = check_data(problem)
         notices += unequal_variance.check(
             problem, next((residuals[name] for name in METHODS if name in residuals), None)
         )

@@ -28,13 +28,13 @@ def row_table(problem: Problem, label: str, values: RowValues) -> pl.DataFrame:
     numbers: dict[str, Array | None] = {}
     if places.points is not None:
         numbers["x"], numbers["y"] = places.by_row(places.points).T
-    numbers["outcome"] = problem.outcome
+    numbers["outcome"] = problem.shown_outcome
     for k, term in enumerate(problem.noisy_terms):
         numbers |= {f"observed_{term}": problem.noisy[:, k], f"estimated_{term}": values.covariates[:, k]}
     numbers |= {
         "spatial_effect": values.spatial_effect,
         "fitted": values.fitted,
-        "residual": problem.outcome - values.fitted,
+        "residual": problem.shown_outcome - values.fitted,
         "fitted_se": values.fitted_se,
     }
     for k, term in enumerate(problem.noisy_terms):
@@ -45,6 +45,8 @@ def row_table(problem: Problem, label: str, values: RowValues) -> pl.DataFrame:
     for name, column in numbers.items():
         empty = pl.Series([None], dtype=pl.Float64).new_from_index(0, problem.n)
         columns[name] = empty if column is None else pl.Series(column[order], nan_to_null=True)
+    if problem.suppressed is not None:
+        columns["suppressed"] = pl.Series(problem.suppressed.rows[order])
     return pl.DataFrame(columns)
 
 

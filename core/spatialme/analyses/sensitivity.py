@@ -9,7 +9,7 @@ import polars as pl
 from spatialme.analyses import dispatch
 from spatialme.analyses.base import Analysis, Progress
 from spatialme.analyses.fitting import choose_methods, data_fields, fit_with_blocks
-from spatialme.analyses.guards import shared_values, unequal_variance
+from spatialme.analyses.guards import check_data, unequal_variance
 from spatialme.errors import invalid
 from spatialme.estimators import METHODS
 from spatialme.limits import Limits
@@ -105,7 +105,7 @@ class Sensitivity(Analysis[SensitivityResult]):
         result = SensitivityResult(
             term=term,
             points=points,
-            warnings=self._data.warnings + self._notices + shared_values.check(problem)[1] + self._variance_warnings(),
+            warnings=self._data.warnings + self._notices + check_data(problem)[1] + self._variance_warnings(),
             **data_fields(self._data, self.spec, self._methods, term=term, **{f"{axis}s": self._grid}),
         )
         lines = [

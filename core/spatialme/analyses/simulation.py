@@ -88,9 +88,7 @@ class Simulation(Analysis[SimulationResult]):
                 draw = cell.generator.draw(self.spec.seed, position + 1, replicate, self.spec.confidence_level)
                 for options in cell.methods:
                     fit = _fit(truths.as_seen_by(draw.problem, draw, options), options)
-                    lines += summaries.lines_of(
-                        position + 1, replicate, fit, draw.problem.noisy_terms + draw.problem.exact_terms[1:]
-                    )
+                    lines += summaries.lines_of(position + 1, replicate, fit, draw.problem.listed_terms[1:])
         return lines
 
     def finish(self, chunks: list[Any], progress: Progress) -> SimulationResult:

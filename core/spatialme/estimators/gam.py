@@ -70,4 +70,5 @@ METHOD = Method(
     estimate=estimate,
     resolve=resolve,
     needs_location=True,
+    features=("interactions", "berkson"),
 )

@@ -22,7 +22,8 @@ def estimate(problem: Problem, options: Glm) -> Estimate:
     if problem.places.grouped:
         spread, freedom = clustered(spread, design * at.score[:, None], problem.places.of_row[rows])
     spare = len(rows) - len(fit.coefficients)
-    dispersion = float(np.sum(at.score**2 / at.weight)) / spare
+    # A suppressed count adds its variance within its range, which is the information that it lost.
+    dispersion = float(np.sum(1 + (at.score**2 - at.weight) / counts.variance(fit.eta))) / spare
     message = (
         f"The counts vary {dispersion:.3g} times as much as this model allows, so its errors are too small. Use `glmm`."
     )

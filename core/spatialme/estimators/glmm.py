@@ -1,6 +1,6 @@
 """A count model with a spatial effect and a nugget: the joint model with every covariate taken as exact."""
 
-from spatialme.joint import summary
+from spatialme.joint import maximum, summary
 from spatialme.joint.model import JointModel
 from spatialme.joint.observations import Observations
 from spatialme.limits import Limits
@@ -21,9 +21,8 @@ def resolve(problem: Problem, options: Glmm, limits: Limits) -> Glmm:
 def estimate(problem: Problem, options: Glmm) -> Estimate:
     structure = covariance.structure_of(problem, options)
     observations = Observations(problem, problem.design, problem.measured[:, :0], [])
-    return summary.estimate(
-        JointModel(observations, structure, (covariance.fixed_by(options, structure), Fixed()), True)
-    )
+    model = JointModel(observations, structure, (covariance.fixed_by(options, structure), Fixed()), True)
+    return summary.estimate(maximum.direct(model))
 
 
 METHOD = Method(

@@ -1,8 +1,10 @@
 """Joint maximum likelihood of the outcome and the error-prone covariates (Li, Tang & Lin 2009)."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from spatialme.joint import summary
+from spatialme.joint import confounding, identification, maximum, summary
 from spatialme.joint.model import JointModel
 from spatialme.joint.observations import Observations
 from spatialme.limits import DENSE_ROWS, Limits
@@ -12,15 +14,19 @@ from spatialme.regression.estimate import Estimate, not_applicable
 from spatialme.regression.method import Method
 from spatialme.regression.references import LI_2009
 from spatialme.requests.methods import JointMl
+from spatialme.results.base import Notice
 
 # A mean, two variances and a correlation, with some to spare.
 _FEWEST_MEASURED = 7
+_OF_COVARIATE = [name for name in JointMl.model_fields if name.startswith("covariate_")]
 
 
 def resolve(problem: Problem, options: JointMl, limits: Limits) -> JointMl:
     for term, error in zip(problem.noisy_terms, problem.errors, strict=True):
         if error is None:
             alternative = " Without it, use `spatial_iv`." if problem.family == "gaussian" else ""
+            if problem.berkson or problem.interactions:
+                alternative = ""
             raise not_applicable(
                 f"`joint_ml` needs the error variance of '{term}': give its `variance`, `se`, `moe` or `repeats`, "
                 f"or run a sensitivity analysis.{alternative}"
@@ -35,6 +41,7 @@ def resolve(problem: Problem, options: JointMl, limits: Limits) -> JointMl:
             "`algorithm: em` is for a Gaussian outcome on a map, one error-prone covariate without `repeats`, and "
             f"at most {DENSE_ROWS} complete, equally precise rows, one per place. Use `algorithm: direct`."
         )
+    _check_kinds(problem, options)
     covariance.check_size(problem, options.name, problem.with_outcome)
     _check_measured(problem)
     options = covariance.resolve(problem, options, limits, needs_map=False)
@@ -47,11 +54,29 @@ def resolve(problem: Problem, options: JointMl, limits: Limits) -> JointMl:
     return options
 
 
+def _check_kinds(problem: Problem, options: JointMl) -> None:
+    if not problem.classical and (given := options.given_fields(*_OF_COVARIATE)):
+        raise not_applicable(f"A covariate of `kind: berkson` has no model of its own. Remove `{given[0]}`.")
+    if not options.confounding:
+        return
+    if not (problem.classical and problem.places.mapped and options.algorithm == "direct"):
+        raise not_applicable(
+            "`confounding` needs a `location` or `neighbours`, a covariate of `kind: classical` and `algorithm: "
+            "direct`. Give those, or remove the option."
+        )
+    if 0 in (options.covariate_spatial_variance, options.covariate_residual_variance):
+        raise not_applicable("`confounding` needs both of the covariate's variances above 0. Leave them free.")
+    if len(np.unique(problem.places.of_row[problem.complete])) < _FEWEST_MEASURED:
+        raise not_applicable(
+            f"`confounding` needs at least {_FEWEST_MEASURED} places with both an outcome and a measurement. Remove it."
+        )
+
+
 def _check_measured(problem: Problem) -> None:
     """Without a map, a measurement says nothing of any other place."""
     with_outcome = problem.places.of_row[problem.with_outcome]
-    for k, term in enumerate(problem.noisy_terms):
-        seen, remedy = problem.measured_places(k), "Add measurements."
+    for k in problem.classical:
+        term, seen, remedy = problem.noisy_terms[k], problem.measured_places(k), "Add measurements."
         if not problem.places.mapped:
             seen, remedy = np.intersect1d(seen, with_outcome), "Give a `location` or `neighbours` to link the others."
         if len(seen) < _FEWEST_MEASURED:
@@ -64,7 +89,8 @@ def _check_measured(problem: Problem) -> None:
 def _refuse_exact_twins(problem: Problem) -> None:
     """Equal, exact values at one location make the likelihood unbounded as X's nugget goes to zero."""
     location = np.cumsum(problem.places.starts_location)
-    for term, values, error in zip(problem.noisy_terms, problem.measured.T, problem.errors, strict=True):
+    for k in problem.classical:
+        term, values, error = problem.noisy_terms[k], problem.measured[:, k], problem.errors[k]
         if error is not None and error.pattern is not None:
             exact = (error.variances == 0) & ~np.isnan(values)
             same_place = np.diff(location[exact]) == 0
@@ -75,13 +101,22 @@ def _refuse_exact_twins(problem: Problem) -> None:
                 )
 
 
-def estimate(problem: Problem, options: JointMl) -> Estimate:
+def _maximise(problem: Problem, options: JointMl) -> tuple[maximum.Maximum, list[Notice]]:
     structure = covariance.structure_of(problem, options)
     fixed = covariance.fixed_by(options, structure), covariance.fixed_by(options, structure, "covariate_")
     errors = [error for error in problem.errors if error is not None]
     observations = Observations(problem, problem.exact, problem.measured, errors)
     model = JointModel(observations, structure, fixed, options.shared_correlation)
-    return summary.estimate(model, use_em=options.algorithm == "em")
+    warnings = identification.check_reach(model)
+    return maximum.by_em(model) if options.algorithm == "em" else maximum.direct(model), warnings
+
+
+def estimate(problem: Problem, options: JointMl) -> Estimate:
+    # The fits with and without confounding share the search for the second.
+    key = options.model_dump_json(exclude={"label", "confounding"}), tuple(problem.errors)
+    unconfounded, warnings = problem.latest("joint_ml", key, lambda: _maximise(problem, options))
+    fitted = confounding.estimate(unconfounded) if options.confounding else summary.estimate(unconfounded)
+    return replace(fitted, warnings=warnings + fitted.warnings)
 
 
 METHOD = Method(

@@ -48,7 +48,9 @@ class Covariance:
     def __init__(self, data: Observations, solver: Solver, at: Fields, weights: Array) -> None:
         self.structure, self.at, self.weights = solver.structure, at, weights
         self.variances: Array = at.spatial * self.structure.unit_variance
-        self.reduction = Reduction(data.place, self.structure.n, weights, data.loadings(at), at.nugget_covariance)
+        self.known_nuggets = data.known_nuggets(at)
+        self.nugget: Array = at.nugget_covariance + self.known_nuggets.T[:, None] * np.eye(data.m)
+        self.reduction = Reduction(data.place, self.structure.n, weights, data.loadings(at), self.nugget)
         self._coupling = solver.couple(at.thetas, self.variances, self.reduction.roots @ at.mixing)
         self.log_determinant = self.reduction.log_determinant + self._coupling.log_determinant
 
@@ -75,9 +77,7 @@ class Covariance:
     def gains(self) -> Array:
         """K M within each place."""
         at = self.at
-        return np.asarray(
-            at.mixing * self.variances @ self.traces.gains @ at.unmixing + at.nugget_covariance @ self.blocks
-        )
+        return np.asarray(at.mixing * self.variances @ self.traces.gains @ at.unmixing + self.nugget @ self.blocks)
 
     @cached_property
     def inverse_diagonal(self) -> Array:
@@ -96,7 +96,7 @@ class Covariance:
         That part has the covariance `nugget`, and is independent of the rest.
         """
         seen = nugget @ self.reduction.roots.mT
-        kept = np.eye(len(nugget)) - seen @ self.reduction.roots
+        kept = np.eye(nugget.shape[-1]) - seen @ self.reduction.roots
         return np.asarray(kept @ self._spatial_posterior @ kept.mT + nugget - seen @ seen.mT)
 
 
@@ -142,4 +142,5 @@ class Solved:
     def effects(self) -> Array:
         """K L' S^-1 r: the places' vectors less their mean, as predicted from r."""
         at = self.covariance.at
-        return at.mixing * self.covariance.variances @ self.shaped + at.nugget_covariance @ self.by_place
+        nugget = at.nugget_covariance @ self.by_place + self.covariance.known_nuggets * self.by_place
+        return at.mixing * self.covariance.variances @ self.shaped + nugget

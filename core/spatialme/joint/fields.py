@@ -5,7 +5,7 @@ A place has the vector v = (G + e, X_1, ..., X_p), of length m = 1 + p:
     v = mean + mixing f + nugget,
 
 where the m fields f are spatially correlated and independent of each other, and the nugget is independent
-between places.
+between places. With confounding, the outcome's row of `mixing` takes up the covariates' fields too.
 """
 
 from dataclasses import dataclass
@@ -40,7 +40,8 @@ def reported(variance: Array | float) -> Array:
 @dataclass(frozen=True)
 class Fields:
     """`thetas` and `spatial` (m) are the correlations and variances of f. `mixing` and `nugget_root` (m, m) are
-    unit lower triangular. `error_scales` (p) multiply each covariate's stated error variances."""
+    unit lower triangular, but for confounding. `slopes` are the covariates', then their interactions'.
+    `error_scales` (p) multiply each covariate's stated error variances."""
 
     slopes: Array
     thetas: Array
@@ -63,13 +64,14 @@ class Fields:
 class Layout:
     """Where each parameter sits in the vector. `means` is empty where they are profiled out."""
 
-    def __init__(self, p: int, shared: bool, mean_count: int) -> None:
+    def __init__(self, p: int, interactions: int, shared: bool, mean_count: int) -> None:
         self.p, self.m = p, p + 1
         self.size = 0
         pairs = p * (p - 1) // 2
-        self.slopes, self.thetas = self._next(p), self._next(1 if shared or p == 0 else 2)
+        self.slopes, self.thetas = self._next(p + interactions), self._next(1 if shared or p == 0 else 2)
         self.spatial, self.nuggets = self._next(self.m), self._next(self.m)
         self.spatial_links, self.nugget_links = self._next(pairs), self._next(pairs)
+        self.confounding = self._next(p)
         self.log_errors, self.row_variance, self.means = self._next(p), self._next(1), self._next(mean_count)
         self.variances: Indices = np.r_[self.spatial, self.nuggets, self.row_variance]
         self.theta_of_field = np.minimum(np.arange(self.m), len(self.thetas) - 1)
@@ -86,11 +88,13 @@ class Layout:
         idle[self.thetas] = np.bincount(self.theta_of_field, vector[self.spatial]) < 1e-8
         idle[self.nugget_links] = vector[self.nuggets][self.below[1]] < 1e-8
         idle[self.spatial_links] = vector[self.spatial][self.below[1]] < 1e-8
+        idle[self.confounding] = vector[self.spatial][1:] < 1e-8
         return idle
 
     def unpack(self, vector: Array) -> Fields:
         mixing, root = np.eye(self.m), np.eye(self.m)
         mixing[self.below], root[self.below] = vector[self.spatial_links], vector[self.nugget_links]
+        mixing[0, 1:] = vector[self.confounding]
         return Fields(
             slopes=vector[self.slopes],
             thetas=vector[self.thetas][self.theta_of_field],

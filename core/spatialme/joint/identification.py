@@ -25,18 +25,14 @@ def _own_spread(model: JointModel, values: Array, places: Indices, k: int) -> fl
     return float(np.std(centred[:, k] - others @ np.linalg.lstsq(others, centred[:, k], rcond=1e-8)[0]))
 
 
-def _kriged(model: JointModel) -> Array:
-    return np.array([each.values for each in model.kriged]).T
-
-
 def check_reach(model: JointModel) -> list[Notice]:
     """Measurements must say something of the places with outcomes. The outcomes have no part in judging that."""
     data, notices = model.observations, _unknown_covariates(model)
-    for k, seen in enumerate(data.places_of[1:]):
+    for k, seen in ((j - 1, data.places_of[j]) for j in data.classical):
         paired, term = np.isin(data.outcome_places, seen), data.problem.noisy_terms[k]
         if paired.all():
             continue
-        share = _own_spread(model, _kriged(model), data.outcome_places, k) / _own_spread(model, _kriged(model), seen, k)
+        share = _own_spread(model, model.filled, data.outcome_places, k) / _own_spread(model, model.filled, seen, k)
         evidence = model.kriged[k].evidence if paired.sum() < _FEWEST_PAIRED else np.inf
         if share < _LOWEST_SHARE or evidence < SOME_EVIDENCE:
             raise not_identified(
@@ -52,13 +48,14 @@ def check_reliability(model: JointModel, state: State) -> list[Notice]:
     """Judge each covariate by how much of its variation, beyond the other covariates, is left as true."""
     data, notices = model.observations, []
     true = place_vectors(model, state)[1:-1].T
-    for k, seen in enumerate(data.places_of[1:]):
+    for k, seen in ((j - 1, data.places_of[j]) for j in data.classical):
         term = data.problem.noisy_terms[k]
-        kept, whole = (_own_spread(model, values, seen, k) for values in (true, _kriged(model)))
+        kept, whole = (_own_spread(model, values, seen, k) for values in (true, model.filled))
         if kept < _LOWEST_SHARE * whole:
             raise not_identified(
                 f"With the error variance given, '{term}' has no true variation left beyond the other covariates. "
-                "Check that it is a variance, in the column's own units."
+                "Check that it is a variance, in the column's own units. If the values are a model's estimates, "
+                "set `kind: berkson`."
             )
         if kept < _LOW_SHARE * whole:
             notices.append(weak(f"Most of the variation in '{term}' is error, so the slope is unreliable."))
@@ -67,9 +64,9 @@ def check_reliability(model: JointModel, state: State) -> list[Notice]:
 
 def _unknown_covariates(model: JointModel) -> list[Notice]:
     data = model.observations
-    if not (model.layout.p and len(data.unknown_at_monitors)):
+    if not (data.classical and len(data.unknown_at_monitors)):
         return []
-    terms = [f"'{data.problem.exact_terms[column]}'" for column in data.unknown_at_monitors]
+    terms = [f"'{data.column_name(int(column))}'" for column in data.unknown_at_monitors]
     message = (
         f"Some measured places lack {listing(terms, len(terms))}, so the true covariate is taken to be unrelated to "
         "that, apart from its spatial pattern. If it is known at those places, fill it in."

@@ -78,13 +78,19 @@ class Likelihood:
     @cached_property
     def _place_columns(self) -> Array:
         """The design of the vectors' mean: (m, places, coefficients)."""
-        design, m = self.observations.covariate_design, self.observations.m
-        return np.kron(np.eye(m)[:, 1:], design).reshape(m, len(design), -1).astype(float)
+        data = self.observations
+        return (
+            np.kron(np.eye(data.m)[:, data.classical], data.covariate_design)
+            .reshape(data.m, len(data.covariate_design), -1)
+            .astype(float)
+        )
 
     def _gaussian(self, vector: Array) -> State:
         data, at = self.observations, self.layout.unpack(vector)
         covariance = Covariance(data, self.solver, at, data.weights(at))
         estimates, leftover = covariance.reduction.estimate(self._row_columns)
+        if data.berkson:
+            estimates[..., -1] -= data.place_means(np.zeros(data.mean_count))
         estimates = np.concatenate([estimates[..., :-1], self._place_columns, estimates[..., -1:]], axis=2)
         of_rows = np.r_[: data.design.shape[1], data.mean_count]
         columns = Solved(covariance, covariance.solve_places(estimates), leftover, of_rows)
@@ -154,10 +160,13 @@ class Likelihood:
         out[layout.spatial] = structure.unit_variance * by_variance * variance_slope(vector[layout.spatial])
         by_mixing = variances * (shaped_u @ left.T + shaped_left @ u.T - gains @ at.unmixing)
         out[layout.spatial_links] = by_mixing.T[layout.below]
+        out[layout.confounding] = by_mixing[1:, 0]
 
         by_root = (left @ u.T + u @ left.T - covariance.blocks.sum(axis=0)) @ at.nugget_root / 2
         out[layout.nuggets] = np.sum(at.nugget_root * by_root, axis=0) * variance_slope(vector[layout.nuggets])
         out[layout.nugget_links] = (2 * by_root * at.nuggets)[layout.below]
+        by_own_nugget = left * u - covariance.blocks.diagonal(axis1=1, axis2=2).T / 2
+        out[layout.log_errors] = np.sum(by_own_nugget * covariance.known_nuggets, axis=1)[1:]
 
     def _by_observations(self, out: Array, vector: Array, state: State, movement: Solved) -> None:
         """The parameters of L, w and the offsets."""
@@ -167,15 +176,15 @@ class Likelihood:
 
         vectors = data.place_means(state.means) + state.solved.effects
         gains = times_blocks(place, covariance.gains, covariance.reduction.shares[rows])
-        for k, index in enumerate(layout.slopes, 1):
-            out[index] = (u + t)[rows] @ vectors[k, place] + u[rows] @ movement.effects[k, place] - gains[:, k].sum()
+        by_loading = (u + t)[rows] * vectors[:, place] + u[rows] * movement.effects[:, place]
+        out[layout.slopes] = data.by_slopes(by_loading.T - gains)
 
         by_log_variance = (u * (u / 2 + t) - covariance.inverse_diagonal / 2) / covariance.weights
-        out[layout.log_errors] = [by_log_variance[measurements].sum() for measurements in data.measurements]
+        out[layout.log_errors] += [by_log_variance[measurements].sum() for measurements in data.measurements]
         out[layout.log_errors] += data.repeat_freedom * (1 / at.error_scales - 1) / 2
         if data.estimates_row_variance:
             slope = variance_slope(vector[layout.row_variance])
             out[layout.row_variance] = by_log_variance[rows].sum() / at.row_variance * slope
         if state.mode is not None:
-            by_place = (state.solved.by_place + movement.by_place)[1:] @ data.covariate_design
+            by_place = (state.solved.by_place + movement.by_place)[data.classical] @ data.covariate_design
             out[layout.means] = np.append((u + t)[rows] @ data.outcome_design, by_place)

@@ -1,5 +1,6 @@
 """A problem set up for the joint likelihood: its observations, and which parameters are free."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,7 +17,7 @@ from spatialme.spatial.structure import ExactStructure, Structure
 
 _LARGEST_VARIANCE = 1e6
 _LARGEST_LOG_ERROR = 5.0
-_ROUGH_TOLERANCE = 0.1
+ROUGH_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,10 @@ class Box:
     low: Array
     high: Array
     stretch: Array
+
+    def freeing(self, indices: Indices, low: float = -np.inf, high: float = np.inf) -> "Box":
+        freed = np.isin(np.arange(len(self.low)), indices)
+        return replace(self, low=np.where(freed, low, self.low), high=np.where(freed, high, self.high))
 
     def holding(self, vector: Array, held: Mask) -> "Box":
         return replace(self, low=np.where(held, vector, self.low), high=np.where(held, vector, self.high))
@@ -52,7 +57,8 @@ class JointModel:
         self, observations: Observations, structure: Structure, fixed: tuple[Fixed, Fixed], shared: bool
     ) -> None:
         assert isinstance(structure, ExactStructure), "its size is checked at submission"
-        outcome, covariate = fixed
+        (outcome, covariate), shared = fixed, shared or not observations.classical
+        mean_count = 0 if observations.counts is None else observations.mean_count
         if outcome.nugget is None and _one_trial_per_place(observations):
             outcome = replace(outcome, nugget=0.0)
         self.observations, self.structure, self.fixed, self.shared = (
@@ -61,30 +67,43 @@ class JointModel:
             (outcome, covariate),
             shared,
         )
-        self.layout = Layout(observations.m - 1, shared, 0 if observations.counts is None else observations.mean_count)
+        self.layout = Layout(observations.m - 1, len(observations.interactions), shared, mean_count)
         self.likelihood = Likelihood(observations, Solver(structure, outcome.theta if shared else None), self.layout)
         self.box = self._box()
 
-    def profile(self, seen: Indices, responses: Array, theta: float | None = None) -> Profile:
+    def within(self, box: Box) -> "JointModel":
+        """The same likelihood, with other parameters free."""
+        model = copy(self)
+        model.box = box
+        return model
+
+    def profile(self, seen: Indices, responses: Array, fixed: Fixed) -> Profile:
         """For fitting single fields, given in every place, at the places `seen`."""
         structure = self.structure if len(seen) == self.structure.n else self.structure.restricted(seen)
         stack = Stack(self.observations.covariate_design_at(seen), responses[seen])
-        return Profile(structure, stack, False, Fixed(theta))
+        return Profile(structure, stack, False, fixed)
 
     @cached_property
     def kriged(self) -> list[Kriged]:
         data = self.observations
         return [
-            self._krige(seen, data.values[each])
-            for seen, each in zip(data.places_of[1:], data.measurements, strict=True)
+            self._krige(j) if j in data.classical else Kriged(np.nan_to_num(data.measured[:, j - 1]))
+            for j in range(1, data.m)
         ]
 
-    def _krige(self, seen: Indices, measured: Array) -> Kriged:
+    @property
+    def filled(self) -> Array:
+        """The values of `kriged`, as (places, p)."""
+        return np.array([each.values for each in self.kriged]).reshape(self.layout.p, self.structure.n).T
+
+    def _krige(self, field: int) -> Kriged:
+        seen = self.observations.places_of[field]
+        measured = self.observations.measured[seen, field - 1]
         design = self.observations.covariate_design
         values = design @ np.linalg.lstsq(design[seen], measured)[0]
         residuals, values[seen], evidence = measured - values[seen], measured, np.inf
         if len(seen) < len(values) and self.structure.solver:
-            fit = self.profile(seen, values[:, None]).fit(np.ones(1), _ROUGH_TOLERANCE)
+            fit = self.profile(seen, values[:, None], Fixed()).fit(np.ones(1), ROUGH_TOLERANCE)
             at, evidence = fit.components, fit.spatial_evidence
             if at.spatial_variance > 0:
                 noise = np.full(len(seen), at.nugget)
@@ -99,16 +118,19 @@ class JointModel:
         low[layout.variances], high[layout.variances] = 0.0, from_variance(_LARGEST_VARIANCE)
         low[layout.log_errors], high[layout.log_errors] = -_LARGEST_LOG_ERROR, _LARGEST_LOG_ERROR
 
-        def hold(index: int, value: float | Array) -> None:
+        def hold(index: int | Indices, value: float | Array) -> None:
             low[index] = high[index] = value
 
-        for index in layout.log_errors[data.repeat_freedom == 0]:
-            hold(index, 0.0)
+        hold(np.r_[layout.log_errors[data.repeat_freedom == 0], layout.confounding], 0.0)
+        # A predicted covariate has no field of its own.
+        linked = np.isin(layout.below, data.berkson).any(axis=0)
+        hold(np.r_[layout.spatial[data.berkson], layout.nuggets[data.berkson]], 0.0)
+        hold(np.r_[layout.spatial_links[linked], layout.nugget_links[linked]], 0.0)
         row_variance = self.fixed[0].row_variance if data.estimates_row_variance else 0.0
         if row_variance is not None:
             hold(layout.row_variance[0], from_variance(row_variance / data.scales[0] ** 2))
-        for field, scale in enumerate(data.scales):
-            fixed = self.fixed[min(field, 1)]
+        for field in (0, *data.classical):
+            fixed, scale = self.fixed[min(field, 1)], data.scales[field]
             if fixed.theta is not None:
                 hold(layout.thetas[layout.theta_of_field[field]], fixed.theta)
             if fixed.spatial_variance is not None:

@@ -1,6 +1,8 @@
 """What is observed. Each observation belongs to a place, and sees one linear form l'v of that place's vector.
 
-An outcome row has l = (1, b), and an offset from its exact covariates. A measurement of X_k has the unit vector k.
+An outcome row has l = (1, b + D z), where D holds the interactions with its exact covariates z, and an offset from
+those covariates. A measurement of X_k has the unit vector k. A model's prediction is no measurement, but X_k's known
+mean, with its prediction error as X_k's nugget (Berkson error).
 A missing value is no observation. Everything here is standardised, so that no result depends on the units.
 """
 
@@ -36,20 +38,37 @@ class Observations:
         self.problem, self.m = problem, 1 + len(errors)
         self.rows = np.flatnonzero(~np.isnan(problem.outcome + exact.sum(axis=1)))
         self.counts = counts_of(problem, self.rows)
-        self.places_of = [problem.places.of_row[self.rows], *map(problem.measured_places, range(len(errors)))]
+        # The fields of the covariates that are measured, and of those that are predicted.
+        self.berkson = [k + 1 for k in problem.berkson if errors]
+        self.classical = [j for j in range(1, self.m) if j not in self.berkson]
+        known = [problem.places.of_row[self.rows], *map(problem.measured_places, range(len(errors)))]
+        self.places_of = [seen[:0] if j in self.berkson else seen for j, seen in enumerate(known)]
         self.place = np.concatenate(self.places_of)
         ends = np.cumsum([len(places) for places in self.places_of])
         self.outcomes, *self.measurements = map(slice, np.r_[0, ends[:-1]], ends)
 
-        raw = [problem.outcome[self.rows], *(measured[seen, k] for k, seen in enumerate(self.places_of[1:]))]
-        self.centres, self.scales = np.array([(values.mean(), values.std()) for values in raw]).T
-        if self.counts is not None:
-            self.centres[0], self.scales[0] = 0.0, 1.0
-        self.values = np.concatenate([(raw[j] - self.centres[j]) / self.scales[j] for j in range(self.m)])
+        outcome = problem.outcome[self.rows]
+        self.centres = np.append(outcome.mean() if self.counts is None else 0.0, np.nanmean(measured, axis=0))
+        self.scales = np.append(outcome.std() if self.counts is None else 1.0, np.nanstd(measured, axis=0))
+        self.measured: Array = (measured - self.centres[1:]) / self.scales[1:]
+        readings = (self.measured[seen, k] for k, seen in enumerate(self.places_of[1:]))
+        self.values = np.concatenate([(outcome - self.centres[0]) / self.scales[0], *readings])
         self.errors = [
             replace(own := error.subset(seen), scale=own.scale / scale**2)
-            for error, seen, scale in zip(errors, self.places_of[1:], self.scales[1:], strict=True)
+            for error, seen, scale in zip(errors, known[1:], self.scales[1:], strict=True)
         ]
+        self._known_nuggets = np.zeros((self.m, len(measured) if self.berkson else 1))
+        for j in self.berkson:
+            self._known_nuggets[j, known[j]] = self.errors[j - 1].variances
+
+        self.interactions = problem.interactions if errors else []
+        modifiers = exact[:, [each.modifier for each in self.interactions]]
+        self.modifier_centres, self.modifier_scales = (
+            modifiers[self.rows].mean(axis=0),
+            modifiers[self.rows].std(axis=0),
+        )
+        self.modifiers: Array = (modifiers - self.modifier_centres) / self.modifier_scales
+
         self.own_noise = self.counts is None and rows_have_own_noise(problem, self.rows)
         self.estimates_row_variance = self.own_noise and problem.outcome_variances is None
         # Of the outcome rows; relative, where the row variance is estimated.
@@ -61,7 +80,7 @@ class Observations:
         self.restore = self._whitener(exact[self.rows])
         self.design: Array = exact @ self.restore
         self.outcome_design = self.design[self.rows]
-        self._set_covariate_design(problem.places.means(exact))
+        self._set_covariate_design(np.hstack([problem.places.means(exact), measured[:, [j - 1 for j in self.berkson]]]))
 
     def _whitener(self, exact: Array) -> Array:
         """Makes all coefficients about equally well determined, though rows inform some and only places others."""
@@ -74,18 +93,25 @@ class Observations:
         return np.asarray(np.linalg.inv(stack.triangle) * np.sqrt(stack.places))
 
     def _set_covariate_design(self, means: Array) -> None:
-        """X's mean is linear in the places' means of the exact covariates, as far as those are known and differ."""
+        """A measured X's mean is linear in those exact and predicted covariates that are known and differ."""
         observed = np.unique(self.place)
         self.unknown_at_monitors = np.flatnonzero(np.isnan(means[observed]).any(axis=0))
         columns = np.setdiff1d(np.arange(1, means.shape[1]), self.unknown_at_monitors)
-        for seen in self.places_of[1:] or [observed]:
+        columns = columns if self.classical else columns[:0]
+        for seen in (self.places_of[j] for j in self.classical):
             columns = columns[independent_columns(means[np.ix_(seen, columns)])]
             columns = columns if len(columns) < len(seen) - _SPARE_PLACES else columns[:0]
         self.covariate_columns = np.r_[0, columns]
         means = means[:, self.covariate_columns]
         self.covariate_restore = np.linalg.inv(np.linalg.qr(means[observed], mode="r")) * np.sqrt(len(observed))
-        self.without_mean = np.isnan(means).any(axis=1)
+        self.without_mean = np.tile(np.isnan(means).any(axis=1), (self.m, 1))
+        self.without_mean[self.berkson] = np.isnan(self.measured.T[[j - 1 for j in self.berkson]])
+        self.without_mean[0] = False
         self.covariate_design: Array = np.nan_to_num(means @ self.covariate_restore)
+
+    def column_name(self, column: int) -> str:
+        """Of a column that the covariate design could have."""
+        return [*self.problem.exact_terms, *(self.problem.noisy_terms[j - 1] for j in self.berkson)][column]
 
     def covariate_design_at(self, places: Indices) -> Array:
         """Less any column that those places alone cannot inform."""
@@ -94,21 +120,45 @@ class Observations:
 
     @property
     def mean_count(self) -> int:
-        return int(self.design.shape[1] + (self.m - 1) * self.covariate_design.shape[1])
+        return int(self.design.shape[1] + len(self.classical) * self.covariate_design.shape[1])
 
     def split_means(self, means: Array) -> tuple[Array, Array]:
-        """The outcome's coefficients, and the covariates' (p, columns)."""
+        """The outcome's coefficients, and a row for each measured covariate."""
         q = self.design.shape[1]
-        return means[:q], means[q:].reshape(self.m - 1, self.covariate_design.shape[1])
+        return means[:q], means[q:].reshape(len(self.classical), self.covariate_design.shape[1])
 
     def place_means(self, means: Array) -> Array:
         """The mean of v, as (m, places)."""
-        return np.vstack([np.zeros(len(self.covariate_design)), self.split_means(means)[1] @ self.covariate_design.T])
+        out = np.zeros((self.m, len(self.covariate_design)))
+        out[self.classical] = self.split_means(means)[1] @ self.covariate_design.T
+        for j in self.berkson:
+            out[j] = np.nan_to_num(self.measured[:, j - 1])
+        return out
+
+    def known_nuggets(self, at: Fields) -> Array:
+        """The prediction errors' variances, as (m, places or 1)."""
+        return np.asarray(np.append(0.0, at.error_scales)[:, None] * self._known_nuggets)
+
+    def row_loadings(self, slopes: Array, rows: Indices | slice = slice(None)) -> Array:
+        """l for some of the problem's rows."""
+        modifiers = self.modifiers[rows]
+        loadings = np.tile(np.append(1.0, slopes[: self.m - 1]), (len(modifiers), 1))
+        for each, slope, modifier in zip(self.interactions, slopes[self.m - 1 :], modifiers.T, strict=True):
+            loadings[:, 1 + each.noisy] += slope * modifier
+        return loadings
+
+    def by_slopes(self, by_loading: Array) -> Array:
+        """The chain rule, from derivatives in each outcome row's l."""
+        modifiers = self.modifiers[self.rows].T
+        products = [by_loading[:, 1 + each.noisy] @ z for each, z in zip(self.interactions, modifiers, strict=True)]
+        return np.append(by_loading[:, 1:].sum(axis=0), products)
 
     def loadings(self, at: Fields) -> Array:
         """Each observation's l."""
         loadings = np.zeros((len(self.place), self.m))
-        loadings[self.outcomes] = np.append(1.0, at.slopes)
+        loadings[self.outcomes] = (
+            self.row_loadings(at.slopes, self.rows) if self.interactions else np.append(1.0, at.slopes)
+        )
         for k, measurements in enumerate(self.measurements, 1):
             loadings[measurements, k] = 1.0
         return loadings
@@ -117,8 +167,8 @@ class Observations:
         """Each observation's precision given v. For counts, Laplace's method replaces those of the outcome."""
         weights = np.empty(len(self.place))
         weights[self.outcomes] = self.precisions / at.row_variance if self.estimates_row_variance else self.precisions
-        for measurements, error, scale in zip(self.measurements, self.errors, at.error_scales, strict=True):
-            weights[measurements] = 1 / np.maximum(scale * error.variances, _EXACT)
+        for k in (j - 1 for j in self.classical):
+            weights[self.measurements[k]] = 1 / np.maximum(at.error_scales[k] * self.errors[k].variances, _EXACT)
         return weights
 
     @property

@@ -6,6 +6,7 @@ import numpy as np
 
 from spatialme.joint.fields import reported
 from spatialme.joint.model import JointModel
+from spatialme.joint.observations import Observations
 from spatialme.numerics import Array
 from spatialme.regression import covariance
 from spatialme.regression.profile import Components
@@ -14,15 +15,29 @@ from spatialme.results.fit import Parameter
 _STEP = 1e-6
 
 
+def _coefficients(data: Observations, of_design: Array, of_loadings: Array) -> Array:
+    """Undo the standardising. That of a product spills into the coefficients of both its factors."""
+    p, centres, scales = data.m - 1, data.centres[1:], data.scales[1:]
+    exact, slopes = data.restore @ of_design, of_loadings[:p] / scales
+    products = of_loadings[p:] / data.modifier_scales / scales[[each.noisy for each in data.interactions]]
+    for each, product, centre in zip(data.interactions, products, data.modifier_centres, strict=True):
+        slopes[each.noisy] -= product * centre
+        exact[each.modifier] -= product * centres[each.noisy]
+    exact[0] += data.centres[0] / data.scales[0] - slopes @ centres
+    return np.asarray(data.scales[0] * np.concatenate([exact, slopes, products]))
+
+
 @dataclass(frozen=True)
 class Natural:
-    """`coefficients` are the outcome's, ordered as [H, W], and `trends` (p, columns) those of the covariates' means.
+    """`coefficients` are the outcome's, in the order of the problem's terms, and `trends`
+    (m, columns) those of the covariates' means.
 
     Per field, the outcome's first, `correlations` holds its range or dependence. `spatial` and `nugget` are
     covariances between the outcome's own effects and the true X.
     """
 
     coefficients: Array
+    confounding: Array
     trends: Array
     correlations: Array
     spatial: Array
@@ -34,15 +49,18 @@ class Natural:
     def at(cls, model: JointModel, point: Array) -> "Natural":
         """From the parameter vector followed by the means."""
         data, at = model.observations, model.layout.unpack(point[: model.layout.size])
-        scales, centres = data.scales, data.centres
+        scales = data.scales
         own, of_covariates = data.split_means(point[model.layout.size :])
-        slopes, exact = at.slopes * scales[0] / scales[1:], scales[0] * data.restore @ own
-        exact[0] += centres[0] - slopes @ centres[1:]
-        trends = scales[1:, None] * of_covariates @ data.covariate_restore.T
-        trends[:, 0] += centres[1:]
+        trends = np.zeros((model.layout.m, len(data.covariate_columns)))
+        trends[data.classical] = scales[data.classical, None] * of_covariates @ data.covariate_restore.T
+        trends[:, 0] += data.centres
         mixing, root = scales[:, None] * at.mixing, scales[:, None] * at.nugget_root
+        # The outcome's row of `mixing` is its own field, plus `confounding` times the covariates' rows.
+        confounding = np.linalg.solve(mixing[1:, 1:].T, mixing[0, 1:])
+        mixing[0, 1:] = 0.0
         return cls(
-            coefficients=np.append(exact, slopes),
+            coefficients=_coefficients(data, own, at.slopes),
+            confounding=confounding,
             trends=trends,
             correlations=np.array([model.structure.natural(theta) for theta in at.thetas]),
             spatial=(mixing * reported(at.spatial)) @ mixing.T * model.structure.unit_variance,
@@ -74,7 +92,7 @@ def natural_spread(model: JointModel, point: Array, spread: Array) -> Array:
 
 
 def parameters_of(model: JointModel, fields: list[Components], values: Natural, errors: Natural) -> list[Parameter]:
-    data = model.observations
+    data, box = model.observations, model.box
 
     def components(j: int, prefix: str, term: str | None) -> list[Parameter]:
         spread = np.r_[errors.correlations[j], errors.spatial[j, j], errors.nugget[j, j], errors.row_variance]
@@ -83,24 +101,38 @@ def parameters_of(model: JointModel, fields: list[Components], values: Natural, 
         return covariance.component_parameters(model.structure, fields[j], fixed, spread, with_rows, prefix, term)
 
     parameters = components(0, "", None)
-    terms = data.problem.noisy_terms[: model.layout.p]
-    for j, term in enumerate(terms, 1):
-        own = components(j, "covariate_", term)
+    for k, term in enumerate(data.problem.noisy_terms[: model.layout.p]):
+        error, known = values.errors[k], bool((box.low == box.high)[model.layout.log_errors[k]])
+        error_variance = Parameter(name="error_variance", term=term, estimate=error, se=errors.errors[k], fixed=known)
+        if k + 1 in data.berkson:
+            parameters.append(error_variance)
+            continue
+        own = components(k + 1, "covariate_", term)
         # A shared correlation is reported once, under the outcome's name unless only X has a spatial effect.
         parameters += own[-2:] if model.shared and fields[0].spatial_variance > 0 else own
-        error, error_se, known = values.errors[j - 1], errors.errors[j - 1], data.errors[j - 1].freedom is None
-        parameters.append(Parameter(name="error_variance", term=term, estimate=error, se=error_se, fixed=known))
-        others = [None, *(data.problem.exact_terms[column] for column in data.covariate_columns[1:])]
-        entries = [
-            ("covariate_slope" if other else "covariate_mean", other, value, se)
-            for other, value, se in zip(others, values.trends[j - 1], errors.trends[j - 1], strict=True)
-        ]
-        for k, other in enumerate(terms[: j - 1], 1):
-            entries.append(("covariate_spatial_covariance", other, values.spatial[j, k], errors.spatial[j, k]))
-            entries.append(("covariate_residual_covariance", other, values.nugget[j, k], errors.nugget[j, k]))
-        parameters += [
-            Parameter(name=name, term=term, other_term=other, estimate=value, se=se)
-            for name, other, value, se in entries
-            if model.structure.solver or "spatial" not in name
-        ]
+        parameters += [error_variance, *_relations(model, k + 1, values, errors)]
     return parameters
+
+
+def _relations(model: JointModel, field: int, values: Natural, errors: Natural) -> list[Parameter]:
+    """How a measured covariate follows the other covariates, and the outcome's spatial effect follows it."""
+    data, terms = model.observations, model.observations.problem.noisy_terms
+    others = [None, *map(data.column_name, data.covariate_columns[1:])]
+    entries = [
+        ("covariate_slope" if other else "covariate_mean", other, value, se)
+        for other, value, se in zip(others, values.trends[field], errors.trends[field], strict=True)
+    ]
+    for j in data.classical[: data.classical.index(field)]:
+        if model.structure.solver:
+            entries.append(
+                ("covariate_spatial_covariance", terms[j - 1], values.spatial[field, j], errors.spatial[field, j])
+            )
+        entries.append(
+            ("covariate_residual_covariance", terms[j - 1], values.nugget[field, j], errors.nugget[field, j])
+        )
+    if (model.box.low < model.box.high)[model.layout.confounding[field - 1]]:
+        entries.append(("confounding", None, values.confounding[field - 1], errors.confounding[field - 1]))
+    return [
+        Parameter(name=name, term=terms[field - 1], other_term=other, estimate=value, se=se)
+        for name, other, value, se in entries
+    ]

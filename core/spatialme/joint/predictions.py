@@ -40,16 +40,15 @@ def _predict(model: JointModel, point: Array, vectors: Array) -> _Predicted:
     data, layout = model.observations, model.layout
     by_row = data.problem.places.by_row
     offsets = data.design @ data.split_means(point[layout.size :])[0]
-    whole = offsets + by_row(vectors[0] + point[layout.slopes] @ vectors[1:-1])
+    whole = offsets + row_dots(data.row_loadings(point[layout.slopes]), by_row(vectors[:-1].T))
     return _Predicted(vectors[1:-1], whole, whole - by_row(vectors[-1]))
 
 
 def _conditional_variances(model: JointModel, state: State) -> _Predicted:
     at, place = state.covariance.at, model.observations.problem.places.of_row
-    loadings = np.tile(np.append(1.0, at.slopes), (len(place), 1))
-    without_e = at.nugget_covariance.copy()
-    without_e[0, 0] = 0.0
-    whole, smooth = map(state.covariance.posterior_blocks, (at.nugget_covariance, without_e))
+    loadings, without_e = model.observations.row_loadings(at.slopes), state.covariance.nugget.copy()
+    without_e[:, 0, 0] = 0.0
+    whole, smooth = map(state.covariance.posterior_blocks, (state.covariance.nugget, without_e))
     return _Predicted(
         whole.diagonal(axis1=1, axis2=2).T[1:],
         *(row_dots(loadings, times_blocks(place, blocks, loadings)) for blocks in (whole, smooth)),
@@ -89,7 +88,7 @@ def row_values(model: JointModel, found: Curvature) -> RowValues:
     data, state = model.observations, found.state
     problem, by_row = data.problem, data.problem.places.by_row
     vectors = place_vectors(model, state)
-    vectors[1:-1, data.without_mean] = np.nan
+    vectors[:-1][data.without_mean] = np.nan
     values = _predict(model, found.point, vectors)
     errors = _standard_errors(model, interior_fit(model, found), values)
     nugget_is_shared = data.own_noise or len(data.rows) > len(data.outcome_places)

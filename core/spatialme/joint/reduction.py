@@ -84,7 +84,7 @@ def _add_nugget(upper: Array, precisions: Array, nugget: Array) -> tuple[Array, 
                 entry = 0.0
                 for j in range(m):
                     for k in range(m):
-                        entry += roots[s, a, j] * nugget[j, k] * roots[s, b, k]
+                        entry += roots[s, a, j] * nugget[s % len(nugget), j, k] * roots[s, b, k]
                 for k in range(b):
                     entry -= lower[a, k] * lower[b, k]
                 lower[a, b] = entry / lower[b, b] if b < a else np.sqrt(1 + max(entry, 0.0))
@@ -119,7 +119,7 @@ def times_blocks(place: Indices, blocks: Array, forms: Array) -> Array:
 
 
 class Reduction:
-    """For `n` places whose nugget has the covariance T.
+    """For `n` places whose `nugget` (n or 1, m, m) is the covariance T.
 
     The spatial part of place s is seen with precision (T + Lambda^-1)^-1 = roots[s]' roots[s]. `log_determinant` is
     that of the observations' covariance given the spatial part. `loadings` are overwritten.

@@ -11,7 +11,7 @@ from spatialme.numerics import Array, independent_columns
 from spatialme.problem.areas import group_means
 from spatialme.regression import count_regression
 from spatialme.regression.least_squares import least_squares
-from spatialme.regression.profile import Components, Profile, valleys
+from spatialme.regression.profile import Components, Fixed, Profile, valleys
 
 _SEVERAL_STARTS_PLACES = 5000
 # However much noise is known, a nugget starts with this share of what its profile found.
@@ -74,7 +74,7 @@ def _moment_estimates(data: Observations, fields: Array, errors: Array) -> Array
     residuals = least_squares(data.covariate_design_at(seen), fields[seen])[2]
     covariance = residuals.T @ residuals / len(seen)
     reliable = np.minimum(errors, 0.5 * np.linalg.eigvalsh(covariance[1:, 1:]).min(initial=np.inf))
-    transform = np.eye(data.m)
+    transform = np.eye(len(covariance))
     transform[0, 1:] = -np.linalg.solve(covariance[1:, 1:] - np.diag(reliable), covariance[1:, 0])
     transform[1:, 1:] = np.linalg.inv(np.linalg.cholesky(covariance[1:, 1:]))
     return np.asarray(transform / transform.diagonal()[:, None])
@@ -83,10 +83,10 @@ def _moment_estimates(data: Observations, fields: Array, errors: Array) -> Array
 def _surfaces(model: JointModel, fields: Array, transform: Array) -> list[_Surface]:
     """Fields that are seen in the same places share their factorisations."""
     data, profiles, surfaces = model.observations, {}, []
-    for j, seen in enumerate([data.outcome_places, *data.places_of[1:]]):
+    for j, seen in enumerate([data.outcome_places, *(data.places_of[j] for j in data.classical)]):
         theta = model.fixed[0 if model.shared else min(j, 1)].theta
         if (key := (theta, seen.tobytes())) not in profiles:
-            profiles[key] = model.profile(seen, fields, theta)
+            profiles[key] = model.profile(seen, fields, Fixed(theta))
         surfaces.append(_Surface(profiles[key], transform[j]))
     return surfaces
 
@@ -101,43 +101,55 @@ def _promising_thetas(model: JointModel, surfaces: list[_Surface]) -> list[tuple
     return [(cell[0], covariate) for cell in valleys(by_theta[0], most)]
 
 
+def _fields(model: JointModel, outcome: _Outcome) -> tuple[Array, Array]:
+    """Per place, the outcome less all that is known of its mean, then the measured covariates. Also the slopes of the
+    predicted covariates, which need no correction."""
+    data = model.observations
+    known = np.hstack([data.outcome_design, model.filled[:, [j - 1 for j in data.berkson]][data.places_of[0]]])
+    coefficients = np.linalg.lstsq(known, outcome.linear)[0].astype(float)
+    rest = group_means(data.places_of[0], model.structure.n, outcome.linear - known @ coefficients, outcome.weights)
+    # Where there is no outcome, any values serve that keep the columns independent.
+    rest = np.where(np.isnan(rest), np.sin(np.arange(len(rest))), rest)
+    return np.column_stack([rest, model.filled[:, [j - 1 for j in data.classical]]]), coefficients[
+        data.design.shape[1] :
+    ]
+
+
+def _means(model: JointModel, outcome: _Outcome, slopes: Array) -> Array:
+    data = model.observations
+    rest = outcome.linear - model.filled[data.places_of[0]] @ slopes
+    trends = np.linalg.lstsq(data.covariate_design, model.filled)[0].T[[j - 1 for j in data.classical]]
+    return np.append(np.linalg.lstsq(data.outcome_design, rest)[0], trends)
+
+
 def starts(model: JointModel) -> list[Array]:
-    """For counts, this also sets where the first search for the mode begins."""
+    """Interactions start at zero. For counts, this also sets where the first search for the mode begins."""
     data, layout = model.observations, model.layout
-    covariates = np.array([each.values for each in model.kriged]).reshape(layout.p, model.structure.n).T
-    outcome = _outcome(data, covariates)
-    detrended = outcome.linear - data.outcome_design @ np.linalg.lstsq(data.outcome_design, outcome.linear)[0]
-    fields = np.column_stack([group_means(data.places_of[0], len(covariates), detrended, outcome.weights), covariates])
-    # Where there is no outcome, any value serves that keeps the columns independent.
-    fields[:, 0] = np.where(np.isnan(fields[:, 0]), np.sin(np.arange(len(fields))), fields[:, 0])
-    errors = np.array([np.median(error.variances) for error in data.errors])
-    measured_share = np.array([np.isin(data.outcome_places, seen).mean() for seen in data.places_of[1:]])
-    transform = _moment_estimates(data, fields, errors * measured_share)
-    surfaces = _surfaces(model, fields, transform)
+    outcome, own = _outcome(data, model.filled), [0, *data.classical]
+    slopes, mixing = np.zeros(data.m), np.eye(data.m)
+    fields, slopes[data.berkson] = _fields(model, outcome)
+    errors = np.array([0.0, *(np.median(error.variances) for error in data.errors)])
+    measured_share = np.array([np.isin(data.outcome_places, data.places_of[j]).mean() for j in data.classical])
+    transform = _moment_estimates(data, fields, errors[data.classical] * measured_share)
+    slopes[data.classical], mixing[np.ix_(own, own)] = -transform[0, 1:], np.linalg.inv(transform)
 
     common = np.zeros(layout.size)
-    common[layout.slopes] = -transform[0, 1:]
-    common[layout.spatial_links] = common[layout.nugget_links] = np.linalg.inv(transform)[layout.below]
+    common[layout.slopes[: layout.p]] = slopes[1:]
+    common[layout.spatial_links] = common[layout.nugget_links] = mixing[layout.below]
     if data.counts is not None:
-        model.likelihood.eta = outcome.linear
-        rest = outcome.linear - covariates[data.places_of[0]] @ common[layout.slopes]
-        trends = np.linalg.lstsq(data.covariate_design, covariates)[0].T
-        common[layout.means] = np.append(np.linalg.lstsq(data.outcome_design, rest)[0], trends)
+        model.likelihood.eta, common[layout.means] = outcome.linear, _means(model, outcome, slopes[1:])
 
-    vectors = []
+    surfaces, vectors = _surfaces(model, fields, transform), []
     for rows in _promising_thetas(model, surfaces):
         best = [surface.best(rows[min(j, 1)]) for j, surface in enumerate(surfaces)]
-        vector, nuggets = common.copy(), np.array([at.nugget for at in best])
-        known = transform[:, 1:] ** 2 @ errors
-        row_variance = 1.0
-        if data.estimates_row_variance:
-            row_variance = outcome.within or nuggets[0] / 2 / outcome.noise
-            vector[layout.row_variance] = from_variance(row_variance)
-        known[0] += row_variance * outcome.noise
-        vector[layout.thetas[layout.theta_of_field]] = [at.theta for at in best]
-        vector[layout.spatial] = from_variance(
-            np.array([at.spatial_variance for at in best]) / model.structure.unit_variance
-        )
-        vector[layout.nuggets] = from_variance(np.maximum(nuggets - known, _LEAST_NUGGET_SHARE * nuggets))
+        thetas, spatial, nuggets = np.array([(at.theta, at.spatial_variance, at.nugget) for at in best]).T
+        row_variance = (outcome.within or nuggets[0] / 2 / outcome.noise) if data.estimates_row_variance else 1.0
+        known = transform**2 @ errors[own]
+        known[0] += row_variance * outcome.noise + slopes[data.berkson] ** 2 @ errors[data.berkson]
+        vector = common.copy()
+        vector[layout.thetas[layout.theta_of_field[own]]] = thetas
+        vector[layout.spatial[own]] = from_variance(spatial / model.structure.unit_variance)
+        vector[layout.nuggets[own]] = from_variance(np.maximum(nuggets - known, _LEAST_NUGGET_SHARE * nuggets))
+        vector[layout.row_variance] = from_variance(row_variance)
         vectors.append(np.clip(vector, model.box.low, model.box.high))
     return vectors

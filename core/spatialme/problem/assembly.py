@@ -8,14 +8,14 @@ import polars as pl
 
 from spatialme.numerics import Array, Indices, Mask
 from spatialme.problem.checks import check_problem, check_rows
-from spatialme.problem.columns import Columns, contrasts, name_rows
+from spatialme.problem.columns import Columns, name_rows
+from spatialme.problem.covariates import CovariateReader
 from spatialme.problem.measurements import read_measurements
 from spatialme.problem.outcomes import Outcome, read_outcome
 from spatialme.problem.places import PlaceReader
 from spatialme.problem.problem import Problem
 from spatialme.requests.fit import FitSpec
 from spatialme.results.base import Notice
-from spatialme.results.fit import INTERCEPT
 from spatialme.tables.table import Table
 
 _MISSING_CODES = (-99, -999, -9999, -99999, -222222222, -555555555, -666666666, -888888888, -999999999)
@@ -40,10 +40,12 @@ def assemble(table: Table, spec: FitSpec) -> Assembled:
     noisy = [
         read_measurements(columns, reader.areas, item, f"/error_prone/{i}") for i, item in enumerate(spec.error_prone)
     ]
-    exact = [columns.covariate(name, f"/covariates/{i}") for i, name in enumerate(spec.covariates)]
+    covariates = CovariateReader(columns, spec)
+    exact = [each.values for each in covariates.covariates]
+    berkson = tuple(k for k, item in enumerate(spec.error_prone) if item.kind == "berkson")
 
     measurements = [values for values, _ in noisy]
-    unusable, incomplete = _gaps(outcome, measurements, exact, reader.missing)
+    unusable, incomplete = _gaps(outcome, measurements, [*exact, *(measurements[k] for k in berkson)], reader.missing)
     dropped = unusable if spec.incomplete == "keep" else unusable | incomplete
     could_keep, has_outcome = bool(np.any(dropped & ~unusable)), ~np.isnan(outcome.values)
     check_rows(int(np.sum(has_outcome & ~dropped)), 1 + len(noisy) + len(exact), table.rows, could_keep)
@@ -55,12 +57,12 @@ def assemble(table: Table, spec: FitSpec) -> Assembled:
 
     rows, firsts = places.rows, places.rows[places.first_rows]
     with_outcome = has_outcome[rows]
-    terms, design = _exact_design(spec, exact, rows, with_outcome)
+    design = covariates.design(rows, with_outcome)
     problem = Problem(
         outcome=outcome.values[rows],
-        exact=design,
+        exact=design.exact,
         measured=np.hstack([np.empty((places.count, 0)), *(values[firsts, None] for values in measurements)]),
-        exact_terms=terms,
+        exact_terms=design.terms,
         noisy_terms=[item.column for item in spec.error_prone],
         errors=[error and error.subset(firsts) for _, error in noisy],
         places=places,
@@ -69,11 +71,17 @@ def assemble(table: Table, spec: FitSpec) -> Assembled:
         weights=None if outcome.weights is None else outcome.weights[rows] / outcome.weights[rows][with_outcome].mean(),
         outcome_variances=_at(outcome.variances, rows),
         ratio_expected=_at(outcome.expected, rows),
+        suppressed=outcome.suppressed and outcome.suppressed.subset(rows),
+        berkson=berkson,
+        interactions=design.interactions,
+        level_slopes=design.level_slopes,
         confidence_level=spec.confidence_level,
         seed=spec.seed,
     )
     check_problem(problem, table.rows)
-    warnings = table.warnings + _missing_warnings(columns, dropped, could_keep) + places.warnings
+    warnings = [each for each in table.warnings if not (spec.suppressed and each.code == "suppressed_cells")]
+    warnings += outcome.warnings
+    warnings += _missing_warnings(columns, dropped, could_keep) + places.warnings
     return Assembled(problem, table.keep(columns.used, columns.geometry_used), warnings)
 
 
@@ -93,26 +101,11 @@ def _gaps(
 ) -> tuple[Mask, Mask]:
     """The rows that no model can use, and those that lack only the outcome or a measurement.
 
-    An outcome is no use without its place, its precision and its exact covariates.
+    An outcome is no use without its place, its precision, and the covariates that have no model to infer them.
     """
     total, no_outcome = len(unplaced), np.isnan(outcome.values)
     unusable = unplaced | (~no_outcome & _any_missing([*outcome.needs, *exact], total))
     return unusable, no_outcome | _any_missing(measurements, total)
-
-
-def _exact_design(
-    spec: FitSpec, exact: list[Array | pl.Series], rows: Indices, with_outcome: Mask
-) -> tuple[list[str], Array]:
-    terms, blocks = [INTERCEPT], [np.ones((len(rows), 1))]
-    for i, (name, values) in enumerate(zip(spec.covariates, exact, strict=True)):
-        names, block = (
-            contrasts(name, values.gather(rows), with_outcome, f"/covariates/{i}")
-            if isinstance(values, pl.Series)
-            else ([name], values[rows, None])
-        )
-        terms += names
-        blocks.append(block)
-    return terms, np.hstack(blocks)
 
 
 def _missing_warnings(columns: Columns, missing: Mask, could_keep: bool) -> list[Notice]:

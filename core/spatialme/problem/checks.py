@@ -26,7 +26,7 @@ def check_rows(usable: int, coefficients: int, total: int, more_if_kept: bool = 
 
 
 def check_problem(problem: Problem, total_rows: int) -> None:
-    terms = problem.exact_terms + problem.noisy_terms
+    terms = problem.terms
     rows = problem.with_outcome
     check_rows(len(rows), len(terms), total_rows)
     if len(np.unique(problem.places.of_row[rows])) < _FEWEST_PLACES:
@@ -34,6 +34,8 @@ def check_problem(problem: Problem, total_rows: int) -> None:
     if repeated := [term for term, count in Counter(terms).items() if count > 1]:
         raise InputError("collinear_columns", f"'{repeated[0]}' is listed twice, so it is collinear. List it once.")
     outcome = problem.outcome[rows]
+    if problem.suppressed is not None and problem.suppressed.rows[rows].all():
+        raise InputError("constant_column", "Every count is suppressed. Use larger areas, or longer periods.")
     all_events = (
         problem.family == "binomial" and problem.exposure is not None and all(outcome == problem.exposure[rows])
     )

@@ -1,4 +1,4 @@
-"""Take a table's columns as numbers, ids or contrasts, naming the row of any cell that does not fit."""
+"""Take a table's columns as numbers or categories, naming the row of any cell that does not fit."""
 
 import numpy as np
 import polars as pl
@@ -8,8 +8,15 @@ from spatialme.numerics import Array, Indices, Mask
 from spatialme.tables import cells
 from spatialme.tables.table import Table
 
-_MOST_LEVELS = 200
 _LARGEST = 1e50
+_SUPPRESSED_OUTCOME = (
+    'Give the range that they lie in as `suppressed`, such as {"low": 1, "high": 9}, with the counts as a Poisson or '
+    "binomial outcome. Only cells withheld for a reason other than their size belong in the `missing` option."
+)
+_SUPPRESSED = (
+    "Only an outcome of counts can be `suppressed`. Find the values; or, if they were withheld for a reason other than "
+    "their size, give their spelling in the `missing` option."
+)
 
 
 def name_rows(positions: Indices) -> str:
@@ -36,7 +43,9 @@ class Columns:
 
     def numbers(self, name: str, pointer: str) -> Array:
         """The column's values, with NaN for missing."""
-        series = self.series(name, pointer)
+        return self.as_numbers(self.series(name, pointer), name, pointer)
+
+    def as_numbers(self, series: pl.Series, name: str, pointer: str) -> Array:
         if series.name in self.table.ambiguous:
             raise invalid("ambiguous_number", cells.ambiguity(series.name), pointer)
         if series.dtype == pl.String:
@@ -45,14 +54,14 @@ class Columns:
             bad = series.is_null() & text.is_not_null()
             # Beside real text, numbers with separators are not the cause.
             words = bad & ~cells.looks_numeric(text).fill_null(True)
-            suppressed = text.str.contains(cells.SUPPRESSED).any()
-            refuse_rows(
-                (words if words.any() else bad).to_numpy(),
-                "not_a_number",
-                f"Column '{name}' must hold numbers but has {'suppressed cells' if suppressed else 'text'}",
-                "Correct or blank those cells, or give their spelling in the `missing` option to drop the rows.",
-                pointer,
-            )
+            fault, remedy = "text", "Correct or blank those cells, or give their spelling in the `missing` option."
+            if text.str.contains(cells.SUPPRESSED).any():
+                fault, remedy = (
+                    "suppressed cells",
+                    _SUPPRESSED_OUTCOME if pointer.startswith("/outcome") else _SUPPRESSED,
+                )
+            fault = f"Column '{name}' must hold numbers but has {fault}"
+            refuse_rows((words if words.any() else bad).to_numpy(), "not_a_number", fault, remedy, pointer)
         values: Array = series.to_numpy()
         fault = f"Column '{name}' is infinite or beyond {_LARGEST:g}"
         refuse_rows(np.abs(values) > _LARGEST, "not_finite", fault, "Correct, blank or rescale it.", pointer)
@@ -70,23 +79,3 @@ class Columns:
         if 2 * numeric.sum() >= len(present) or (numeric.any() and present.str.contains(cells.SUPPRESSED).any()):
             return self.numbers(name, pointer)
         return series
-
-
-def contrasts(name: str, categories: pl.Series, fitted: Mask, pointer: str) -> tuple[list[str], Array]:
-    """Treatment contrasts against the first level in sorted order; the terms are `name[level]`.
-
-    The levels are those of the `fitted` rows. Any other level has no coefficient, so its rows get NaN.
-    """
-    levels = categories.filter(fitted).unique().sort().to_list()
-    if len(levels) == 1:
-        raise invalid("constant_column", f"Column '{name}' is constant in the rows used. Remove it.", pointer)
-    if len(levels) > min(_MOST_LEVELS, fitted.sum() // 2):
-        raise invalid(
-            "too_many_levels",
-            f"Column '{name}' is text with {len(levels)} different values, too many for categories. "
-            "Merge them, store it as numbers, or remove it.",
-            pointer,
-        )
-    position = categories.replace_strict(levels, range(len(levels)), default=None).cast(pl.Float64).to_numpy()[:, None]
-    indicators = np.where(np.isnan(position), np.nan, position == np.arange(1, len(levels)))
-    return [f"{name}[{level}]" for level in levels[1:]], indicators

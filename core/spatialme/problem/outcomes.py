@@ -1,12 +1,15 @@
 """The outcome's columns: its values, and what says how precise each is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from spatialme.numerics import Array, Mask
+from spatialme.problem import suppression
 from spatialme.problem.columns import Columns, refuse_rows
+from spatialme.problem.problem import Suppressed
 from spatialme.requests.fit import FitSpec, Ratio
+from spatialme.results.base import Notice
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,8 @@ class Outcome:
     weights: Array | None = None
     variances: Array | None = None
     expected: Array | None = None
+    suppressed: Suppressed | None = None
+    warnings: list[Notice] = field(default_factory=list)
 
     @property
     def needs(self) -> list[Array]:
@@ -29,16 +34,28 @@ def read_outcome(columns: Columns, spec: FitSpec) -> Outcome:
     expected = None
     if isinstance(spec.outcome, Ratio):
         values, expected = _ratio(columns, spec.outcome)
-    else:
+    elif spec.family == "gaussian":
         values = columns.numbers(spec.outcome, "/outcome")
-        if spec.family != "gaussian":
-            return Outcome(values, _exposure(columns, spec, spec.outcome, values))
+    else:
+        return _counts(columns, spec, spec.outcome)
     present, weights, variances = ~np.isnan(values), None, None
     if spec.weights is not None:
         weights = _positive(columns, spec.weights, "/weights", present, "invalid_weight")
     if spec.outcome_se is not None:
         variances = _positive(columns, spec.outcome_se, "/outcome_se", present, "invalid_error") ** 2
     return Outcome(values, None, weights, variances, expected)
+
+
+def _counts(columns: Columns, spec: FitSpec, name: str) -> Outcome:
+    if (limits := spec.suppressed) is None:
+        values = columns.numbers(name, "/outcome")
+        return Outcome(values, _exposure(columns, spec, name, values))
+    values, rows = suppression.read_counts(columns, name, limits)
+    exposure = _exposure(columns, spec, name, np.where(rows, limits.low, values))
+    suppressed, warnings = Suppressed(rows, limits.low, limits.high), suppression.doubts(name, values, rows, limits)
+    # A row without its trials is dropped, but must not pass for one without an outcome.
+    trials = np.nan_to_num(exposure, nan=limits.high) if spec.family == "binomial" else None
+    return Outcome(suppressed.stand_ins(values, trials), exposure, suppressed=suppressed, warnings=warnings)
 
 
 def _exposure(columns: Columns, spec: FitSpec, name: str, counts: Array) -> Array:

@@ -7,13 +7,14 @@ from typing import Any, Literal, TypeVar, cast, get_args
 
 import numpy as np
 
-from spatialme.numerics import Array, Indices
+from spatialme.numerics import Array, Indices, Mask
 from spatialme.problem.places import Places
+from spatialme.problem.terms import Interaction, LevelSlope
 from spatialme.requests.fit import Family
 
 T = TypeVar("T")
 # Each is named for the request field that brings it about.
-Feature = Literal["area", "weights", "outcome_se", "incomplete"]
+Feature = Literal["area", "weights", "outcome_se", "incomplete", "interactions", "suppressed", "berkson"]
 ALL_FEATURES: tuple[Feature, ...] = get_args(Feature)
 
 
@@ -51,6 +52,22 @@ class KnownError:
 
 
 @dataclass(frozen=True, eq=False)
+class Suppressed:
+    """The counts in `rows` are known only to lie from `low` to `high`. The outcome holds the middle of that range."""
+
+    rows: Mask
+    low: int
+    high: int
+
+    def subset(self, keep: Indices | slice) -> "Suppressed | None":
+        return replace(self, rows=self.rows[keep]) if self.rows[keep].any() else None
+
+    def stand_ins(self, counts: Array, trials: Array | None) -> Array:
+        high = self.high if trials is None else np.minimum(trials, self.high)
+        return np.where(self.rows, (self.low + high) / 2, counts)
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """Y = H g + X b + spatial effect + e, where only W = X + U is seen.
 
@@ -75,6 +92,11 @@ class Problem:
     outcome_variances: Array | None = None
     # The denominator of an outcome that is a ratio.
     ratio_expected: Array | None = None
+    suppressed: Suppressed | None = None
+    # The covariates that are predictions, with X = W + U.
+    berkson: tuple[int, ...] = ()
+    interactions: list[Interaction] = field(default_factory=list)
+    level_slopes: list[LevelSlope] = field(default_factory=list)
     confidence_level: float = 0.95
     seed: int = 0
     _shared: dict[Hashable, Any] = field(default_factory=dict)
@@ -90,8 +112,35 @@ class Problem:
 
     @property
     def design(self) -> Array:
-        """[H, W]: estimators keep their coefficients in this order."""
-        return np.hstack([self.exact, self.noisy])
+        """[H, W, W's interactions]: estimators keep their coefficients in this order."""
+        return self.design_with(self.noisy)
+
+    def design_with(self, covariates: Array) -> Array:
+        products = [covariates[:, each.noisy] * self.exact[:, each.modifier] for each in self.interactions]
+        return np.column_stack([self.exact, covariates, *products])
+
+    @property
+    def terms(self) -> list[str]:
+        return self.exact_terms + self.noisy_terms + [each.term for each in self.interactions]
+
+    @property
+    def listed_terms(self) -> list[str]:
+        """In a result's order: the intercept, the error-prone terms, the exact ones, then the former's interactions."""
+        return [
+            self.exact_terms[0],
+            *self.noisy_terms,
+            *self.exact_terms[1:],
+            *(each.term for each in self.interactions),
+        ]
+
+    @property
+    def classical(self) -> list[int]:
+        return [k for k in range(len(self.noisy_terms)) if k not in self.berkson]
+
+    @property
+    def shown_outcome(self) -> Array:
+        """With NaN for a suppressed count."""
+        return self.outcome if self.suppressed is None else np.where(self.suppressed.rows, np.nan, self.outcome)
 
     @cached_property
     def with_outcome(self) -> Indices:
@@ -118,6 +167,9 @@ class Problem:
             "weights": self.weights is not None,
             "outcome_se": self.outcome_variances is not None,
             "incomplete": len(self.complete) < self.n,
+            "interactions": bool(self.interactions),
+            "suppressed": self.suppressed is not None,
+            "berkson": bool(self.berkson),
         }
         return [feature for feature, found in present.items() if found]
 
@@ -126,6 +178,13 @@ class Problem:
         if key not in self._shared:
             self._shared[key] = compute()
         return cast(T, self._shared[key])
+
+    def latest(self, name: str, key: object, compute: Callable[[], T]) -> T:
+        """As `once`, for work that is too large to keep more than the last of."""
+        if name not in self._shared or self._shared[name][0] != key:
+            self._shared.pop(name, None)
+            self._shared[name] = key, compute()
+        return cast(T, self._shared[name][1])
 
     def with_errors(self, errors: list[KnownError | None]) -> "Problem":
         return replace(self, errors=errors)
@@ -148,17 +207,20 @@ class Problem:
 
     def excessive_error(self) -> str | None:
         """Why the stated error leaves no true covariate, if it does."""
-        for k, (term, error) in enumerate(zip(self.noisy_terms, self.errors, strict=True)):
-            seen = self.measured_places(k)
+        for k in self.classical:
+            term, error, seen = self.noisy_terms[k], self.errors[k], self.measured_places(k)
             whole = self.measured[seen, k].var(ddof=1)
             # The median, since a few very imprecise rows do not spoil the rest.
             if error is not None and (typical := np.median(error.subset(seen).variances)) >= whole:
                 return (
                     f"The error variance of '{term}' ({typical:.4g}) is at least its whole variance ({whole:.4g}), "
-                    "which leaves no true covariate. Check that it is a variance, in the column's own units."
+                    "which leaves no true covariate. Check that it is a variance, in the column's own units. "
+                    "If the values are a model's estimates, which vary less than the truth, set `kind: berkson`."
                 )
         return None
 
     def sha256(self) -> str:
         patterns = [error.variances for error in self.errors if error and error.pattern is not None]
-        return self.places.sha256(self.outcome, self.exact, self.measured, self.exposure, self.precisions, *patterns)
+        return self.places.sha256(
+            self.shown_outcome, self.exact, self.measured, self.exposure, self.precisions, *patterns
+        )

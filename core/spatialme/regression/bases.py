@@ -13,7 +13,7 @@ _FEWEST_KNOTS = 8
 def largest_basis(problem: Problem, name: str) -> int:
     """Check that a spline of location can be fitted, and return the most knots it can have."""
     points = problem.places.located
-    room = problem.n - len(problem.exact_terms) - len(problem.noisy_terms) - 1
+    room = problem.n - len(problem.terms) - 1
     if room < _FEWEST_KNOTS:
         raise InputError(
             "too_few_rows",
@@ -34,7 +34,7 @@ def largest_basis(problem: Problem, name: str) -> int:
             "columns, or use `gls` and `spatial_iv`.",
         )
     if position is not None:
-        term = (problem.exact_terms + problem.noisy_terms)[position - 1]
+        term = problem.terms[position - 1]
         raise InputError(
             "collinear_columns",
             f"Column '{term}' is collinear with the coordinates, which `{name}` already includes. Remove it.",

@@ -22,7 +22,7 @@ class CountFit:
 def solve(counts: Counts, columns: Array) -> CountFit:
     """Raises on separation."""
     design, restore = standardise(columns)
-    weight = counts.derivatives(counts.start()).weight
+    weight = counts.variance(counts.start())
     coefficients = np.linalg.solve(design.T * weight @ design, design.T @ (weight * counts.start()))
     for iteration in range(1, _MOST_STEPS + 1):
         eta = design @ coefficients

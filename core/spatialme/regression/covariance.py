@@ -78,7 +78,7 @@ def _check_fixed_variances(problem: Problem, options: CovarianceChoice) -> None:
 
 def check_size(problem: Problem, name: str, rows: Indices) -> None:
     """Variances between places need more places than there are coefficients that only places can inform."""
-    if (needed := problem.exact.shape[1] + problem.noisy.shape[1] + _FEWEST_SPARE_ROWS) > len(rows):
+    if (needed := len(problem.terms) + _FEWEST_SPARE_ROWS) > len(rows):
         raise InputError("too_few_rows", f"Too few rows: `{name}` needs at least {needed}. Add rows, or use `ols`.")
     if not problem.places.grouped:
         return

@@ -11,7 +11,7 @@ from spatialme.errors import InputError, NumericalError
 from spatialme.numerics import Array, Indices, row_dots
 from spatialme.problem.problem import Problem
 from spatialme.results.base import Notice
-from spatialme.results.fit import Coefficient, Diagnostics, Parameter, TermValue
+from spatialme.results.fit import Coefficient, Diagnostics, LevelCoefficient, Parameter, TermValue
 
 Curve = Callable[[Array], Array | None]
 
@@ -36,8 +36,14 @@ class RowValues:
 
 
 @dataclass(frozen=True)
+class CoefficientTable:
+    rows: list[Coefficient]
+    level_slopes: list[LevelCoefficient]
+
+
+@dataclass(frozen=True)
 class Estimate:
-    coefficients: list[Coefficient]
+    coefficients: CoefficientTable
     # Deferred, since simulations never ask.
     rows: Callable[[], RowValues]
     parameters: list[Parameter] = field(default_factory=list)
@@ -46,20 +52,12 @@ class Estimate:
     warnings: list[Notice] = field(default_factory=list)
     # The model's semivariance by distance: of the residuals, and of each error-prone covariate.
     residual_curve: Curve | None = None
-    covariate_curves: list[Curve] | None = None
+    covariate_curves: list[Curve | None] | None = None
     # Whether the residual model describes Y - W b, rather than Y less b times the estimated covariate.
     residuals_use_observed: bool = False
 
 
-def coefficient_table(
-    problem: Problem, estimates: Array, covariance: Array, freedom: float | None = None, **slope_fields: Any
-) -> list[Coefficient]:
-    """Wald rows for coefficients ordered as [H, W]: the intercept, the error-prone terms, then the rest.
-
-    Intervals use Student's t where `freedom` is given. Each of `slope_fields` replaces a field of the
-    error-prone terms, with one value per term.
-    """
-    variances = np.diag(covariance)
+def _wald_rows(problem: Problem, estimates: Array, variances: Array, freedom: float | None) -> list[dict[str, Any]]:
     if not (np.isfinite(estimates).all() and np.isfinite(variances).all() and (variances > 0).all()):
         raise NumericalError("singular_fit", "The fit is numerically singular. Remove near-collinear covariates.")
     errors = np.sqrt(variances)
@@ -67,7 +65,6 @@ def coefficient_table(
     scores = -np.abs(estimates / errors)
     width = errors * (ndtri(upper) if freedom is None else stdtrit(freedom, upper))
     columns = {
-        "term": problem.exact_terms + problem.noisy_terms,
         "estimate": estimates,
         "se": errors,
         "ci_low": estimates - width,
@@ -78,12 +75,32 @@ def coefficient_table(
         with np.errstate(over="ignore"):
             ratios = np.exp([estimates, estimates - width, estimates + width])
         columns |= dict(zip(("ratio", "ratio_ci_low", "ratio_ci_high"), ratios, strict=True))
-    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    q = len(problem.exact_terms)
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def coefficient_table(
+    problem: Problem, estimates: Array, covariance: Array, freedom: float | None = None, **slope_fields: Any
+) -> CoefficientTable:
+    """Wald rows for coefficients in the order of `problem.terms`.
+
+    Intervals use Student's t where `freedom` is given. Each of `slope_fields` replaces a field of the
+    error-prone terms, with one value per term.
+    """
+    rows = _wald_rows(problem, estimates, np.diag(covariance), freedom)
+    q, p = len(problem.exact_terms), len(problem.noisy_terms)
     for name, values in slope_fields.items():
-        for row, value in zip(rows[q:], values, strict=True):
+        for row, value in zip(rows[q : q + p], values, strict=True):
             row[name] = value
-    return [Coefficient(**row) for row in (rows[0], *rows[q:], *rows[1:q])]
+    by_term = dict(zip(problem.terms, rows, strict=True))
+    sums = np.array([np.isin(problem.terms, each.parts) for each in problem.level_slopes], float).reshape(-1, len(rows))
+    by_level = _wald_rows(problem, sums @ estimates, row_dots(sums @ covariance, sums), freedom)
+    return CoefficientTable(
+        [Coefficient(term=term, **by_term[term]) for term in problem.listed_terms],
+        [
+            LevelCoefficient(term=each.term, by=each.by, level=each.level, **row)
+            for each, row in zip(problem.level_slopes, by_level, strict=True)
+        ],
+    )
 
 
 def per_term(problem: Problem, values: Any) -> list[TermValue]:

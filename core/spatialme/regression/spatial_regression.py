@@ -43,7 +43,7 @@ def row_values(
 
     With the coefficients' `covariance`, the fitted values get the standard errors of universal kriging.
     """
-    sample, design = Sample.of(problem, structure), np.hstack([problem.exact, covariates])
+    sample, design = Sample.of(problem, structure), problem.design_with(covariates)
     trend = design @ coefficients
     residuals = (problem.outcome - trend)[sample.rows]
     means = sample.means(np.column_stack([residuals, design[sample.rows]]))

@@ -2,13 +2,16 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, StrictStr, model_validator
 
 from spatialme.requests.base import Column, Level, Request, Seed, Variance, draw_seed
 from spatialme.requests.data import Geography
 from spatialme.requests.methods import Methods
 
 Family = Literal["gaussian", "poisson", "binomial"]
+
+
+Pair = Annotated[list[Column], Field(min_length=2, max_length=2)]
 
 
 class Ratio(Request):
@@ -19,10 +22,29 @@ class Ratio(Request):
     transform: Literal["none", "sqrt", "log"] = "none"
 
 
+class SuppressedRange(Request):
+    """A count that was withheld for being small is known to lie in this range, ends included."""
+
+    low: int = Field(ge=0, le=1000)
+    high: int = Field(ge=1, le=1000)
+    blank: bool = Field(False, description="Whether empty cells are suppressed counts too.")
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.low > self.high:
+            raise ValueError("`low` is above `high`; swap them")
+        return self
+
+
 class ErrorProne(Request):
     """A covariate measured with error, and at most one account of that error's size."""
 
     column: Column
+    kind: Literal["classical", "berkson"] = Field(
+        "classical",
+        description="`classical`: a survey's or an instrument's reading. `berkson`: a model's prediction, such as a "
+        "kriged surface or a small-area estimate, with its prediction error.",
+    )
     variance: Variance | None = Field(None, description="The error variance, the same for all rows.")
     se: Column | None = Field(None, description="Each row's standard error; 0 means measured exactly.")
     moe: Column | None = Field(None, description="Each row's margin of error, at `moe_level`.")
@@ -33,6 +55,10 @@ class ErrorProne(Request):
     def _one_account(self) -> Self:
         if len(self.given_fields("variance", "se", "moe", "repeats")) > 1:
             raise ValueError("Give at most one of `variance`, `se`, `moe` and `repeats`")
+        if self.kind == "berkson" and self.repeats:
+            raise ValueError(
+                "`repeats` are readings; for `kind: berkson`, give the prediction's `variance`, `se` or `moe`"
+            )
         if (self.moe is None) != (self.moe_level is None):
             raise ValueError("`moe` and `moe_level` go together; US census margins have level 0.9")
         return self
@@ -53,6 +79,15 @@ class FitSpec(Geography):
         Annotated[ErrorProne, BeforeValidator(_by_column, json_schema_input_type=Column | ErrorProne)]
     ] = Field([], max_length=10)
     covariates: list[Column] = Field([], max_length=200, description="Text becomes treatment contrasts.")
+    interactions: list[Pair] = Field(
+        [],
+        max_length=50,
+        description="Pairs of columns, at most one of each pair error-prone. A column not listed elsewhere joins "
+        "`covariates`.",
+    )
+    categories: dict[Column, StrictStr | float | None] = Field(
+        {}, max_length=200, description="Covariates to take as categories, each with its reference level or null."
+    )
     area: Column | None = Field(
         None,
         description="Rows with the same value are one place, with one measurement of each error-prone covariate and "
@@ -60,6 +95,7 @@ class FitSpec(Geography):
     )
     weights: Column | None = Field(None, description="Relative precisions of a Gaussian outcome, such as population.")
     outcome_se: Column | None = Field(None, description="Known standard errors of a Gaussian outcome.")
+    suppressed: SuppressedRange | None = Field(None, description="For counts with cells such as `<10` or `*`.")
     incomplete: Literal["drop", "keep"] = Field(
         "drop", description="`keep`: rows that lack the outcome or an error-prone value stay in, and are predicted."
     )
@@ -73,6 +109,8 @@ class FitSpec(Geography):
             raise ValueError("`family: poisson` and the column `expected` go together")
         if self.family != "binomial" and self.trials is not None:
             raise ValueError("`family: binomial` and the column `trials` go together")
+        if self.family == "gaussian" and self.suppressed is not None:
+            raise ValueError("`suppressed` is for counts; set `family` to `poisson` or `binomial`")
         if self.weights is not None and self.outcome_se is not None:
             raise ValueError("Give `weights` or `outcome_se`, not both")
         if self.family != "gaussian" and self.given_fields("weights", "outcome_se"):

@@ -127,6 +127,7 @@ class JointMl(CovariateCovariance, RowVariance):
     name: Literal["joint_ml"] = "joint_ml"
     likelihood: Literal["ml"] = "ml"
     shared_correlation: bool = Field(True, description="Left out, false where most outcomes lack a measurement.")
+    confounding: bool = Field(False, description="Lets the spatial effect follow the covariate's spatial part.")
     algorithm: Literal["direct", "em"] = "direct"
 
     @model_validator(mode="after")

@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from spatialme.requests.base import Column, Dependence, Level, Request, Seed, draw_seed
 from spatialme.requests.data import Geography
-from spatialme.requests.fit import Family
+from spatialme.requests.fit import Family, SuppressedRange
 from spatialme.requests.methods import Covariance, Methods, Smoothness, named
 
 Size = Annotated[int, Field(ge=10)]
@@ -49,12 +49,24 @@ class Model(Request):
     rows_per_area: int = Field(1, ge=1, le=10**6, description="Outcome rows in each place, such as people.")
     row_variance: Spread = Field(1.0, description="Of a Gaussian row's own noise, with rows per area or populations.")
     exact_slope: Effect | None = Field(None, description="Adds `z`, an exact covariate that is 0 or 1 in each row.")
+    interaction: Effect | None = Field(None, description="Adds `z`, and this much to the slope of `w` where it is 1.")
+    suppressed: SuppressedRange | None = Field(None, description="Counts in this range are withheld.")
+    error_kind: Literal["classical", "berkson"] = Field(
+        "classical", description="`berkson`: the covariate is drawn as W, and the truth is X = W + U."
+    )
+    kriged_from: Share = Field(
+        0.0, description="W is kriged from readings, each with `error_variance`, at this share of the places."
+    )
     population_spread: float = Field(
         0.0, ge=0, le=3, description="The SD of log population. Error and row variances follow 1 / population."
     )
     missing_covariate: Share = Field(0.0, description="The share of places without a measurement.")
     missing_outcome: Share = Field(0.0, description="The share of places without an outcome.")
     monitors: Share = Field(0.0, description="This share of places has only a measurement, and the rest only outcomes.")
+
+    @property
+    def is_berkson(self) -> bool:
+        return self.error_kind == "berkson" or self.kriged_from > 0
 
     @property
     def has_populations(self) -> bool:
@@ -69,8 +81,18 @@ class Model(Request):
     def _consistent(self) -> Self:
         if self.smoothness is not None and self.covariance != "matern":
             raise ValueError("`smoothness` needs `covariance: matern`")
-        if not self.has_drawn_covariate and (self.error_prone_count > 1 or self.confounding):
-            raise ValueError("Several covariates and confounding need `covariate_shape: field`, and no `covariate`")
+        if not self.has_drawn_covariate and self.error_prone_count > 1:
+            raise ValueError("Several covariates need `covariate_shape: field`, and no `covariate`")
+        if self.covariate_shape == "bumps" and (self.confounding or self.kriged_from):
+            raise ValueError("Confounding and kriging need `covariate_shape: field`")
+        if self.is_berkson and (self.repeats > 1 or self.monitors or self.missing_covariate):
+            raise ValueError(
+                "A predicted covariate has one value in every place; remove `repeats` and the missing shares"
+            )
+        if self.kriged_from and (self.error_prone_count > 1 or self.error_spatial_share):
+            raise ValueError("`kriged_from` takes one covariate, with independent errors in its readings")
+        if self.suppressed and self.family == "gaussian":
+            raise ValueError("`suppressed` needs a `family` of counts")
         if self.repeats > 1 and (
             self.error_spread or self.has_populations or self.error_spatial_share or not self.error_variance
         ):

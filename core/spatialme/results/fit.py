@@ -1,5 +1,6 @@
 """The results of a fit and of a sensitivity analysis."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 from pydantic import Field
@@ -23,6 +24,21 @@ class Coefficient(Record):
     ratio: Number = Field(None, description="exp(estimate): a rate ratio (poisson) or odds ratio (binomial).")
     ratio_ci_low: Number = None
     ratio_ci_high: Number = None
+
+    @property
+    def name(self) -> str:
+        return self.term
+
+
+class LevelCoefficient(Coefficient):
+    """The slope of `term` where `by` is at `level`, with its other interactions at 0 or their reference."""
+
+    by: str
+    level: str
+
+    @property
+    def name(self) -> str:
+        return f"{self.term} where {self.by} = {self.level}"
 
 
 class Parameter(Record):
@@ -67,6 +83,7 @@ class Diagnostics(Record):
     covariate_gcv: list[TermValue] | None = None
     dispersion: Number = Field(None, description="Pearson's statistic over its degrees of freedom.")
     instrument_strength: list[TermValue] | None = Field(None, description="F; below 10 is weak.")
+    confounding_p_value: Number = Field(None, description="Of the likelihood ratio test that there is none.")
     spatial_share: list[TermValue] | None = Field(None, description="Of the covariate's variance.")
     morans_i: MoransI | None = Field(None, description="Of the residuals, after any spatial effect.")
     residual_variogram: Variogram | None = Field(
@@ -81,6 +98,7 @@ class Fit(Record):
     corrected: bool
     status: Literal["ok", "not_identified", "failed"]
     coefficients: list[Coefficient] = []
+    level_slopes: list[LevelCoefficient] = Field([], description="For each interaction of a number with a category.")
     parameters: list[Parameter] = []
     log_likelihood: Number = None
     diagnostics: Diagnostics = Diagnostics()
@@ -122,10 +140,10 @@ _HEADER = ("term", "estimate", "se", "bootstrap se", "jackknife se", "interval",
 def _cells(row: Coefficient) -> list[str]:
     numbers = map(text.number, (row.estimate, row.se, row.bootstrap_se, row.jackknife_se))
     bounds = text.interval(row.ci_low, row.ci_high)
-    return [row.term, *numbers, bounds, text.number(row.p_value, 2), text.number(row.ratio)]
+    return [row.name, *numbers, bounds, text.number(row.p_value, 2), text.number(row.ratio)]
 
 
-def _rows(fit: Fit, coefficients: list[Coefficient]) -> list[list[str]]:
+def _rows(fit: Fit, coefficients: Sequence[Coefficient]) -> list[list[str]]:
     name = fit.label + ("*" if fit.corrected else "")
     rows = [_cells(row) for row in coefficients] or [[f"({fit.status})"] + [""] * (len(_HEADER) - 1)]
     return [[name if index == 0 else "", *row] for index, row in enumerate(rows)]
@@ -160,7 +178,7 @@ class FitResult(DataResult):
         return super().all_warnings() + [(fit.label, w) for fit in self.fits for w in fit.warnings]
 
     def grids(self) -> list[text.Grid]:
-        rows = [row for fit in self.fits for row in _rows(fit, fit.coefficients)]
+        rows = [row for fit in self.fits for row in _rows(fit, [*fit.coefficients, *fit.level_slopes])]
         return [self._grid(("method",), rows)]
 
 
@@ -177,6 +195,9 @@ class SensitivityPoint(Record):
 class SensitivityResult(DataResult):
     term: str
     points: list[SensitivityPoint]
+
+    def _concerns(self, term: str) -> bool:
+        return term == self.term or term.startswith(f"{self.term}:") or term.endswith(f":{self.term}")
 
     @property
     def axis(self) -> str:
@@ -198,6 +219,6 @@ class SensitivityResult(DataResult):
             [text.number(point.value), *row]
             for point in self.points
             for fit in point.fits
-            for row in _rows(fit, [c for c in fit.coefficients if c.term == self.term])
+            for row in _rows(fit, [c for c in (*fit.coefficients, *fit.level_slopes) if self._concerns(c.term)])
         ]
         return [self._grid((self.axis, "method"), rows)]

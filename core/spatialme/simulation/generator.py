@@ -1,5 +1,6 @@
 """Draw data sets from a design."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,9 +13,12 @@ from spatialme.problem.locations import canonical_order
 from spatialme.problem.neighbours import rook_grid
 from spatialme.problem.places import PlaceReader, Places
 from spatialme.problem.problem import Problem
+from spatialme.regression.profile import Components
 from spatialme.regression.structures import check_geography, default_covariance, structure_for
 from spatialme.requests.simulation import Custom, DrawnMap, Model
+from spatialme.simulation.covariate_field import CovariateField
 from spatialme.simulation.survey import Draw, Survey, Truth, correlated
+from spatialme.spatial.structure import Structure
 from spatialme.tables.table import Table
 
 # Up to this many points a field is drawn exactly; beyond, from its Vecchia approximation.
@@ -95,11 +99,23 @@ class Generator:
         order = canonical_order(unit, [])
         return Places(order, unit[order] * (design.side or np.sqrt(self.n)))
 
-    def _field(self, places: Places, prefix: str, noise: Array) -> Array:
-        design = self.design
+    def _structure(self, places: Places) -> Structure:
         solver = "dense" if self.n <= _EXACT_DRAW_ROWS else "vecchia"
-        structure = structure_for(places, design.covariance, design.smoothness, solver)
-        return structure.draw(structure.unbounded(getattr(design, prefix + structure.parameter)), noise)
+        return structure_for(places, self.design.covariance, self.design.smoothness, solver)
+
+    def _covariate_field(self, places: Places) -> CovariateField:
+        design, structure = self.design, self._structure(places)
+        theta = structure.unbounded(getattr(design, f"covariate_{structure.parameter}"))
+        if self._covariate is not None and (design.confounding or design.kriged_from):
+            fitted = self._fitted_field
+            return replace(fitted, at=replace(fitted.at, nugget=fitted.at.nugget + design.covariate_residual_variance))
+        at = Components(theta, design.covariate_spatial_variance, design.covariate_residual_variance)
+        return CovariateField(structure, design.covariate_mean, at)
+
+    @cached_property
+    def _fitted_field(self) -> CovariateField:
+        assert self._own is not None and self._covariate is not None
+        return CovariateField.fitted_to(self._structure(self._own), self._covariate)
 
     def _correlated(self, rng: np.random.Generator, correlation: float) -> Array:
         return correlated(rng, self.n, len(self.terms), correlation)
@@ -109,7 +125,7 @@ class Generator:
         rng = np.random.default_rng(0)
         places, true, linear = self._places(rng), self._correlated(rng, 0), rng.standard_normal(self.n)
         truth = Truth(places, true, linear, linear, self._population(rng))
-        return Survey(self.design, truth, rng).draw(self.terms, 0.95, None).problem
+        return Survey(self.design, truth, rng, None).draw(self.terms, 0.95).problem
 
     def _places(self, rng: np.random.Generator) -> Places:
         if self.fixed_places is not None:
@@ -121,27 +137,31 @@ class Generator:
         """Each replicate has its own stream, so its data depend on nothing but these arguments."""
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(cell, replicate)))
         design, places = self.design, self._places(rng)
-        effect = self._field(places, "", rng.standard_normal((self.n, 1)))[:, 0]
-        if self._covariate is not None:
-            true = self._covariate[:, None]
-        else:
-            if design.covariate_shape == "bumps":
-                true = self._bumps(places)
-            else:
-                field = self._field(places, "covariate_", self._correlated(rng, design.covariate_correlation))
-                true = np.sqrt(design.covariate_spatial_variance) * field
-                effect = design.confounding * field[:, 0] + np.sqrt(1 - design.confounding**2) * effect
-            nugget = np.sqrt(design.covariate_residual_variance) * self._correlated(rng, design.covariate_correlation)
-            true = true + design.covariate_mean + nugget
+        structure, field = self._structure(places), self._covariate_field(places)
+        theta = structure.unbounded(getattr(design, structure.parameter))
+        effect = structure.draw(theta, rng.standard_normal((self.n, 1)))[:, 0]
+        true, pattern = self._covariates(places, field, rng)
+        effect = design.confounding * pattern + np.sqrt(1 - design.confounding**2) * effect
         smooth = design.intercept + design.slope * true.sum(axis=1) + np.sqrt(design.spatial_variance) * effect
         linear = smooth + np.sqrt(design.residual_variance) * rng.standard_normal(self.n)
+        truth = Truth(places, true, smooth, linear, self._population(rng))
+        return Survey(design, truth, rng, field).draw(self.terms, confidence_level)
 
-        def error_field() -> Array:
-            shared = self._field(places, "covariate_", self._correlated(rng, design.error_correlation))
-            return shared / np.sqrt(np.mean(shared**2)) if design.covariance == "car" else shared
-
-        survey = Survey(design, Truth(places, true, smooth, linear, self._population(rng)), rng)
-        return survey.draw(self.terms, confidence_level, error_field if design.error_spatial_share else None)
+    def _covariates(self, places: Places, field: CovariateField, rng: np.random.Generator) -> tuple[Array, Array]:
+        """X, and the first one's spatial part on the scale of the outcome's field, for confounding."""
+        design, pattern = self.design, np.zeros(self.n)
+        if self._covariate is not None:
+            true = self._covariate[:, None]
+            if design.confounding:
+                pattern = self._fitted_field.spatial_part(np.arange(self.n), self._covariate, np.zeros(self.n))[0]
+                pattern = (pattern - pattern.mean()) / (pattern.std() or 1)
+        elif design.covariate_shape == "bumps":
+            true = self._bumps(places)
+        else:
+            drawn = field.draw(self._correlated(rng, design.covariate_correlation))
+            true, pattern = np.sqrt(design.covariate_spatial_variance) * drawn, drawn[:, 0]
+        nugget = np.sqrt(design.covariate_residual_variance) * self._correlated(rng, design.covariate_correlation)
+        return true + design.covariate_mean + nugget, pattern
 
     def _population(self, rng: np.random.Generator) -> Array | None:
         spread = self.design.population_spread

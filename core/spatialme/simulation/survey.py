@@ -1,6 +1,5 @@
 """From a design's true values in each place to what a study would observe."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,9 +10,11 @@ from scipy.special import expit
 from spatialme.errors import InputError
 from spatialme.numerics import Array, Mask
 from spatialme.problem.places import Places
-from spatialme.problem.problem import KnownError, Problem
+from spatialme.problem.problem import KnownError, Problem, Suppressed
+from spatialme.problem.terms import Interaction
 from spatialme.requests.simulation import DrawnMap, Model
 from spatialme.results.fit import INTERCEPT
+from spatialme.simulation.covariate_field import CovariateField
 
 _LARGEST_LOG_MEAN = 40
 
@@ -63,7 +64,11 @@ class Draw:
         if self.truth.population is not None:
             columns["population"] = by_row(self.truth.population)
         columns["mean_true" if problem.family == "gaussian" else "risk_true"] = self.means
-        return pl.DataFrame(columns).fill_nan(None)[problem.places.input_order]
+        frame = pl.DataFrame(columns).fill_nan(None)
+        if problem.suppressed is not None:
+            counts = frame["outcome"].cast(pl.Int64).cast(pl.String)
+            frame = frame.with_columns(counts.set(pl.Series(problem.suppressed.rows), "Suppressed"))
+        return frame[problem.places.input_order]
 
 
 def correlated(rng: np.random.Generator, n: int, p: int, correlation: float) -> Array:
@@ -74,29 +79,28 @@ def correlated(rng: np.random.Generator, n: int, p: int, correlation: float) -> 
 class Survey:
     """Each option draws only if it is on, so a design's replicates never change when options are added."""
 
-    def __init__(self, design: Model, truth: Truth, rng: np.random.Generator) -> None:
+    def __init__(self, design: Model, truth: Truth, rng: np.random.Generator, field: CovariateField | None) -> None:
+        """Without a `field`, errors are independent and nothing is kriged, which is quick."""
+        self._field = field
         self._design, self._truth, self._rng, self._n = design, truth, rng, truth.places.count
         population = np.ones(self._n) if truth.population is None else truth.population
         self._size = population / population.mean()
         # Both average 1, so the design's variances and expected counts are those of the average place.
         self._noisiness = (1 / population) / np.mean(1 / population)
 
-    def draw(self, terms: list[str], level: float, error_field: Callable[[], Array] | None) -> Draw:
-        """`error_field` draws the spatially correlated part of the errors, if they have one."""
+    def draw(self, terms: list[str], level: float) -> Draw:
         design, places = self._design, self._rows()
-        variances = self._error_variances()
-        measurements = self._measure(variances, error_field)
-        exact = np.ones((len(places.rows), 1))
-        linear, smooth = places.by_row(self._truth.linear), places.by_row(self._truth.smooth)
-        if design.exact_slope is not None:
-            exact = np.column_stack([exact, self._rng.integers(2, size=len(exact))])
-            linear, smooth = (each + design.exact_slope * exact[:, 1] for each in (linear, smooth))
+        measurements, variances = self._measure()
+        exact, linear, smooth = self._row_predictors(places)
         outcome, exposure, means = self._outcome(places, linear, smooth)
         seed = int(self._rng.integers(2**31))
 
         unmeasured, no_outcome = self._gaps()
         measurements[unmeasured] = np.nan
-        outcome = np.where(places.by_row(no_outcome), np.nan, outcome)
+        outcome, suppressed = np.where(places.by_row(no_outcome), np.nan, outcome), None
+        if (limits := design.suppressed) is not None:
+            suppressed = Suppressed((limits.low <= outcome) & (outcome <= limits.high), limits.low, limits.high)
+            outcome = suppressed.stand_ins(outcome, exposure if design.family == "binomial" else None)
         taken = np.sum(~np.isnan(measurements[:, 0]), axis=1, dtype=float)
         measured = np.nansum(measurements, axis=2) / np.where(taken > 0, taken, np.nan)[:, None]
         squares = np.nansum((measurements - measured[:, :, None]) ** 2, axis=2)
@@ -116,6 +120,9 @@ class Survey:
             family=design.family,
             exposure=exposure,
             weights=weights if design.has_populations and exposure is None else None,
+            suppressed=suppressed and suppressed.subset(slice(None)),
+            berkson=tuple(range(len(terms) * design.is_berkson)),
+            interactions=[] if design.interaction is None else [Interaction("w:z", 0, 1)],
             confidence_level=level,
             seed=seed,
         )
@@ -130,6 +137,17 @@ class Survey:
             places, rows=(rank[:, None] * each + np.arange(each)).ravel(), sizes=np.full(self._n, each), labels={}
         )
 
+    def _row_predictors(self, places: Places) -> tuple[Array, Array, Array]:
+        """The exact design, and the linear predictor with and without the nugget."""
+        design, truth = self._design, self._truth
+        exact, added = np.ones((len(places.rows), 1)), np.zeros(len(places.rows))
+        if design.exact_slope is not None or design.interaction is not None:
+            exact = np.column_stack([exact, self._rng.integers(2, size=len(exact))])
+            added = exact[:, 1] * (
+                (design.exact_slope or 0) + (design.interaction or 0) * places.by_row(truth.covariates[:, 0])
+            )
+        return exact, places.by_row(truth.linear) + added, places.by_row(truth.smooth) + added
+
     def _error_variances(self) -> Array:
         design = self._design
         variances = np.full(self._n, design.error_variance)
@@ -137,17 +155,35 @@ class Survey:
             variances[self._truth.places.rows < self._n // 2] = design.cluster_error_variance
         return np.asarray(variances * self._noisiness * (1 + design.error_spread * self._rng.uniform(-1, 1, self._n)))
 
-    def _measure(self, variances: Array, error_field: Callable[[], Array] | None) -> Array:
-        design, true = self._design, self._truth.covariates
+    def _measure(self) -> tuple[Array, Array]:
+        """W (places, p, repeats), and its error variances. Under plain Berkson error, this also settles the truth."""
+        design, truth, variances = self._design, self._truth, self._error_variances()
+        p = truth.covariates.shape[1]
         noise = np.stack(
-            [correlated(self._rng, self._n, true.shape[1], design.error_correlation) for _ in range(design.repeats)],
-            axis=2,
+            [correlated(self._rng, self._n, p, design.error_correlation) for _ in range(design.repeats)], axis=2
         )
-        if error_field is not None:
-            share = design.error_spatial_share
-            noise = np.sqrt(1 - share) * noise + np.sqrt(share) * error_field()[:, :, None]
+        if self._field is not None and (share := design.error_spatial_share):
+            shared = self._field.draw(correlated(self._rng, self._n, p, design.error_correlation))
+            shared /= np.sqrt(np.mean(shared**2)) if design.covariance == "car" else 1
+            noise = np.sqrt(1 - share) * noise + np.sqrt(share) * shared[:, :, None]
         taken = np.arange(design.repeats) <= (self._rng.permutation(self._n) % design.repeats)[:, None, None]
-        return np.where(taken, true[:, :, None] + np.sqrt(variances)[:, None, None] * noise, np.nan)
+        errors = np.sqrt(variances)[:, None, None] * noise
+        if self._field is not None and design.kriged_from:
+            read = np.flatnonzero(self._chosen(design.kriged_from))
+            predicted, variances = self._field.krige(
+                read, (truth.covariates + errors[..., 0])[read, 0], variances[read]
+            )
+            return predicted[:, None, None], variances
+        if design.error_kind == "berkson":
+            added = design.slope * errors.sum(axis=(1, 2))
+            self._truth = replace(
+                truth,
+                covariates=truth.covariates + errors[..., 0],
+                smooth=truth.smooth + added,
+                linear=truth.linear + added,
+            )
+            return truth.covariates[:, :, None].copy(), variances
+        return np.where(taken, truth.covariates[:, :, None] + errors, np.nan), variances
 
     def _outcome(self, places: Places, linear: Array, smooth: Array) -> tuple[Array, Array | None, Array]:
         """The outcome, its exposure, and its true mean or risk."""
@@ -165,14 +201,13 @@ class Survey:
             raise InputError("invalid_design", "The design's Poisson means overflow. Lower its intercept or slope.")
         return rng.poisson(expected * np.exp(linear)).astype(float), expected, np.exp(linear)
 
+    def _chosen(self, share: float) -> Mask:
+        count = min(max(round(share * self._n), 1), self._n - 1)
+        return self._rng.permutation(self._n) < count if share else np.zeros(self._n, dtype=bool)
+
     def _gaps(self) -> tuple[Mask, Mask]:
         """The places without a measurement, and those without an outcome."""
-
-        def chosen(share: float) -> Mask:
-            count = min(round(share * self._n), self._n - 1)
-            return self._rng.permutation(self._n) < count if count else np.zeros(self._n, dtype=bool)
-
         design = self._design
         if design.monitors:
-            return ~(monitors := chosen(design.monitors)), monitors
-        return chosen(design.missing_covariate), chosen(design.missing_outcome)
+            return ~(monitors := self._chosen(design.monitors)), monitors
+        return self._chosen(design.missing_covariate), self._chosen(design.missing_outcome)

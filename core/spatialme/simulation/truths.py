@@ -24,11 +24,17 @@ def _correlation_name(design: Model) -> str:
 
 
 def true_coefficient(design: Model, term: str) -> float:
-    return {INTERCEPT: design.intercept, "z": design.exact_slope or 0.0}.get(term, design.slope)
+    others = {INTERCEPT: design.intercept, "z": design.exact_slope or 0.0, "w:z": design.interaction or 0.0}
+    return others.get(term, design.slope)
 
 
 def true_parameter(design: Model, name: str) -> float | None:
     if name.startswith("covariate_") and not design.has_drawn_covariate:
+        return None
+    if name == "confounding":
+        ratio = design.spatial_variance / (design.covariate_spatial_variance or float("inf"))
+        return design.confounding * ratio**0.5 if design.has_drawn_covariate and design.error_prone_count == 1 else None
+    if name == "error_variance" and design.kriged_from:
         return None
     if name == "row_variance" and design.has_populations:
         return None  # It is that of a row with the mean weight, which each replicate draws anew.

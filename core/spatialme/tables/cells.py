@@ -96,11 +96,7 @@ def infer_table(
         typed.append(found.get(mark or "", cells))
     warnings = [Notice(code="ambiguous_number", message=ambiguity(name)) for name in ambiguous]
     warnings += [
-        Notice(
-            code="suppressed_cells",
-            message=f"Column '{column.name}' has suppressed cells, so it is kept as text. "
-            "To drop those rows, give their spelling in the `missing` option.",
-        )
+        suppression_notice(column.name)
         for column in typed
         if column.dtype == pl.String and column.str.contains(SUPPRESSED).any() and looks_numeric(column).any()
     ]
@@ -112,3 +108,11 @@ def ambiguity(name: str) -> str:
         f"In column '{name}' it is unclear whether the point or comma marks decimals or thousands. "
         "Read the file with the `decimal` option set to the mark it uses, '.' or ','."
     )
+
+
+def suppression_notice(name: str) -> Notice:
+    message = (
+        f"Column '{name}' has suppressed cells, so it is kept as text. If it is an outcome of counts, give the range "
+        "that they lie in as `suppressed`."
+    )
+    return Notice(code="suppressed_cells", message=message)

@@ -26,7 +26,8 @@ def from_columns(columns: Mapping[Any, Any], missing: Sequence[str] = ()) -> Tab
                 f"Column '{column.name}' has {len(column)} values but '{series[0].name}' has {len(series[0])}. "
                 "Give every column one value per row, with null for missing.",
             )
-    return Table(pl.DataFrame(series))
+    orders = {name: _level_order(values) for name, values in zip(names, columns.values(), strict=True)}
+    return Table(pl.DataFrame(series), level_orders={name: levels for name, levels in orders.items() if levels})
 
 
 def from_records(records: Sequence[Mapping[str, Any]], most_columns: int, missing: Sequence[str] = ()) -> Table:
@@ -39,8 +40,15 @@ def from_records(records: Sequence[Mapping[str, Any]], most_columns: int, missin
 def from_frame(frame: Any, missing: Sequence[str] = ()) -> Table:
     """A polars or pandas frame."""
     names = column_names(list(frame.columns))
-    columns = frame.get_columns() if isinstance(frame, pl.DataFrame) else [_from_pandas(c) for _, c in frame.items()]
+    columns = frame.get_columns() if isinstance(frame, pl.DataFrame) else [column for _, column in frame.items()]
     return from_columns(dict(zip(names, columns, strict=True)), missing)
+
+
+def _level_order(values: Any) -> list[str]:
+    """Of a polars Enum or an ordered pandas category."""
+    kind = getattr(values, "dtype", None)
+    ordered = isinstance(kind, pl.Enum) or getattr(kind, "ordered", None) is True
+    return [(cell_text(level) or "").strip() for level in getattr(kind, "categories", [])] if ordered else []
 
 
 def _from_pandas(column: Any) -> Any:

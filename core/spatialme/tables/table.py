@@ -36,13 +36,15 @@ class Geometry:
 class Table:
     """Each column of `frame` is Float64 or String, with null for missing.
 
-    `ambiguous` names the text columns that hold numbers whose decimal mark cannot be told.
+    `ambiguous` names the text columns that hold numbers whose decimal mark cannot be told. `level_orders` holds
+    the order of each column that came as an ordered category.
     """
 
     frame: pl.DataFrame
     geometry: Geometry | None = None
     ambiguous: tuple[str, ...] = ()
     warnings: list[Notice] = field(default_factory=list)
+    level_orders: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def rows(self) -> int:
@@ -69,7 +71,8 @@ class Table:
 
     def keep(self, names: Iterable[str], geometry: bool) -> "Table":
         frame = pl.DataFrame([self.frame.get_column(name) for name in dict.fromkeys(names)])
-        return replace(self, frame=frame, geometry=self.geometry if geometry else None)
+        orders = {name: levels for name, levels in self.level_orders.items() if name in frame.columns}
+        return replace(self, frame=frame, geometry=self.geometry if geometry else None, level_orders=orders)
 
     def to_bytes(self) -> bytes:
         """Parquet, with the format version and all else in its metadata."""
@@ -79,6 +82,7 @@ class Table:
             "degrees": self.geometry.degrees if self.geometry else None,
             "ambiguous": self.ambiguous,
             "warnings": [notice.model_dump() for notice in self.warnings],
+            "level_orders": self.level_orders,
         }
         buffer = io.BytesIO()
         pl.DataFrame(columns).write_parquet(buffer, statistics=False, metadata={_METADATA_KEY: json.dumps(header)})
@@ -91,7 +95,8 @@ class Table:
             raise InputError("newer_format", "A later release stored this table. Upgrade spatialme to open it.")
         frame = pl.read_parquet(io.BytesIO(content))
         geometry = None if header["degrees"] is None else Geometry(frame.drop_in_place(_GEOMETRY), header["degrees"])
-        return cls(frame, geometry, tuple(header["ambiguous"]), [Notice(**w) for w in header["warnings"]])
+        warnings = [Notice(**each) for each in header["warnings"]]
+        return cls(frame, geometry, tuple(header["ambiguous"]), warnings, header.get("level_orders", {}))
 
 
 def fold(name: str) -> str:

@@ -1,1 +1,12 @@
 """Signs that the data need a field that the request lacks. Each warning names that field."""
+
+from spatialme.analyses.guards import built_columns, roughness, shared_values
+from spatialme.problem.problem import Problem
+from spatialme.results.base import Notice
+from spatialme.results.fit import SharedValues
+
+
+def check_data(problem: Problem) -> tuple[list[SharedValues], list[Notice]]:
+    """The guards that need no fit."""
+    shared, notices = shared_values.check(problem)
+    return shared, notices + roughness.check(problem, [each.term for each in shared]) + built_columns.check(problem)

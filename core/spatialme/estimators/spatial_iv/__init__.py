@@ -2,7 +2,6 @@
 
 from spatialme.estimators.spatial_iv.areas import resolve
 from spatialme.estimators.spatial_iv.summary import estimate
-from spatialme.problem.problem import ALL_FEATURES
 from spatialme.regression.method import Method
 from spatialme.requests.methods import SpatialIv
 
@@ -12,6 +11,6 @@ METHOD = Method(
     "test inversion; it is spatialme's own and has not been peer-reviewed",
     estimate=estimate,
     resolve=resolve,
-    features=ALL_FEATURES,
+    features=("area", "weights", "outcome_se", "incomplete"),
     corrected=True,
 )

@@ -1,0 +1,52 @@
+"""Counts that were withheld for being small."""
+
+import numpy as np
+import polars as pl
+
+from spatialme.numerics import Array, Mask
+from spatialme.problem.columns import Columns, name_rows, refuse_rows
+from spatialme.requests.fit import SuppressedRange
+from spatialme.results.base import Notice
+
+# What statistical offices print in place of a small count. Other text is still refused, since it may be a slip.
+_MARKS = (
+    r"(?i)^((<=?|≤|under|less than|fewer than)\s*[0-9]+|[0-9]+\s*(-|–|to)\s*[0-9]+"
+    r"|[*^#~†‡]+|[(\[]?(c|d|s|x|np|n\.p\.?)[)\]]?"
+    r"|supp(r|ressed)?\.?|censored|confidential|masked|redacted|unreliable|withheld)$"
+)
+_GROUPED = r"^[0-9]{1,3}([, \u00a0\u202f'’][0-9]{3})+$"
+
+
+def read_counts(columns: Columns, name: str, limits: SuppressedRange) -> tuple[Array, Mask]:
+    """The counts that are shown, with NaN elsewhere, and which rows are suppressed."""
+    series = columns.series(name, "/outcome")
+    marked = np.zeros(len(series), dtype=bool)
+    if series.dtype == pl.String and series.name not in columns.table.ambiguous:
+        marked = series.str.contains(_MARKS).fill_null(False).to_numpy()
+        _check_stated_limits(series.set(pl.Series(~marked), None), name, limits)
+        series = series.set(pl.Series(marked), None)
+        # Counts are whole, so a separator among their digits can only group them.
+        series = series.str.replace_all("[^0-9]", "").zip_with(series.str.contains(_GROUPED).fill_null(False), series)
+    counts = columns.as_numbers(series, name, "/outcome")
+    return counts, np.isnan(counts) if limits.blank else marked
+
+
+def _check_stated_limits(marks: pl.Series, name: str, limits: SuppressedRange) -> None:
+    """A cell such as `<20` says for itself how large it may be."""
+    top = marks.str.extract("([0-9]+)$").cast(pl.Float64).to_numpy()
+    top = top - marks.str.contains(r"(?i)^(<\s*[0-9]|[a-z])").fill_null(False).to_numpy()
+    fault = f"Column '{name}' has cells that allow counts above `high`"
+    refuse_rows(top > limits.high, "invalid_count", fault, "Raise `high` to match them.", "/suppressed/high")
+
+
+def doubts(name: str, counts: Array, suppressed: Mask, limits: SuppressedRange) -> list[Notice]:
+    """Signs that `suppressed` misdescribes the file."""
+    messages = []
+    if len(shown := np.flatnonzero((counts >= limits.low) & (counts <= limits.high))) and suppressed.any():
+        messages.append(
+            f"Column '{name}' shows counts from {limits.low} to {limits.high} in {name_rows(shown)}, so they cannot be "
+            "what its suppressed cells hide. Check `low` and `high`: where zeros are shown, `low` is 1."
+        )
+    if not suppressed.any() and np.isnan(counts).any():
+        messages.append(f"No cell of '{name}' is marked as suppressed. If its empty cells are, set `blank: true`.")
+    return [Notice(code="suppression_in_doubt", message=message) for message in messages]
