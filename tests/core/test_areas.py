@@ -5,7 +5,7 @@ import json
 import numpy as np
 import polars as pl
 import pytest
-from scipy.special import ndtr
+from scipy.special import expit, logit, ndtr
 
 import spatialme
 from tests.support.data import LISTED, MODEL, XY, codes, fit_one, numbers, simulated
@@ -208,3 +208,67 @@ def test_gls_on_many_points_takes_areas_and_gaps():
         assert approximate.observations()[column].to_numpy() == pytest.approx(
             exact.observations()[column].to_numpy(), abs=0.1
         )
+
+
+def confounded_by_z(n, rows_each=1):
+    """X follows z, which has no effect of its own."""
+    rng, area = np.random.default_rng(0), np.repeat(np.arange(n), rows_each)
+    z = rng.normal(size=n)
+    true = z + 0.7 * rng.normal(size=n)
+    w, noise = true + 0.3**0.5 * rng.normal(size=n), 0.5 * rng.normal(size=len(area))
+    return {"a": area, "z": z[area] + 0.1 * rng.normal(size=len(area)), "w": w[area], "outcome": true[area] + noise}
+
+
+NO_MAP = {"location": None, "error_prone": [{"column": "w", "variance": 0.3}]}
+
+
+def test_one_measurement_without_its_covariates_does_not_cost_the_rest_theirs():
+    data = confounded_by_z(500)
+    data["outcome"][0] = data["z"][0] = np.nan
+    dropped, kept = (
+        fit_one(data, "joint_ml", **NO_MAP, covariates=["z"], incomplete=each) for each in ("drop", "keep")
+    )
+    assert numbers(kept) == pytest.approx(numbers(dropped), abs=1e-4)
+    assert "row 1." in kept.warnings[0].message
+
+
+def test_rows_added_for_prediction_change_no_coefficient():
+    data = confounded_by_z(300, 2)
+    scenario = {name: values[:200:2] for name, values in data.items()} | {"outcome": np.full(100, np.nan)}
+    both = {name: np.r_[values, scenario[name] + 3 * (name == "z")] for name, values in data.items()}
+    fits = [fit_one(each, "joint_ml", **NO_MAP, covariates=["z"], area="a", incomplete="keep") for each in (data, both)]
+    assert numbers(fits[1]) == pytest.approx(numbers(fits[0]), abs=1e-4)
+
+
+@pytest.mark.parametrize("second_rows", [1, 100])
+def test_rare_events_in_tiny_areas_give_no_absurd_fit(second_rows):
+    rng, area = np.random.default_rng(0), np.r_[:1000, :second_rows]
+    true = rng.normal(size=1000)
+    events = rng.uniform(size=len(area)) < expit(-3 + true + rng.normal(size=1000))[area]
+    data = {"a": area, "w": (true + 0.3**0.5 * rng.normal(size=1000))[area], "outcome": events}
+    fit = fit_one(data, "joint_ml", **NO_MAP, family="binomial", area="a")
+    if second_rows == 1:
+        assert fit.coefficients[0].estimate == pytest.approx(logit(events.mean()), abs=0.5)
+        assert 0 < fit.coefficient("w").ci_low < 1 < fit.coefficient("w").ci_high
+    else:
+        assert (fit.status, "`residual_variance`" in fit.warnings[0].message) == ("not_identified", True)
+
+
+def test_a_clustered_error_that_rests_on_one_area_is_pointed_out():
+    fit = fit_one(
+        PEOPLE | {"group": np.where(PEOPLE["id"] == 9, "rare", "common")}, "ols", area="id", covariates=["group"]
+    )
+    assert "inform 'group[rare]'," in next(each.message for each in fit.warnings if each.code == "few_areas")
+
+
+def test_a_common_outcome_in_a_population_is_not_taken_for_a_low_risk():
+    population = np.arange(100, 164)
+    data = simulated("li2009", n=64) | {"outcome": np.round(0.3 * population) + np.arange(64) % 3}
+    model = MODEL | {"family": "poisson", "expected": "e", "methods": ["glm"]}
+    assert spatialme.fit(data | {"e": population}, **model).diagnostics.reference_risk == pytest.approx(0.31, abs=0.01)
+    assert "reference_risk_in_doubt" in codes(spatialme.fit(data | {"e": population + 0.5}, **model))
+
+
+def test_a_refusal_for_too_few_rows_says_what_was_dropped():
+    with pytest.raises(spatialme.InputError, match="Dropped 192 for missing values in 'blank'"):
+        fit_one(PEOPLE | {"blank": np.full(192, np.nan)}, "ols", area="blank")

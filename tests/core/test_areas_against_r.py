@@ -28,10 +28,14 @@ def fitted(method, fields):
 )
 def test_mixed_models_match_glmmtmb(name, method, fields):
     fit = fitted(method, fields)
-    assert [row.estimate for row in fit.coefficients] == pytest.approx(R[name]["coef"], rel=1e-3)
+    estimates, gain = [row.estimate for row in fit.coefficients], fit.log_likelihood - R[name]["logLik"]
     assert [row.se for row in fit.coefficients] == pytest.approx(R[name]["se"], rel=0.03)
-    # glmmTMB stops just short of a variance that is zero.
-    assert -1e-5 < fit.log_likelihood - R[name]["logLik"] < 2e-3
+    if name == "binomial":  # glmmTMB stalls on the ridge between the nugget and a very short range, and warns.
+        assert 0 < gain < 0.1
+        assert estimates == pytest.approx(R[name]["coef"], rel=5e-3)
+    else:
+        assert gain == pytest.approx(0, abs=1e-4)
+        assert estimates == pytest.approx(R[name]["coef"], rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -115,7 +115,8 @@ def default_methods(problem: Problem, limits: Limits) -> tuple[list[Options], li
         except InputError as error:
             # A fault in the data itself is still refused, as is a correction with no geography to work on.
             no_map = not places.mapped and not all(problem.errors)
-            if error.code not in ("method_not_applicable", "too_large_for_method") or no_map:
+            excuses = ["method_not_applicable", "too_large_for_method"] + ["too_few_rows"] * bool(problem.features)
+            if error.code not in excuses or no_map:
                 raise
             notices.append(Notice(code="method_left_out", message=f"`{name}` was left out: {error.message}"))
     if not chosen:

@@ -8,7 +8,7 @@ import polars as pl
 from spatialme.analyses import diagnostics, dispatch, jackknife
 from spatialme.analyses.base import THREADED_ROWS, Analysis, Progress
 from spatialme.analyses.guards import check_data, unequal_variance
-from spatialme.analyses.observations import reference_risk, row_table
+from spatialme.analyses.observations import reference_risk, reference_warnings, row_table
 from spatialme.errors import invalid
 from spatialme.estimators import METHODS
 from spatialme.limits import Limits
@@ -123,7 +123,7 @@ class Fitting(Analysis[FitResult]):
             diagnostics=DataDiagnostics(
                 disagreements=disagreements, shared_values=shared, reference_risk=reference_risk(problem)
             ),
-            warnings=self._data.warnings + self._notices + notices + disagreeing,
+            warnings=self._data.warnings + self._notices + notices + disagreeing + reference_warnings(problem),
             **data_fields(self._data, self.spec, self._methods),
         )
         result._observations = (

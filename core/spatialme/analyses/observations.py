@@ -10,9 +10,12 @@ from spatialme.numerics import Array
 from spatialme.problem.problem import Problem
 from spatialme.regression.estimate import RowValues
 from spatialme.regression.families import counts_of
+from spatialme.results.base import Notice
 
-# With fewer events than this per unit of `expected`, that column is a population at risk.
+# With fewer events than this per unit of `expected`, that column is a population at risk. If it holds whole numbers,
+# being far below 1 is enough.
 _POPULATION_BELOW = 0.1
+_FAR_FROM_EXPECTED = 2.0
 _CSV_ROWS = 50_000
 # What a spreadsheet would run as a formula.
 _FORMULA = r"^([=+\-@\t\r])"
@@ -55,7 +58,21 @@ def reference_risk(problem: Problem) -> float | None:
     if (counts := counts_of(problem, problem.with_outcome)) is None:
         return None
     overall = float(counts.observed.sum() / counts.exposure.sum())
-    return overall if counts.binomial or overall < _POPULATION_BELOW else 1.0
+    whole_numbers = np.ptp(counts.exposure) > 0 and not (counts.exposure % 1).any()
+    population = overall < (1 / _FAR_FROM_EXPECTED if whole_numbers else _POPULATION_BELOW)
+    return overall if counts.binomial or population else 1.0
+
+
+def reference_warnings(problem: Problem) -> list[Notice]:
+    if (counts := counts_of(problem, problem.with_outcome)) is None or reference_risk(problem) != 1:
+        return []
+    if abs(np.log(overall := counts.observed.sum() / counts.exposure.sum())) <= np.log(_FAR_FROM_EXPECTED):
+        return []
+    message = (
+        f"The counts total {overall:.3g} times `expected`, and each row's relative risk is relative to `expected`. If "
+        "that is a population, multiply it by this overall rate first. The slopes are the same either way."
+    )
+    return [Notice(code="reference_risk_in_doubt", message=message)]
 
 
 def _risks(problem: Problem, eta: Array, errors: Array) -> dict[str, Array]:

@@ -12,22 +12,30 @@ from spatialme.requests.methods import Glm
 from spatialme.results.base import Notice
 from spatialme.results.fit import Diagnostics
 
+_HARMLESS_DISPERSION = 1.2
+
+
+def _dispersion_warnings(dispersion: float, freedom: int) -> list[Notice]:
+    message = (
+        f"The counts vary {dispersion:.3g} times as much as this model allows, so its errors are too small. Use `glmm`."
+    )
+    overdispersed = dispersion > max(_HARMLESS_DISPERSION, 1 + 3 * np.sqrt(2 / freedom))
+    return [Notice(code="overdispersion", message=message)] if overdispersed else []
+
 
 def estimate(problem: Problem, options: Glm) -> Estimate:
     rows = problem.complete
     counts, everywhere, design = counts_of(problem, rows), counts_of(problem), problem.design[rows]
     assert counts is not None and everywhere is not None
     fit = count_regression.solve(counts, design)
-    at, spread, freedom = counts.derivatives(fit.eta), fit.covariance, None
-    if problem.places.grouped:
-        spread, freedom = clustered(spread, design * at.score[:, None], problem.places.of_row[rows])
-    spare = len(rows) - len(fit.coefficients)
+    at, spare = counts.derivatives(fit.eta), len(rows) - len(fit.coefficients)
     # A suppressed count adds its variance within its range, which is the information that it lost.
     dispersion = float(np.sum(1 + (at.score**2 - at.weight) / counts.variance(fit.eta))) / spare
-    message = (
-        f"The counts vary {dispersion:.3g} times as much as this model allows, so its errors are too small. Use `glmm`."
-    )
-    overdispersed = freedom is None and dispersion > max(1.2, 1 + 3 * np.sqrt(2 / spare))
+    spread, freedom, warnings = fit.covariance, None, _dispersion_warnings(dispersion, spare)
+    if problem.places.grouped:
+        roots = np.sqrt(at.weight)
+        robust = clustered(spread, design * roots[:, None], at.score / roots, problem.places.of_row[rows])
+        spread, freedom, warnings = robust.covariance, robust.freedom, robust.warnings(problem.terms)
 
     def row_values() -> RowValues:
         eta, errors = problem.design @ fit.coefficients, trend_errors(problem.design, spread)
@@ -38,7 +46,7 @@ def estimate(problem: Problem, options: Glm) -> Estimate:
         coefficients=coefficient_table(problem, fit.coefficients, spread, freedom),
         log_likelihood=counts.log_density(fit.eta),
         diagnostics=Diagnostics(converged=True, iterations=fit.iterations, dispersion=dispersion),
-        warnings=[Notice(code="overdispersion", message=message)] if overdispersed else [],
+        warnings=warnings,
         rows=row_values,
     )
 

@@ -51,10 +51,12 @@ def estimate(problem: Problem, options: Ols) -> Estimate:
             design, outcome, np.ones(len(rows)) if problem.weights is None else problem.weights[rows]
         )
     coefficients, spread, standardised = least_squares(design, outcome, 1 / noise.variances)
-    freedom = len(rows) - len(coefficients)
+    freedom, warnings = len(rows) - len(coefficients), []
     if problem.places.grouped:
-        scores = design * (standardised / np.sqrt(noise.variances))[:, None]
-        spread, freedom = clustered(spread, scores, problem.places.of_row[rows])
+        robust = clustered(
+            spread, design / np.sqrt(noise.variances)[:, None], standardised, problem.places.of_row[rows]
+        )
+        spread, freedom, warnings = robust.covariance, robust.freedom, robust.warnings(problem.terms)
 
     def row_values() -> RowValues:
         return RowValues(
@@ -70,6 +72,7 @@ def estimate(problem: Problem, options: Ols) -> Estimate:
         coefficients=coefficient_table(problem, coefficients, spread, freedom),
         parameters=[noise.parameter],
         log_likelihood=noise.log_likelihood,
+        warnings=warnings,
         rows=row_values,
         residual_curve=None if problem.places.grouped else lambda distance: np.full_like(distance, typical),
     )

@@ -7,6 +7,7 @@ from spatialme.joint.likelihood import State
 from spatialme.joint.model import JointModel
 from spatialme.joint.predictions import place_vectors
 from spatialme.numerics import Array, Indices
+from spatialme.problem.columns import name_rows
 from spatialme.regression.estimate import weak
 from spatialme.regression.profile import CLEAR_EVIDENCE, SOME_EVIDENCE
 from spatialme.results.base import Notice
@@ -16,6 +17,8 @@ _LOWEST_SHARE = 0.02
 _LOW_SHARE = 0.2
 # With fewer places that have both, the slope rests on the covariate's spatial correlation alone.
 _FEWEST_PAIRED = 7
+# Of a typical row's linear predictor given the data. The log density is near a parabola only over a unit or so.
+_POOR_VARIANCE, _HOPELESS_VARIANCE = 1.0, 5.0
 
 
 def _own_spread(model: JointModel, values: Array, places: Indices, k: int) -> float:
@@ -64,11 +67,36 @@ def check_reliability(model: JointModel, state: State) -> list[Notice]:
 
 def _unknown_covariates(model: JointModel) -> list[Notice]:
     data = model.observations
-    if not (data.classical and len(data.unknown_at_monitors)):
+    if len(data.set_aside):
+        places = data.problem.places
+        message = (
+            "These measurements were not used, since their places lack an exact covariate or have a category that "
+            f"no outcome has: {name_rows(np.sort(places.rows[places.first_rows[data.set_aside]]))}. "
+            "Fill that in to use them."
+        )
+    elif data.classical and len(data.unknown_at_monitors):
+        terms = [f"'{data.column_name(int(column))}'" for column in data.unknown_at_monitors]
+        message = (
+            f"Most measured places lack {listing(terms, len(terms))}, so the true covariate is taken to be unrelated "
+            "to that, beyond what its measurements show. If they are related, both slopes are biased. If it is known at "
+            "those places, fill it in."
+        )
+    else:
         return []
-    terms = [f"'{data.column_name(int(column))}'" for column in data.unknown_at_monitors]
-    message = (
-        f"Some measured places lack {listing(terms, len(terms))}, so the true covariate is taken to be unrelated to "
-        "that, apart from its spatial pattern. If it is known at those places, fill it in."
-    )
     return [Notice(code="covariate_unknown_at_monitors", message=message)]
+
+
+def check_approximation(model: JointModel, state: State) -> list[Notice]:
+    """Laplace's method needs the counts to say something of each place's effect.
+
+    With a few rare binary outcomes per place it can instead reward a huge variance, and a huge intercept to match.
+    """
+    if state.mode is None:
+        return []
+    data, weight = model.observations, state.mode.weight
+    variance = float(np.median((1 - state.covariance.inverse_diagonal[data.outcomes] / weight) / weight))
+    remedy = "Merge areas, or fix `residual_variance`, such as at 0."
+    if variance > _HOPELESS_VARIANCE and data.problem.places.grouped:
+        raise not_identified(f"The areas have too few events to say how much they differ. {remedy}")
+    message = f"Most places have too few events for the Laplace approximation, so this fit may be far off. {remedy}"
+    return [Notice(code="sparse_counts", message=message)] if variance > _POOR_VARIANCE else []

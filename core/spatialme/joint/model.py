@@ -18,6 +18,8 @@ from spatialme.spatial.structure import ExactStructure, Structure
 _LARGEST_VARIANCE = 1e6
 _LARGEST_LOG_ERROR = 5.0
 ROUGH_TOLERANCE = 0.1
+# The share of areas that may have a second binary row, and still say next to nothing of a nugget.
+_STRAY_PAIRS = 0.05
 
 
 @dataclass(frozen=True)
@@ -151,4 +153,7 @@ class JointModel:
 def _one_trial_per_place(data: Observations) -> bool:
     """Then a nugget would only rescale the coefficients, and the data cannot tell its size."""
     counts = data.counts
-    return counts is not None and counts.binomial and counts.exposure.sum() == len(data.outcome_places)
+    if counts is None or not counts.binomial:
+        return False
+    several = np.mean(counts.pooled(data.place_among_outcomes).exposure > 1)
+    return bool(several <= _STRAY_PAIRS * data.problem.places.grouped)

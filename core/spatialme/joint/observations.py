@@ -24,6 +24,17 @@ _TYPICAL_EFFECT = 0.1
 _SPARE_PLACES = 3
 
 
+def _set_aside(predictors: Array, measured: Array) -> Indices:
+    """The places whose measurements go unused, because they lack one of the `predictors` of X's mean.
+
+    The other way out is to drop that predictor everywhere, which biases the slope. That is left for when most of the
+    measurements would be lost, as with monitors.
+    """
+    lacking, seen = np.isnan(predictors.sum(axis=1)), ~np.isnan(measured)
+    few = (2 * seen[lacking].sum(axis=0) <= seen.sum(axis=0)).all()
+    return np.flatnonzero(lacking & seen.any(axis=1) & few)
+
+
 class Observations:
     """The outcome rows come first, at `outcomes`; then covariate k's measurements, at `measurements[k]`.
 
@@ -41,7 +52,11 @@ class Observations:
         # The fields of the covariates that are measured, and of those that are predicted.
         self.berkson = [k + 1 for k in problem.berkson if errors]
         self.classical = [j for j in range(1, self.m) if j not in self.berkson]
-        known = [problem.places.of_row[self.rows], *map(problem.measured_places, range(len(errors)))]
+        predictors = np.hstack([problem.place_means(exact), measured[:, [j - 1 for j in self.berkson]]])
+        self.set_aside = _set_aside(predictors, measured[:, [j - 1 for j in self.classical]])
+        measured = measured.copy()
+        measured[np.ix_(self.set_aside, np.array(self.classical, dtype=int) - 1)] = np.nan
+        known = [problem.places.of_row[self.rows], *(np.flatnonzero(~np.isnan(column)) for column in measured.T)]
         self.places_of = [seen[:0] if j in self.berkson else seen for j, seen in enumerate(known)]
         self.place = np.concatenate(self.places_of)
         ends = np.cumsum([len(places) for places in self.places_of])
@@ -80,7 +95,7 @@ class Observations:
         self.restore = self._whitener(exact[self.rows])
         self.design: Array = exact @ self.restore
         self.outcome_design = self.design[self.rows]
-        self._set_covariate_design(np.hstack([problem.places.means(exact), measured[:, [j - 1 for j in self.berkson]]]))
+        self._set_covariate_design(predictors)
 
     def _whitener(self, exact: Array) -> Array:
         """Makes all coefficients about equally well determined, though rows inform some and only places others."""

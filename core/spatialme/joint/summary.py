@@ -17,7 +17,8 @@ from spatialme.results.fit import Diagnostics, TermValue
 
 def estimate(maximum: Maximum) -> Estimate:
     model, data, found = maximum.model, maximum.model.observations, maximum.found
-    warnings = identification.check_reliability(model, found.state)
+    warnings = identification.check_approximation(model, found.state)
+    warnings += identification.check_reliability(model, found.state)
     point_spread = _require_curvature(model, found)
     values, spread = Natural.at(model, found.point), natural_spread(model, found.point, point_spread)
     errors = values.shaped_like(np.where(spread.any(axis=1), np.linalg.norm(spread, axis=1), np.nan))

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from spatialme.errors import InputError
 from spatialme.numerics import Array, Indices, Mask
 from spatialme.problem.checks import check_problem, check_rows
 from spatialme.problem.columns import Columns, name_rows
 from spatialme.problem.covariates import CovariateReader
 from spatialme.problem.measurements import read_measurements
-from spatialme.problem.outcomes import Outcome, read_outcome
+from spatialme.problem.outcomes import read_outcome
 from spatialme.problem.places import PlaceReader
 from spatialme.problem.problem import Problem
 from spatialme.requests.fit import FitSpec
@@ -35,54 +36,78 @@ class Assembled:
 
 def assemble(table: Table, spec: FitSpec) -> Assembled:
     columns = Columns(table)
-    outcome = read_outcome(columns, spec)
-    reader = PlaceReader(columns, spec, spec.area)
-    noisy = [
-        read_measurements(columns, reader.areas, item, f"/error_prone/{i}") for i, item in enumerate(spec.error_prone)
-    ]
-    covariates = CovariateReader(columns, spec)
-    exact = [each.values for each in covariates.covariates]
-    berkson = tuple(k for k, item in enumerate(spec.error_prone) if item.kind == "berkson")
-
-    measurements = [values for values, _ in noisy]
-    unusable, incomplete = _gaps(outcome, measurements, [*exact, *(measurements[k] for k in berkson)], reader.missing)
+    whole = _WholeTable(columns, spec)
+    unusable, incomplete = whole.gaps()
     dropped = unusable if spec.incomplete == "keep" else unusable | incomplete
-    could_keep, has_outcome = bool(np.any(dropped & ~unusable)), ~np.isnan(outcome.values)
-    check_rows(int(np.sum(has_outcome & ~dropped)), 1 + len(noisy) + len(exact), table.rows, could_keep)
-    patterns = [error.pattern for _, error in noisy if error and error.pattern is not None]
-    numbers = [values for values in exact if not isinstance(values, pl.Series)]
-    places = reader.place(
-        np.flatnonzero(~dropped), [outcome.values, *measurements, *numbers, *patterns, *outcome.needs]
-    )
-
-    rows, firsts = places.rows, places.rows[places.first_rows]
-    with_outcome = has_outcome[rows]
-    design = covariates.design(rows, with_outcome)
-    problem = Problem(
-        outcome=outcome.values[rows],
-        exact=design.exact,
-        measured=np.hstack([np.empty((places.count, 0)), *(values[firsts, None] for values in measurements)]),
-        exact_terms=design.terms,
-        noisy_terms=[item.column for item in spec.error_prone],
-        errors=[error and error.subset(firsts) for _, error in noisy],
-        places=places,
-        family=spec.family,
-        exposure=_at(outcome.exposure, rows),
-        weights=None if outcome.weights is None else outcome.weights[rows] / outcome.weights[rows][with_outcome].mean(),
-        outcome_variances=_at(outcome.variances, rows),
-        ratio_expected=_at(outcome.expected, rows),
-        suppressed=outcome.suppressed and outcome.suppressed.subset(rows),
-        berkson=berkson,
-        interactions=design.interactions,
-        level_slopes=design.level_slopes,
-        confidence_level=spec.confidence_level,
-        seed=spec.seed,
-    )
-    check_problem(problem, table.rows)
+    could_keep = bool(np.any(dropped & ~unusable))
+    missing = _missing_warnings(columns, dropped, could_keep)
+    try:
+        usable = int(np.sum(~dropped & ~np.isnan(whole.outcome.values)))
+        check_rows(usable, 1 + len(whole.measurements) + len(whole.exact), table.rows, could_keep)
+        problem = whole.problem(np.flatnonzero(~dropped))
+        check_problem(problem, table.rows)
+    except InputError as error:
+        if error.code == "too_few_rows" and dropped.any():
+            raise InputError(error.code, f"{error.message} {missing[-1].message}", error.errors) from None
+        raise
     warnings = [each for each in table.warnings if not (spec.suppressed and each.code == "suppressed_cells")]
-    warnings += outcome.warnings
-    warnings += _missing_warnings(columns, dropped, could_keep) + places.warnings
+    warnings += whole.outcome.warnings + missing + problem.places.warnings
     return Assembled(problem, table.keep(columns.used, columns.geometry_used), warnings)
+
+
+class _WholeTable:
+    """Every column that the request names, for all the table's rows."""
+
+    def __init__(self, columns: Columns, spec: FitSpec) -> None:
+        self._spec, self.outcome = spec, read_outcome(columns, spec)
+        self._places = PlaceReader(columns, spec, spec.area)
+        noisy = [
+            read_measurements(columns, self._places.areas, item, f"/error_prone/{i}")
+            for i, item in enumerate(spec.error_prone)
+        ]
+        self.measurements, self._errors = [values for values, _ in noisy], [error for _, error in noisy]
+        self._berkson = tuple(k for k, item in enumerate(spec.error_prone) if item.kind == "berkson")
+        self._covariates = CovariateReader(columns, spec)
+        self.exact = [each.values for each in self._covariates.covariates]
+
+    def gaps(self) -> tuple[Mask, Mask]:
+        """The rows that no model can use, and those that lack only the outcome or a measurement.
+
+        An outcome is no use without its place, its precision, and the covariates that have no model to infer them.
+        """
+        no_outcome = np.isnan(self.outcome.values)
+        needed = [*self.outcome.needs, *self.exact, *(self.measurements[k] for k in self._berkson)]
+        unusable = self._places.missing | (~no_outcome & _any_missing(needed, len(no_outcome)))
+        return unusable, no_outcome | _any_missing(self.measurements, len(no_outcome))
+
+    def problem(self, kept: Indices) -> Problem:
+        spec, outcome = self._spec, self.outcome
+        patterns = [error.pattern for error in self._errors if error and error.pattern is not None]
+        numbers = [values for values in self.exact if not isinstance(values, pl.Series)]
+        places = self._places.place(kept, [outcome.values, *self.measurements, *numbers, *patterns, *outcome.needs])
+        rows, firsts = places.rows, places.rows[places.first_rows]
+        with_outcome, weights = ~np.isnan(outcome.values[rows]), _at(outcome.weights, rows)
+        design = self._covariates.design(rows, with_outcome)
+        return Problem(
+            outcome=outcome.values[rows],
+            exact=design.exact,
+            measured=np.hstack([np.empty((places.count, 0)), *(values[firsts, None] for values in self.measurements)]),
+            exact_terms=design.terms,
+            noisy_terms=[item.column for item in spec.error_prone],
+            errors=[error and error.subset(firsts) for error in self._errors],
+            places=places,
+            family=spec.family,
+            exposure=_at(outcome.exposure, rows),
+            weights=None if weights is None else weights / weights[with_outcome].mean(),
+            outcome_variances=_at(outcome.variances, rows),
+            ratio_expected=_at(outcome.expected, rows),
+            suppressed=outcome.suppressed and outcome.suppressed.subset(rows),
+            berkson=self._berkson,
+            interactions=design.interactions,
+            level_slopes=design.level_slopes,
+            confidence_level=spec.confidence_level,
+            seed=spec.seed,
+        )
 
 
 def _at(values: Array | None, rows: Indices) -> Array | None:
@@ -94,18 +119,6 @@ def _any_missing(columns: Sequence[Array | pl.Series], rows: int) -> Mask:
     for values in columns:
         missing |= values.is_null().to_numpy() if isinstance(values, pl.Series) else np.isnan(values)
     return missing
-
-
-def _gaps(
-    outcome: Outcome, measurements: list[Array], exact: list[Array | pl.Series], unplaced: Mask
-) -> tuple[Mask, Mask]:
-    """The rows that no model can use, and those that lack only the outcome or a measurement.
-
-    An outcome is no use without its place, its precision, and the covariates that have no model to infer them.
-    """
-    total, no_outcome = len(unplaced), np.isnan(outcome.values)
-    unusable = unplaced | (~no_outcome & _any_missing([*outcome.needs, *exact], total))
-    return unusable, no_outcome | _any_missing(measurements, total)
 
 
 def _missing_warnings(columns: Columns, missing: Mask, could_keep: bool) -> list[Notice]:

@@ -50,7 +50,7 @@ def check_problem(problem: Problem, total_rows: int) -> None:
             raise InputError(
                 "too_few_rows",
                 f"Too few places: '{term}' is measured in {len(values)}, and at least {_FEWEST_PLACES} are "
-                "needed. Check that column, the one with its errors, and any `area`.",
+                "needed. Check that column and the one with its errors. With `area`, a monitor needs a code too.",
             )
         check_columns([term], values[:, None])
         if error and error.freedom is not None and error.scale == 0:

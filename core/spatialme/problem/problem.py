@@ -151,6 +151,12 @@ class Problem:
         """The rows with an outcome and every measurement."""
         return np.flatnonzero(~np.isnan(self.outcome + self.noisy.sum(axis=1)))
 
+    def place_means(self, values: Array) -> Array:
+        """Over each place's rows with an outcome, if it has any, so that rows added for prediction change no fit."""
+        fitted = ~np.isnan(self.outcome)
+        place_is_fitted = np.bincount(self.places.of_row, fitted) > 0
+        return self.places.means(values, (fitted | ~self.places.by_row(place_is_fitted)).astype(float))
+
     def measured_places(self, k: int) -> Indices:
         return np.flatnonzero(~np.isnan(self.measured[:, k]))
 

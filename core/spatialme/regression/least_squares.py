@@ -1,8 +1,14 @@
 """Least squares by QR, and standard errors for clustered rows."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from spatialme.errors import listing
 from spatialme.numerics import Array, Indices, standardise
+from spatialme.results.base import Notice
+
+_FEWEST_CLUSTERS = 10
 
 
 def least_squares(design: Array, response: Array, weights: Array | None = None) -> tuple[Array, Array, Array]:
@@ -16,12 +22,32 @@ def least_squares(design: Array, response: Array, weights: Array | None = None) 
     return unmix @ projected, unmix @ unmix.T, response - basis @ projected
 
 
-def clustered(unscaled: Array, scores: Array, cluster: Indices) -> tuple[Array, int]:
-    """The sandwich covariance for rows that are dependent within clusters, and its degrees of freedom.
+@dataclass(frozen=True)
+class Clustered:
+    """`effective` is, for each coefficient, the number of equal clusters that would inform it as evenly."""
 
-    `scores` (rows, coefficients) are each row's terms in the estimating equations. The small-sample factor is the
-    usual one, known as CR1 (Cameron & Miller 2015).
+    covariance: Array
+    freedom: int
+    effective: Array
+
+    def warnings(self, terms: list[str]) -> list[Notice]:
+        few = [f"'{term}'" for term, count in zip(terms, self.effective, strict=True) if count < _FEWEST_CLUSTERS]
+        message = (
+            f"Few areas inform {listing(few, len(few))}, so this method's standard errors for that are too small. "
+            "Use `gls` or `glmm`."
+        )
+        return [Notice(code="few_areas", message=message)] if few else []
+
+
+def clustered(unscaled: Array, design: Array, residuals: Array, cluster: Indices) -> Clustered:
+    """The sandwich covariance for rows that are dependent within clusters.
+
+    `design` and `residuals` are each times the root of the rows' weights. The small-sample factor is the usual one,
+    known as CR1 (Cameron & Miller 2015).
     """
-    (n, k), count = scores.shape, np.count_nonzero(np.bincount(cluster))
-    totals = np.column_stack([np.bincount(cluster, column) for column in scores.T]) @ unscaled
-    return count / (count - 1) * (n - 1) / (n - k) * totals.T @ totals, int(count - 1)
+    (n, k), count = design.shape, int(np.count_nonzero(np.bincount(cluster)))
+    influence = (design @ unscaled).T
+    totals = np.array([np.bincount(cluster, row * residuals) for row in influence])
+    shares = np.array([np.bincount(cluster, row**2) / (row @ row) for row in influence])
+    covariance = count / (count - 1) * (n - 1) / (n - k) * totals @ totals.T
+    return Clustered(covariance, count - 1, 1 / np.sum(shares**2, axis=1))

@@ -8,6 +8,7 @@ import numpy as np
 from spatialme.errors import invalid
 from spatialme.limits import Limits
 from spatialme.numerics import Array
+from spatialme.problem.checks import check_columns
 from spatialme.problem.columns import Columns, refuse_rows
 from spatialme.problem.locations import canonical_order
 from spatialme.problem.neighbours import rook_grid
@@ -54,6 +55,7 @@ class Generator:
             self._own = places = reader.place_all()
             if design.covariate is not None:
                 self._covariate = _column(columns, reader, design.covariate, "/design/covariate")[places.rows]
+                check_columns([design.covariate], self._covariate[:, None])
             if design.population is not None:
                 self._given_population = _populations(columns, reader, design.population)[places.rows]
             self.table = table.keep(columns.used, columns.geometry_used)
