@@ -78,8 +78,8 @@ def _unknown_covariates(model: JointModel) -> list[Notice]:
         terms = [f"'{data.column_name(int(column))}'" for column in data.unknown_at_monitors]
         message = (
             f"Most measured places lack {listing(terms, len(terms))}, so the true covariate is taken to be unrelated "
-            "to that, beyond what its measurements show. If they are related, both slopes are biased. If it is known at "
-            "those places, fill it in."
+            "to that, beyond what its measurements show. If they are related, both slopes are biased. If it is "
+            "known at those places, fill it in."
         )
     else:
         return []

@@ -125,7 +125,7 @@ class Likelihood:
                 break
         if not longest < _MODE_NEAR:
             raise NumericalError("no_mode", "The Laplace approximation found no mode. Simplify the model.")
-        self.eta = eta
+        self.eta = eta + step
         squares = float(np.vdot(estimates, columns.places) + weights @ leftover[:, 0] ** 2)
         correction = counts.log_density(eta) + np.sum(np.log(2 * np.pi / mode.weight) + mode.score * working) / 2
         return State(covariance, self._log_density(covariance, squares) + float(correction), means, columns, mode=mode)

@@ -16,7 +16,7 @@ from spatialme.regression.stack import Stack
 from spatialme.spatial.structure import ExactStructure, Structure
 
 _LARGEST_VARIANCE = 1e6
-_LARGEST_LOG_ERROR = 5.0
+LARGEST_LOG_ERROR = 5.0
 ROUGH_TOLERANCE = 0.1
 # The share of areas that may have a second binary row, and still say next to nothing of a nugget.
 _STRAY_PAIRS = 0.05
@@ -118,7 +118,7 @@ class JointModel:
         low, high = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
         low[layout.thetas], high[layout.thetas] = self.structure.bounds
         low[layout.variances], high[layout.variances] = 0.0, from_variance(_LARGEST_VARIANCE)
-        low[layout.log_errors], high[layout.log_errors] = -_LARGEST_LOG_ERROR, _LARGEST_LOG_ERROR
+        low[layout.log_errors], high[layout.log_errors] = -LARGEST_LOG_ERROR, LARGEST_LOG_ERROR
 
         def hold(index: int | Indices, value: float | Array) -> None:
             low[index] = high[index] = value

@@ -105,7 +105,11 @@ def parameters_of(model: JointModel, fields: list[Components], values: Natural, 
         error, known = values.errors[k], bool((box.low == box.high)[model.layout.log_errors[k]])
         error_variance = Parameter(name="error_variance", term=term, estimate=error, se=errors.errors[k], fixed=known)
         if k + 1 in data.berkson:
-            parameters.append(error_variance)
+            stated = data.errors[k].reported * data.scales[k + 1] ** 2
+            parameters.append(Parameter(name="error_variance", term=term, estimate=stated, fixed=True))
+            if not known and stated:
+                share, share_se = error / stated, errors.errors[k] / stated
+                parameters.append(Parameter(name="independent_error_share", term=term, estimate=share, se=share_se))
             continue
         own = components(k + 1, "covariate_", term)
         # A shared correlation is reported once, under the outcome's name unless only X has a spatial effect.

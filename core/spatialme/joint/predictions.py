@@ -49,8 +49,10 @@ def _conditional_variances(model: JointModel, state: State) -> _Predicted:
     loadings, without_e = model.observations.row_loadings(at.slopes), state.covariance.nugget.copy()
     without_e[:, 0, 0] = 0.0
     whole, smooth = map(state.covariance.posterior_blocks, (state.covariance.nugget, without_e))
+    # Any part of a prediction error that neighbours share is unseen, but still an error.
+    shared_errors = state.covariance.known_nuggets * (1 / np.append(1.0, at.error_scales) - 1)[:, None]
     return _Predicted(
-        whole.diagonal(axis1=1, axis2=2).T[1:],
+        (whole.diagonal(axis1=1, axis2=2).T + shared_errors)[1:],
         *(row_dots(loadings, times_blocks(place, blocks, loadings)) for blocks in (whole, smooth)),
     )
 

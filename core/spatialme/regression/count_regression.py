@@ -6,7 +6,7 @@ import numpy as np
 
 from spatialme.errors import not_identified
 from spatialme.numerics import Array, standardise
-from spatialme.regression.families import Counts
+from spatialme.regression.families import LEAST_RANGE_WEIGHT, Counts
 
 _MOST_STEPS = 60
 
@@ -34,12 +34,15 @@ def solve(counts: Counts, columns: Array) -> CountFit:
         longest = np.abs(design @ step).max()
         if longest < 1e-9:
             # Under separation the steps also stop, once the rows that set a coefficient have no weight left.
-            if np.linalg.matrix_rank(design[at.weight > 1e-9]) < design.shape[1]:
+            if (
+                np.linalg.matrix_rank(design[at.weight > (1e-9 if counts.suppressed is None else LEAST_RANGE_WEIGHT)])
+                < design.shape[1]
+            ):
                 break
             covariance = restore @ np.linalg.inv(information) @ restore.T
             return CountFit(restore @ (coefficients + step), covariance, eta, iteration)
         coefficients = coefficients + step * min(1.0, 3 / longest * max(1, iteration / 5))
     raise not_identified(
-        "A coefficient runs off to infinity: some covariate or category picks out rows with no events, or with "
-        "nothing but events. Merge that category, or remove the covariate."
+        "A coefficient runs off to infinity: some covariate or category picks out rows with no events, with "
+        "nothing but events, or with only suppressed counts. Merge that category, or remove the covariate."
     )

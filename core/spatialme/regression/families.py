@@ -10,6 +10,8 @@ from spatialme.numerics import Array, Indices, compiled
 from spatialme.problem.problem import Problem, Suppressed
 
 _LEAST_WEIGHT = 1e-12
+# A range that is all but certain has a weight that is a difference of nearly equal numbers, and soon mere rounding.
+LEAST_RANGE_WEIGHT = 1e-6
 
 
 @compiled
@@ -75,8 +77,8 @@ class Counts:
         if self.suppressed is not None:
             rows, (_, centre, variance, skew) = self.suppressed.rows, self._within_range(eta)
             score[rows], by_eta = centre - mean[rows], weight[rows] * slope[rows] - skew
-            weight[rows] -= variance
-            slope[rows] = by_eta / np.maximum(weight[rows], _LEAST_WEIGHT)
+            weight[rows] = np.maximum(weight[rows] - variance, LEAST_RANGE_WEIGHT)
+            slope[rows] = by_eta / weight[rows] * (weight[rows] > LEAST_RANGE_WEIGHT)
         return Derivatives(score, np.maximum(weight, _LEAST_WEIGHT), slope)
 
     def log_density(self, eta: Array) -> float:
