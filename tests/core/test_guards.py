@@ -81,3 +81,61 @@ def test_unequal_errors_that_joint_ml_allows_for_are_no_fault():
 def test_the_real_ratios_of_new_york_need_weights():
     ratio = {"observed": "TRACTCAS", "expected": "expected"}
     assert warned(NY, "unequal_variance", outcome=ratio, error_prone=["PCTOWNHOME"])
+
+
+BUILT = simulated(n=200, covariate_mean=6, exact_slope=1) | {"age": np.random.default_rng(1).normal(50, 10, 200)}
+
+
+@pytest.mark.parametrize(
+    "recipe",
+    [
+        lambda w, z, age: w * z,
+        lambda w, z, age: w * (1 - z),
+        lambda w, z, age: np.round((w - 6) * (age - 50) / 10, 2),
+        lambda w, z, age: np.round(w**2, 1),
+        lambda w, z, age: (w - w.mean()) ** 3,
+        lambda w, z, age: np.round(np.log10(w), 4),
+        lambda w, z, age: np.sqrt(w),
+        lambda w, z, age: w * (age > 55),
+    ],
+)
+def test_a_column_built_from_the_error_prone_one_is_noticed(recipe):
+    data = BUILT | {"made": recipe(BUILT["w"], BUILT["z"], BUILT["age"])}
+    assert warned(data, "built_from_error_prone", covariates=["z", "age", "made"])
+    assert warned(data, "built_from_error_prone", covariates=["z", "age"], error_prone=["w", "made"])
+
+
+def test_a_close_relative_or_a_declared_interaction_is_not():
+    close = BUILT["w"] ** 2 + np.random.default_rng(2).normal(size=200)
+    assert not warned(
+        BUILT | {"close": close},
+        "built_from_error_prone",
+        covariates=["close"],
+        interactions=[["w", "age"], ["age", "z"]],
+    )
+    births = ["BIR79", "NWBIR74", "NWBIR79", "SID79", "pnw79"]
+    assert not warned(
+        data_file("nc_sids.csv"), "built_from_error_prone", outcome="SID74", error_prone=["BIR74"], covariates=births
+    )
+
+
+@pytest.mark.parametrize("geography", GEOGRAPHIES)
+def test_a_kriged_surface_is_too_smooth_for_its_error(geography):
+    data = simulated("li2009", kriged_from=0.2)
+    assert warned(data, "error_exceeds_roughness", **SE, **geography)
+    declared = {"error_prone": [{"column": "w", "se": "w_se", "kind": "berkson"}]}
+    assert not warned(data, "error_exceeds_roughness", **declared, **geography)
+
+
+@pytest.mark.parametrize("design", [{"n": 60}, {"n": 300, "population_spread": 1}, {"n": 300, "layout": "clustered"}])
+def test_pure_error_on_a_flat_covariate_is_seldom_too_smooth(design):
+    flat = design | {"covariate_spatial_variance": 0, "covariate_residual_variance": 0}
+    assert sum(warned(simulated(seed=seed, **flat), "error_exceeds_roughness", **SE) for seed in range(60)) <= 3
+
+
+@pytest.mark.parametrize("column", ["ICE", "income", "college", "insurance"])
+def test_real_survey_estimates_are_rough_enough(column):
+    fields = {"outcome": "rate_male", "error_prone": [{"column": column, "se": f"{column}_se"}]}
+    assert not warned(
+        data_file("georgia_acs.csv"), "error_exceeds_roughness", **fields, location={"lon": "lon", "lat": "lat"}
+    )

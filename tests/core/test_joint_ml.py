@@ -23,6 +23,7 @@ FAMILIES = {
     "binomial": {"family": "binomial", "trials": "trials"},
 }
 SHAPES = {"plain": {}, "untidy": {"rows_per_area": 3, "missing_covariate": 0.2, "missing_outcome": 0.2}}
+SHAPES["full"] = SHAPES["untidy"] | {"interaction": 0.3}
 
 
 def known(variance=0.5):
@@ -141,12 +142,23 @@ def test_the_gradient_matches_finite_differences(shape, family, kernel, shared):
     ]
     fields = {"error_prone": noisy, "neighbours": LISTED, "covariates": ["z"], "incomplete": "keep"}
     fields |= FAMILIES.get(family, {"weights": "weight"} if SHAPES[shape] else {})
+    if shape == "full":
+        data |= {"model": np.cos(data["id"]), "model_se": 1 + np.sin(data["id"]) / 2}
+        noisy.insert(1, {"column": "model", "se": "model_se", "kind": "berkson"})
+        fields["interactions"] = [["w", "z"], ["model", "z"]]
+        if family != "gaussian":
+            data["outcome"] = np.where(data["outcome"] < np.nanmedian(data["outcome"]), np.nan, data["outcome"])
+            fields["suppressed"] = {"low": 1, "high": 60, "blank": True}
     problem = assemble(spatialme.read_table(data), FitSpec(**MODEL | fields)).problem
     structure = covariance.structure_of(problem, JointMl(covariance=kernel))
     observations = Observations(problem, problem.exact, problem.measured, problem.errors)
     model = JointModel(observations, structure, (Fixed(), Fixed()), shared)
     point = starts(model)[0] + np.random.default_rng(1).uniform(0.01, 0.2, model.layout.size)
-    value = model.likelihood.evaluate
+
+    def value(vector):
+        model.likelihood.evaluate(vector)  # The second search for the mode starts at it, and is exact.
+        return model.likelihood.evaluate(vector)
+
     steps = 1e-4 * np.eye(len(point))
     expected = [(value(point + h).log_likelihood - value(point - h).log_likelihood) / 2e-4 for h in steps]
     assert model.likelihood.gradient(point, value(point)) == pytest.approx(expected, rel=1e-4, abs=2e-3)

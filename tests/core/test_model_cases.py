@@ -56,3 +56,34 @@ def test_areas_without_data_stay_in_the_graph_and_are_predicted():
     assert rows.select("fitted", "fitted_se").null_count().row(0) == (0, 0)
     errors = rows.filter(label="joint_ml").group_by(pl.col("outcome").is_null()).agg(pl.col("fitted_se").mean())
     assert errors.sort("outcome")["fitted_se"].diff()[1] > 0.1
+
+
+def test_a_product_made_by_hand_is_pointed_to_interactions():
+    (warning,) = case("interaction", methods=["ols"]).warnings
+    assert (warning.code, "`interactions`" in warning.message) == ("built_from_error_prone", True)
+    product = slope(case("interaction", covariates=["z"], interactions=[["w", "z"]]), term="w:z")
+    assert 0 < product.ci_low < 0.5 < product.ci_high
+    assert product.estimate == pytest.approx(0.69, abs=product.se)
+
+
+def test_a_modelled_exposure_is_pointed_to_berkson_error():
+    (warning,) = case("modelled-exposure", methods=["gls"]).warnings
+    assert (warning.code, "`kind: berkson`" in warning.message) == ("error_exceeds_roughness", True)
+    result = case("modelled-exposure", error_prone=[{"column": "w", "se": "se", "kind": "berkson"}])
+    assert codes(result) == {"method_left_out"}
+    assert slope(result).estimate == pytest.approx(1, abs=0.1)
+
+
+def test_suppressed_counts_enter_as_a_range():
+    result = case("suppressed-counts", suppressed={"low": 0, "high": 9})
+    assert (result.n, codes(result)) == (196, set())
+    assert slope(result, "glm").estimate == pytest.approx(0.310, abs=1e-3)
+    assert slope(result).estimate == pytest.approx(0.4, abs=0.04)
+
+
+def test_integers_can_be_categories():
+    fit = case("integer-categories", categories={"region": None}).fits[0]
+    rows = pl.read_csv(ROOT / "tests/cases/models/integer-categories.csv")
+    as_text = spatialme.fit(rows.cast({"region": pl.String}), outcome="y", covariates=["w", "region"], methods=["ols"])
+    assert fit.coefficients[2].term == "region[2]"
+    assert numbers(fit) == pytest.approx(numbers(as_text.fits[0]))

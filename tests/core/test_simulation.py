@@ -16,6 +16,9 @@ from tests.support.data import LISTED, NY, XY, fit_one, simulated
 SMALL = {"design": {"name": "huque2016", "n": 60}, "methods": ["ols", "semiparametric"], "replicates": 30, "seed": 5}
 QUICK_TARGETS = [target for target in PAPER_TARGETS if target.quick]
 
+BERKSON = {"error_prone": [{"column": "w", "se": "w_se", "kind": "berkson"}]}
+WITHHELD = {"low": 1, "high": 9}
+
 
 @pytest.mark.parametrize("target", QUICK_TARGETS, ids=lambda target: target.title)
 def test_the_papers_targets_hold_within_monte_carlo_error(target):
@@ -136,6 +139,13 @@ def test_a_custom_design_takes_a_real_covariate_and_population():
     [
         ({"rows_per_area": 3, "exact_slope": 1}, {"area": "id", "covariates": ["z"]}),
         ({"population_spread": 1}, {"weights": "population"}),
+        ({"interaction": 0.5, "exact_slope": 1}, {"interactions": [["w", "z"]]}),
+        ({"kriged_from": 0.3}, BERKSON),
+        ({"error_kind": "berkson"}, BERKSON),
+        (
+            {"family": "poisson", "suppressed": WITHHELD},
+            {"family": "poisson", "expected": "expected", "suppressed": WITHHELD},
+        ),
         ({"monitors": 0.4}, {"incomplete": "keep"}),
         ({"missing_covariate": 0.2, "missing_outcome": 0.2}, {"incomplete": "keep"}),
     ],
@@ -144,9 +154,20 @@ def test_a_study_fits_the_generated_data_with_the_fields_that_they_need(design, 
     design = {"name": "huque2014", "covariate_range": 30} | design
     study = spatialme.simulate(design=design, methods=["joint_ml"], replicates=1, seed=1).cells[0]["joint_ml"]
     fit = fit_one(
-        spatialme.generate(design=design, seed=1), "joint_ml", error_prone=[{"column": "w", "se": "w_se"}], **fields
+        spatialme.generate(design=design, seed=1),
+        "joint_ml",
+        **{"error_prone": [{"column": "w", "se": "w_se"}]} | fields,
     )
     assert [row.mean for row in study.coefficients] == pytest.approx(
         [row.estimate for row in fit.coefficients], abs=2e-3
     )
-    assert [row.truth for row in study.coefficients] == [1, 2, 1][: len(fit.coefficients)]
+    assert [row.truth for row in study.coefficients] == [1, 2, 1, 0.5][: len(fit.coefficients)]
+
+
+def test_a_kriged_covariate_has_berkson_errors_of_the_size_stated():
+    data = pl.concat(
+        spatialme.generate(design={"name": "huque2014", "covariate_range": 20, "kriged_from": 0.3}, seed=seed)
+        for seed in range(100)
+    )
+    errors = ((data["w_true"] - data["w"]) / data["w_se"]).to_numpy()
+    assert (errors.std(), np.corrcoef(errors, data["w"])[0, 1]) == pytest.approx((1, 0), abs=0.04)

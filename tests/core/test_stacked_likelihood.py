@@ -120,3 +120,29 @@ def test_without_error_joint_ml_finds_the_optimum_of_gls(feature):
     )
     errors = [fit.parameter("residual_variance").se or 0 for fit in (joint, naive)]
     assert errors[0] == pytest.approx(errors[1], rel=0.05)
+
+
+@pytest.mark.parametrize("geography", ["points", "graph"])
+@pytest.mark.parametrize("feature", ["plain", "all, weights"])
+@pytest.mark.parametrize("extras", ["interaction", "berkson", "confounding", "interaction berkson confounding"])
+def test_interactions_berkson_error_and_confounding_have_the_stacked_likelihood(extras, feature, geography):
+    data, request = prepared(feature, geography)
+    rng = np.random.default_rng(2)
+    if "interaction" in extras:
+        data["age"] = rng.normal(40, 5, len(data["id"]))
+        request |= {"covariates": [*request.get("covariates", []), "age"], "interactions": [["w", "age"]]}
+    if "berkson" in extras:
+        data["model"], data["model_se"] = rng.normal(3, 2, 101)[data["id"]], rng.uniform(0.1, 0.5, 101)[data["id"]]
+        data["outcome"] += 0.5 * data["model"]
+        request["error_prone"].append({"column": "model", "se": "model_se", "kind": "berkson"})
+    method = {"name": "joint_ml", "confounding": "confounding" in extras}
+    if feature == "plain":  # So that the slope is identified whatever the draw.
+        data["w"] += rng.normal(size=100)
+    else:
+        data["w"], data["w2"] = (data[name] + rng.normal(size=101)[data["id"]] for name in ("w", "w2"))
+    result = spatialme.fit(data, **request, methods=[method])
+    model = stacked(data, result.fits[0], request)
+    assert_likelihood_is(result.fits[0], model)
+    for j, item in enumerate(request["error_prone"], 1):
+        estimated = result.observations()[f"estimated_{item['column']}"].to_numpy()
+        assert estimated == pytest.approx(model.posterior()[0][100 * j + model.place], abs=1e-6)

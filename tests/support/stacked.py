@@ -74,16 +74,35 @@ def stacked(data, fit, request):
     prior = np.kron(between("spatial"), _shape(places, values, "covariate_")) + np.kron(between("residual"), np.eye(n))
     prior[:n, :n] += values.get(("spatial_variance", None, None), 0) * _shape(places, values, "")
     prior[:n, :n] += values["residual_variance", None, None] * np.eye(n)
+    # G is its own field plus `confounding` times each covariate's spatial part.
+    takes_up = np.eye(m)
+    takes_up[0, 1:] = [values.get(("confounding", term, None), 0) for term in terms]
+    prior += np.kron(
+        takes_up @ between("spatial") @ takes_up.T - between("spatial"), _shape(places, values, "covariate_")
+    )
+    predicted = [item["column"] for item in request["error_prone"] if item.get("kind") == "berkson" and fit.corrected]
     mean = np.zeros((m, n))
     for j, term in enumerate(terms, 1):
+        if term in predicted:
+            mean[j] = places[term]
+            prior[j * n : (j + 1) * n, j * n : (j + 1) * n] = np.diag(
+                values.get(("independent_error_share", term, None), 1) * places[f"{term}_se"] ** 2
+            )
+            continue
         mean[j] = values["covariate_mean", term, None]
-        for other in exact:
+        for other in [*exact, *predicted]:
             if slope := values.get(("covariate_slope", term, other)):
                 mean[j] += slope * np.bincount(place, data[other]) / np.bincount(place)
 
     offsets = fit.coefficients[0].estimate + sum(fit.coefficient(name).estimate * data[name] for name in exact)
     offsets = offsets + np.zeros(len(place))
     row_loadings = np.kron([1, *(fit.coefficient(term).estimate for term in terms)], np.eye(n)[place])
+    for term, other in request.get("interactions", []):
+        product = fit.coefficient(f"{term}:{other}").estimate * data[other]
+        if term in terms:
+            row_loadings += np.kron(np.eye(m)[1 + terms.index(term)], product[:, None] * np.eye(n)[place])
+        else:
+            offsets += product * data[term]
     used = ~np.isnan(data["outcome"] + offsets)
     noise = np.full(len(place), values.get(("row_variance", None, None), 0.0))
     if name := request.get("weights"):
@@ -92,7 +111,7 @@ def stacked(data, fit, request):
         noise = data[name] ** 2
     loadings, observed, noises = [row_loadings[used]], [(data["outcome"] - offsets)[used]], [noise[used]]
     for j, term in enumerate(terms, 1):
-        seen = ~np.isnan(places[term])
+        seen = ~np.isnan(places[term]) & (term not in predicted)
         loadings.append(np.kron(np.eye(m)[j], np.eye(n))[seen])
         observed.append(places[term][seen])
         noises.append(places[f"{term}_se"][seen] ** 2)
