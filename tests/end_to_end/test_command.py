@@ -103,3 +103,13 @@ def test_areas_weights_and_gaps_have_flags(tmp_path):
     )
     result = json.loads(run("fit", tmp_path / "rows.csv", *flags.split(), "--json"))
     assert (result["n"], result["places"], result["provenance"]["request"]["weights"]) == (200, 100, "population")
+
+
+def test_terms_suppression_and_kinds_have_flags(tmp_path):
+    design = {"name": "huque2014", "family": "poisson", "interaction": 0.2, "suppressed": {"low": 1, "high": 9}}
+    run("generate", "--design", json.dumps(design), "--seed=1", "--output", tmp_path / "counts.csv")
+    flags = "--outcome outcome --family poisson --expected expected --error-prone w --kind berkson --method glm"
+    flags += " --interaction w:z --category z=1 --suppressed 1-9 --json"
+    result = json.loads(run("fit", tmp_path / "counts.csv", *flags.split()))
+    assert (result["n"], result["fits"][0]["coefficients"][-1]["term"]) == (100, "w:z[0]")
+    assert result["provenance"]["request"]["error_prone"][0]["kind"] == "berkson"

@@ -126,3 +126,27 @@ def test_people_in_areas_with_weights_and_gaps(stack, visit, tmp_path):
     assert json.loads(download(page, "Download the result"))["provenance"]["request"].items() >= fields.items()
     page.select_option("[name=family]", "binary")
     expect(page.locator("[name=weights]")).to_be_hidden()
+
+
+def test_suppressed_counts_with_a_category_an_interaction_and_confounding(stack, visit, tmp_path):
+    small = {"low": 1, "high": 9}
+    pl.DataFrame(
+        simulated("li2009", n=100, family="poisson", interaction=0.3, intercept=-1, suppressed=small)
+    ).write_csv(tmp_path / "counts.csv")
+    page = visit(stack.url)
+    page.set_input_files("#file", tmp_path / "counts.csv")
+    choices = {"outcome": "outcome", "family": "poisson", "exposure": "expected", "withheld": "marked", "noisy": "w"}
+    for name, value in (choices | {"error": "se", "errorColumn": "w_se", "places": "listed"}).items():
+        page.select_option(f"[name={name}]", value)
+    page.fill("[name=high]", "9")
+    page.locator("#covariates").get_by_label("z", exact=True).check()
+    page.get_by_label("Use z").select_option("categories")
+    page.get_by_label("Reference level of z").fill("1")
+    page.locator("#interactions").get_by_label("z").check()
+    page.get_by_text("Methods and seed").click()
+    page.get_by_role("checkbox", name="joint_ml", exact=True).check()
+    page.check("[name=confounding]")
+    page.get_by_role("button", name="Run").click()
+    expect(page.frame_locator("#report").locator("main")).to_contain_text("w where z = 0")
+    plain, confounded = json.loads(download(page, "Download the result"))["fits"]
+    assert (plain["coefficients"][-1]["term"], confounded["label"]) == ("w:z[0]", "joint_ml_confounded")

@@ -12,6 +12,7 @@ _FIELDS = {
     "area": "Rows with the same {} shared their area's measurements and its random effect.",
     "weights": "Each row's own variance was taken to be inversely proportional to {}.",
     "outcome_se": "The outcome's standard errors, {}, were taken as known.",
+    "suppressed": "Each suppressed count entered the likelihood as the range from {0[low]} to {0[high]}.",
 }
 _DOUBTS = {"weak_identification", "not_converged", "unbounded_interval", "se_understates_interval"}
 
@@ -52,6 +53,10 @@ def fit_summary(result: FitResult, terms: list[str]) -> list[str]:
         parts = [f"The slope says how much {outcome_name(request)} differs between places one unit apart in {term}."]
         if request["family"] != "gaussian":
             parts = [f"The ratio compares {outcome_name(request)} between places one unit apart in {term}."]
+        if others := [
+            other for pair in request.get("interactions", []) if term in pair for other in pair if other != term
+        ]:
+            parts.append(f"It holds at 0, or the reference level, of {' and '.join(others)}; the table has the rest.")
         if naive:
             parts.append(f"Ignoring measurement error, {naive.label} gives {_estimate(naive, term, request)}.")
         for fit in corrected:
@@ -67,8 +72,8 @@ def fit_summary(result: FitResult, terms: list[str]) -> list[str]:
         )
     if any(fit.status == "ok" for fit in corrected):
         sentences.append(
-            "Every correction assumes that errors are independent between places, and that no unmeasured cause of the "
-            "outcome follows the covariate's pattern on the map. The data cannot confirm either."
+            "Every correction assumes that errors are independent between places. Unless it allows for confounding, it "
+            "also assumes that no unmeasured cause of the outcome follows the covariate's pattern on the map."
         )
     return sentences or ["No covariate was fitted; the table gives the intercept."]
 
@@ -133,9 +138,16 @@ def methods_paragraph(result: Result, used: dict[str, str]) -> tuple[str, list[s
         description, reference = METHODS[name].description, METHODS[name].reference
         shown = ("covariance", "smoothness", "likelihood", "smoothing", "rank")
         details = ", ".join(f"{key} {options[label][key]}" for key in shown if key in options.get(label, {}))
+        if options.get(label, {}).get("confounding"):
+            description += ", with a spatial effect that may follow the covariate's spatial part"
         sentences.append(f"{label}{f' ({details})' if details else ''} is {description}.")
         references += [reference] if reference else []
     sentences += [text.format(origin.request[name]) for name, text in _FIELDS.items() if name in origin.request]
+    sentences += [
+        f"{item['column']} was taken as a prediction about which the true value varies (Berkson error)."
+        for item in origin.request.get("error_prone", [])
+        if item.get("kind") == "berkson"
+    ]
     if origin.request.get("incomplete") == "keep":
         sentences.append("Rows that lacked the outcome or an error-prone value stayed on the map, and were predicted.")
     if isinstance(result, AttenuationResult):

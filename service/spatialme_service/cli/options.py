@@ -134,6 +134,17 @@ class Regression:
     moe: Annotated[list[str] | None, Option(help="The column of margins of error of each --error-prone.")] = None
     moe_level: Annotated[float | None, Option(help="The margins' level: 0.9 for the US census.")] = None
     repeats: Annotated[list[str] | None, Option(help="Further measurements of each --error-prone, as A,B.")] = None
+    kind: Annotated[
+        list[str] | None, Option(help="Of each --error-prone: classical for a reading, berkson for a model's estimate.")
+    ] = None
+    interaction: Annotated[list[str] | None, Option(metavar="A:B", help="Two columns that interact.")] = None
+    category: Annotated[
+        list[str] | None, Option(metavar="COLUMN[=LEVEL]", help="A covariate to take as categories, and its reference.")
+    ] = None
+    suppressed: Annotated[str | None, Option(metavar="LOW-HIGH", help="The range that suppressed counts lie in.")] = (
+        None
+    )
+    suppressed_blank: Annotated[bool, Option("--suppressed-blank", help="Empty counts are suppressed too.")] = False
     area: Annotated[str | None, Option(help="The column that says which rows are in one area.")] = None
     weights: Annotated[str | None, Option(help="The column of the outcome's precisions, such as population.")] = None
     outcome_se: Annotated[str | None, Option(help="The column of the outcome's standard errors.")] = None
@@ -144,16 +155,34 @@ class Regression:
     def fields(self) -> dict[str, Any]:
         noisy = [present(column=column, moe_level=self.moe_level) for column in self.error_prone or []]
         repeats = [each.split(",") for each in self.repeats or []]
-        for name, values in present(variance=self.variance, se=self.se, moe=self.moe, repeats=repeats).items():
+        for name, values in present(
+            variance=self.variance, se=self.se, moe=self.moe, repeats=repeats, kind=self.kind
+        ).items():
             if len(values) != len(noisy):
                 raise InputError("invalid_request", f"Give --{name} once for each --error-prone, or use --request.")
             for item, value in zip(noisy, values, strict=True):
                 item[name] = value
         fields = present(error_prone=noisy, covariates=self.covariate, family=self.family, trials=self.trials)
         fields |= present(area=self.area, weights=self.weights, outcome_se=self.outcome_se, incomplete=self.incomplete)
+        fields |= self._terms() | self._suppressed()
         if self.ratio:
             return fields | {"outcome": present(observed=self.outcome, expected=self.expected, transform=self.ratio)}
         return fields | present(outcome=self.outcome, expected=self.expected)
+
+    def _terms(self) -> dict[str, Any]:
+        pairs = [each.split(":") for each in self.interaction or []]
+        if any(len(pair) != 2 for pair in pairs):
+            raise InputError("invalid_request", "Give --interaction as A:B. For names with a colon, use --request.")
+        named = (each.partition("=") for each in self.category or [])
+        return present(interactions=pairs, categories={column: level or None for column, _, level in named})
+
+    def _suppressed(self) -> dict[str, Any]:
+        if not (self.suppressed or self.suppressed_blank):
+            return {}
+        low, _, high = (self.suppressed or "").partition("-")
+        if not (low.isdecimal() and high.isdecimal()):
+            raise InputError("invalid_request", "Give --suppressed as two whole numbers, such as 1-9.")
+        return {"suppressed": {"low": int(low), "high": int(high), "blank": self.suppressed_blank}}
 
 
 @dataclass

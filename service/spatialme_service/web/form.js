@@ -16,6 +16,44 @@ function offer(containerId, names, ticked) {
 
 const ticked = (containerId) => [...document.querySelectorAll(`#${containerId} :checked`)].map((box) => box.value);
 
+function labelled(text, control) {
+  const label = document.createElement("label");
+  label.append(text, control);
+  return label;
+}
+
+// Each ticked covariate is used as it comes, or as categories with a reference level.
+function offerTerms() {
+  const names = ticked("covariates");
+  const container = document.getElementById("levels");
+  const existing = (name) => [...container.children].filter((label) => label.dataset.column === name);
+  const made = (name) => {
+    const use = document.createElement("select");
+    use.append(new Option("As it is in the file", ""), new Option("As categories", "categories"));
+    const reference = Object.assign(document.createElement("input"), { placeholder: "the first" });
+    const labels = [labelled(`Use ${name}`, use), labelled(`Reference level of ${name}`, reference)];
+    for (const label of labels) label.dataset.column = name;
+    labels[1].hidden = true;
+    use.addEventListener("change", () => (labels[1].hidden = !use.value));
+    return labels;
+  };
+  container.replaceChildren(...names.flatMap((name) => (existing(name).length ? existing(name) : made(name))));
+  offer("interactions", names, ticked("interactions"));
+  document.getElementById("modifiers").hidden = !names.length;
+}
+
+function chosenCategories() {
+  const references = document.querySelectorAll("#levels label:not([hidden]) input");
+  return Object.fromEntries([...references].map((input) => [input.parentElement.dataset.column, input.value || null]));
+}
+
+function chosenMethods(range) {
+  const confounded = { name: "joint_ml", label: "joint_ml_confounded", confounding: true };
+  const allow = field("confounding").checked;
+  const names = ticked("methods").length || !(allow && range) ? ticked("methods") : ["joint_ml"];
+  return allow && names.includes("joint_ml") ? [...names, confounded] : names;
+}
+
 function showRelevantFields() {
   for (const label of form.querySelectorAll("[data-when]")) {
     const [name, values] = label.dataset.when.split("=");
@@ -50,6 +88,7 @@ export function fill(dataset, choices = {}) {
   const { covariates = ticked("covariates"), ...values } = { ...guessPlaces(dataset), ...choices };
   for (const [name, value] of Object.entries(values)) if (value !== undefined) field(name).value = value;
   offer("covariates", names("any"), covariates);
+  offerTerms();
   showRelevantFields();
   form.hidden = false;
 }
@@ -71,15 +110,20 @@ export function read() {
     rook: { neighbours: { contiguity: "rook" } },
   }[value("places")];
   const counts = { poisson: { expected: value("exposure") }, binomial: { trials: value("exposure") } }[value("family")];
+  const suppressed = { low: Number(value("low")), high: Number(value("high")), blank: value("withheld") === "blank" };
+  const methods = chosenMethods(value("error") === "range");
   const request = {
     outcome: value("outcome"),
     family: value("family") === "binary" ? "binomial" : value("family"),
     ...counts,
     ...shown("weights", "outcome_se", "area", "incomplete"),
-    error_prone: [{ column: value("noisy"), ...error }],
+    error_prone: [{ column: value("noisy"), kind: value("kind"), ...error }],
     covariates: ticked("covariates"),
+    categories: chosenCategories(),
+    interactions: ticked("interactions").map((name) => [value("noisy"), name]),
+    ...(!field("high").disabled && { suppressed }),
     ...places,
-    ...(ticked("methods").length && { methods: ticked("methods") }),
+    ...(methods.length && { methods }),
     // Drawn here, so that the curl command gives the same result.
     seed: value("seed") === "" ? Math.floor(Math.random() * 2 ** 31) : Number(value("seed")),
   };
@@ -92,3 +136,4 @@ export function offerMethods(methods) {
 }
 
 form.addEventListener("change", showRelevantFields);
+document.getElementById("covariates").addEventListener("change", offerTerms);
