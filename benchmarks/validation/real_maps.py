@@ -29,6 +29,12 @@ MAPS = {
     "NC": RealMap("tests/reference/nc_sids.csv", "tests/reference/ncCR85.gal", "ft_nw74", "BIR74"),
     "NY": RealMap("examples/ny_leukemia.csv", "examples/NY_nb.gal", "PCTOWNHOME", "POP8"),
 }
+# What an analyst without the right field would make: a product, a square, and counts with the suppressed ones blank.
+_BY_HAND = {
+    "wz": pl.col("w") * pl.col("z"),
+    "w_squared": pl.col("w") ** 2,
+    "shown": pl.col("outcome").cast(pl.Float64, strict=False),
+}
 POINTS = {"location": {"x": "x", "y": "y"}}
 GRAPH = {"neighbours": {"id": "id", "column": "neighbours"}}
 
@@ -53,6 +59,9 @@ class Cell:
     design: dict[str, Any]
     routes: dict[str, dict[str, Any]] = field(default_factory=dict)
     replicates: int = REPLICATES
+    # The coefficient that is judged, and its true value.
+    term: str = "w"
+    truth: float = 1.0
 
     @property
     def where(self) -> str:
@@ -69,7 +78,10 @@ class Cell:
     def data(self, replicate: int) -> pl.DataFrame:
         geography = {"neighbours": {"id": "id", "gal": Path(MAPS[self.map].gal).read_text()}} if self.graph else POINTS
         design = {"name": "custom", "covariate": "real", "slope": 1, "error_variance": 0.3} | geography | self.design
-        return spatialme.generate(_table(self.map), design=design, seed=self.seed, replicate=replicate)
+        data = spatialme.generate(_table(self.map), design=design, seed=self.seed, replicate=replicate)
+        return data.with_columns(
+            **{name: column for name, column in _BY_HAND.items() if set(column.meta.root_names()) <= set(data.columns)}
+        )
 
     def request(self, route: str) -> dict[str, Any]:
         family = {
@@ -110,7 +122,9 @@ def _line(cell: Cell, route: str, data: pl.DataFrame) -> dict[str, Any]:
         "warnings": sorted({notice.code for _, notice in result.all_warnings()}),
         "terms": {row.term: [row.estimate, row.ci_low, row.ci_high] for row in fit.coefficients},
     }
-    if fit.status != "ok":
+    if data["outcome"].dtype == pl.String:
+        line["suppressed"] = data["shown"].is_null().mean()
+    if fit.status != "ok" or cell.study != "observations":
         return line
     if "risk_true" in data:
         data = data.with_columns(relative_risk_true=pl.col("risk_true") / result.diagnostics.reference_risk)

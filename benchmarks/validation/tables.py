@@ -220,6 +220,7 @@ def studies_behind(name: str) -> set[str]:
         "targets": {target.preset for target in PAPER_TARGETS},
         "checks": {"coverage", "null", "two", "vecchia", "health"},
         "weakest": {"coverage"},
+        "guards": {"guards", "cures"},
     }.get(name, {name})
 
 
