@@ -82,3 +82,16 @@ def test_level_slopes_are_printed_and_reported_and_follow_a_sensitivity_analysis
     analysis = spatialme.sensitivity(DATA, **MODEL | KNOWN, interactions=[["w", "g"]], error_variances=[0.5])
     assert all("w where g = mid" in text for text in (str(result), spatialme.render_report(result), str(analysis)))
     assert analysis.points[0].fits[-1].level_slopes == result["joint_ml"].level_slopes
+
+
+@pytest.mark.parametrize("method", ["ols", "joint_ml"])
+def test_a_level_slope_does_not_depend_on_the_origin_of_another_modifier(method):
+    slopes = [
+        [
+            value
+            for row in fit_one(DATA | {"z": z}, method, **KNOWN, interactions=[["w", "g"], ["z", "w"]]).level_slopes
+            for value in (row.estimate, row.ci_low)
+        ]
+        for z in (DATA["z"] - DATA["z"].mean(), DATA["z"] + 2000)
+    ]
+    assert slopes[1] == pytest.approx(slopes[0], abs=2e-3)

@@ -119,7 +119,7 @@ REFUSALS = {
     "fractional count": (changed("outcome", 6, 1.5, COUNTS), POISSON, "invalid_count", "fractional in row 6"),
     "zero expected": (changed("e", 8, 0, COUNTS), POISSON, "invalid_exposure", "row 8"),
     "more than the trials": (COUNTS, {"family": "binomial", "trials": "e"}, "invalid_count", "rows 7, 8"),
-    "gaussian method on counts": (COUNTS, POISSON | {"methods": ["spatial_iv"]}, "method_not_applicable", "`joint_ml`"),
+    "gaussian method on counts": (COUNTS, POISSON | {"methods": ["gls"]}, "method_not_applicable", "`joint_ml`"),
     "log of zero": (
         COUNTS,
         {"outcome": {"observed": "outcome", "expected": "e", "transform": "log"}},

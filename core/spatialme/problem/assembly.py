@@ -87,11 +87,12 @@ class _WholeTable:
         places = self._places.place(kept, [outcome.values, *self.measurements, *numbers, *patterns, *outcome.needs])
         rows, firsts = places.rows, places.rows[places.first_rows]
         with_outcome, weights = ~np.isnan(outcome.values[rows]), _at(outcome.weights, rows)
-        design = self._covariates.design(rows, with_outcome)
+        noisy = np.hstack([np.empty((len(rows), 0)), *(values[rows, None] for values in self.measurements)])
+        design = self._covariates.design(rows, with_outcome, noisy)
         return Problem(
             outcome=outcome.values[rows],
             exact=design.exact,
-            measured=np.hstack([np.empty((places.count, 0)), *(values[firsts, None] for values in self.measurements)]),
+            measured=noisy[places.first_rows],
             exact_terms=design.terms,
             noisy_terms=[item.column for item in spec.error_prone],
             errors=[error and error.subset(firsts) for error in self._errors],

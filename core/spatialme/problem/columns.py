@@ -9,6 +9,7 @@ from spatialme.tables import cells
 from spatialme.tables.table import Table
 
 _LARGEST = 1e50
+_TEXT = "Correct or blank those cells, or give their spelling in the `missing` option."
 _SUPPRESSED_OUTCOME = (
     'Give the range that they lie in as `suppressed`, such as {"low": 1, "high": 9}, with the counts as a Poisson or '
     "binomial outcome. Only cells withheld for a reason other than their size belong in the `missing` option."
@@ -45,7 +46,7 @@ class Columns:
         """The column's values, with NaN for missing."""
         return self.as_numbers(self.series(name, pointer), name, pointer)
 
-    def as_numbers(self, series: pl.Series, name: str, pointer: str) -> Array:
+    def as_numbers(self, series: pl.Series, name: str, pointer: str, remedy: str = _TEXT) -> Array:
         if series.name in self.table.ambiguous:
             raise invalid("ambiguous_number", cells.ambiguity(series.name), pointer)
         if series.dtype == pl.String:
@@ -54,7 +55,7 @@ class Columns:
             bad = series.is_null() & text.is_not_null()
             # Beside real text, numbers with separators are not the cause.
             words = bad & ~cells.looks_numeric(text).fill_null(True)
-            fault, remedy = "text", "Correct or blank those cells, or give their spelling in the `missing` option."
+            fault = "text"
             if text.str.contains(cells.SUPPRESSED).any():
                 fault, remedy = (
                     "suppressed cells",

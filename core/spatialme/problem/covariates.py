@@ -92,14 +92,15 @@ class CovariateReader:
         values = self._columns.series(name, pointer) if declared else self._columns.covariate(name, pointer)
         return Covariate(name, pointer, values, order, declared, self._references.get(found))
 
-    def design(self, rows: Indices, fitted: Mask) -> Design:
-        """For the table's `rows`, of which the `fitted` ones have an outcome."""
+    def design(self, rows: Indices, fitted: Mask, noisy: Array) -> Design:
+        """For the table's `rows`, of which the `fitted` ones have an outcome. `noisy` is their W."""
         blocks = [_block(each, rows, fitted) for each in self.covariates]
         by_column = {self._columns.table.find(block.name): block for block in blocks}
         terms = [INTERCEPT, *(term for block in blocks for term in block.terms)]
         columns = [np.ones((len(rows), 1)), *(block.columns for block in blocks)]
         for name, k in self._noisy.items():
-            by_column[name] = _Block(self._spec.error_prone[k].column, [self._spec.error_prone[k].column], columns[0])
+            term = self._spec.error_prone[k].column
+            by_column[name] = _Block(term, [term], noisy[:, [k]])
         pairs = [(by_column[first], by_column[second]) for first, second in self._pairs]
         if sum(len(first.terms) * len(second.terms) for first, second in pairs) > _MOST_PRODUCTS:
             message = f"The interactions have more than {_MOST_PRODUCTS} terms. Merge levels, or remove a pair."
@@ -109,23 +110,41 @@ class CovariateReader:
         for names, (first, second) in zip(self._pairs, pairs, strict=True):
             for (i, left), (j, right) in product(enumerate(first.terms), enumerate(second.terms)):
                 if names[0] in self._noisy or names[1] in self._noisy:
-                    noisy, modifier = (names[0], right) if names[0] in self._noisy else (names[1], left)
-                    interactions.append(Interaction(f"{left}:{right}", self._noisy[noisy], terms.index(modifier)))
+                    name, modifier = (names[0], right) if names[0] in self._noisy else (names[1], left)
+                    interactions.append(Interaction(f"{left}:{right}", self._noisy[name], terms.index(modifier)))
                 else:
                     terms.append(f"{left}:{right}")
                     columns.append(first.columns[:, [i]] * second.columns[:, [j]])
-        return Design(
-            terms, np.hstack(columns), interactions, [each for pair in pairs for each in _level_slopes(*pair)]
-        )
+        level_slopes = [
+            each
+            for pair in pairs
+            for each in _level_slopes(*pair, [other for other in pairs if other is not pair], fitted)
+        ]
+        return Design(terms, np.hstack(columns), interactions, level_slopes)
 
 
-def _level_slopes(first: _Block, second: _Block) -> list[LevelSlope]:
-    """Where one of a pair is a number and the other names groups, that number's slope in each group."""
+def _products(number: _Block, first: _Block, second: _Block) -> list[str]:
+    """The terms of a pair of which `number` is one."""
+    return (
+        [f"{number.name}:{term}" for term in second.terms]
+        if number is first
+        else [f"{term}:{number.name}" for term in first.terms]
+    )
+
+
+def _level_slopes(first: _Block, second: _Block, others: list[tuple[_Block, _Block]], fitted: Mask) -> list[LevelSlope]:
+    """Where one of a pair is a number and the other names groups, that number's slope in each group.
+
+    Whatever else the number interacts with is held at its mean, since its zero may lie far outside the data.
+    """
     number, groups = (first, second) if second.levels and first.terms == [first.name] else (second, first)
     if not groups.levels or number.terms != [number.name]:
         return []
-    products = [f"{number.name}:{term}" if number is first else f"{term}:{number.name}" for term in groups.terms]
-    sums = [[number.name], *([number.name, term] for term in products)]
+    common = {number.name: 1.0}
+    for left, right in (pair for pair in others if any(block is number for block in pair)):
+        means = np.nanmean((right if number is left else left).columns[fitted], axis=0)
+        common |= dict(zip(_products(number, left, right), means.tolist(), strict=True))
+    sums = [common, *(common | {term: 1.0} for term in _products(number, first, second))]
     return [LevelSlope(number.name, groups.name, *each) for each in zip(groups.levels, sums, strict=True)]
 
 

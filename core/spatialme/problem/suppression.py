@@ -10,11 +10,12 @@ from spatialme.results.base import Notice
 
 # What statistical offices print in place of a small count. Other text is still refused, since it may be a slip.
 _MARKS = (
-    r"(?i)^((<=?|≤|under|less than|fewer than)\s*[0-9]+|[0-9]+\s*(-|–|to)\s*[0-9]+"
-    r"|[*^#~†‡]+|[(\[]?(c|d|s|x|np|n\.p\.?)[)\]]?"
+    r"(?i)^((<=?|≤|under|less than|fewer than)\s*[0-9]+\**|[0-9]+\s*(-|–|to)\s*[0-9]+"
+    r"|[*^#~†‡]+|[(\[]?(c|d|ds|nr|s|u|x|np|n\.p\.?)[)\]]?"
     r"|supp(r|ressed)?\.?|censored|confidential|masked|redacted|unreliable|withheld)$"
 )
 _GROUPED = r"^[0-9]{1,3}([, \u00a0\u202f'’][0-9]{3})+$"
+_OTHER_MARK = "If that marks a small count, give its spelling in the `missing` option, and set `blank: true`."
 
 
 def read_counts(columns: Columns, name: str, limits: SuppressedRange) -> tuple[Array, Mask]:
@@ -27,16 +28,20 @@ def read_counts(columns: Columns, name: str, limits: SuppressedRange) -> tuple[A
         series = series.set(pl.Series(marked), None)
         # Counts are whole, so a separator among their digits can only group them.
         series = series.str.replace_all("[^0-9]", "").zip_with(series.str.contains(_GROUPED).fill_null(False), series)
-    counts = columns.as_numbers(series, name, "/outcome")
+    counts = columns.as_numbers(series, name, "/outcome", _OTHER_MARK)
+    refuse_rows(counts < 0, "invalid_count", f"Column '{name}' is negative", _OTHER_MARK, "/outcome")
     return counts, np.isnan(counts) if limits.blank else marked
 
 
 def _check_stated_limits(marks: pl.Series, name: str, limits: SuppressedRange) -> None:
     """A cell such as `<20` says for itself how large it may be."""
-    top = marks.str.extract("([0-9]+)$").cast(pl.Float64).to_numpy()
+    top = marks.str.extract(r"([0-9]+)\**$").cast(pl.Float64).to_numpy()
     top = top - marks.str.contains(r"(?i)^(<\s*[0-9]|[a-z])").fill_null(False).to_numpy()
     fault = f"Column '{name}' has cells that allow counts above `high`"
     refuse_rows(top > limits.high, "invalid_count", fault, "Raise `high` to match them.", "/suppressed/high")
+    bottom = marks.str.extract("^([0-9]+)").cast(pl.Float64).to_numpy()
+    fault = f"Column '{name}' has cells that allow counts below `low`"
+    refuse_rows(bottom < limits.low, "invalid_count", fault, "Lower `low` to match them.", "/suppressed/low")
 
 
 def doubts(name: str, counts: Array, suppressed: Mask, limits: SuppressedRange) -> list[Notice]:

@@ -14,9 +14,9 @@ class Interaction:
 
 @dataclass(frozen=True)
 class LevelSlope:
-    """The slope of `term` where the category `by` is at `level`: the sum of the coefficients `parts`."""
+    """The slope of `term` where the category `by` is at `level`: a sum of coefficients, with the weights `parts`."""
 
     term: str
     by: str
     level: str
-    parts: list[str]
+    parts: dict[str, float]

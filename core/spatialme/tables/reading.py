@@ -39,6 +39,8 @@ def read_table(data: Any, *, limits: Limits = DEFAULT_LIMITS, **options: Any) ->
     elif isinstance(data, list) and all(isinstance(record, Mapping) for record in data):
         limits.check_shape(len(data), 0)
         table = frames.from_records(data, limits.max_columns, settings.missing)
+    elif isinstance(data, pl.LazyFrame):
+        table = frames.from_frame(data.collect(), settings.missing)
     elif hasattr(data, "columns"):
         table = frames.from_frame(data, settings.missing)
     else:
