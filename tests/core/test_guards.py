@@ -96,7 +96,7 @@ BUILT = simulated(n=200, covariate_mean=6, exact_slope=1) | {"age": np.random.de
         lambda w, z, age: (w - w.mean()) ** 3,
         lambda w, z, age: np.round(np.log10(w), 4),
         lambda w, z, age: np.sqrt(w),
-        lambda w, z, age: w * (age > 55),
+        lambda w, z, age: np.round(w * (age > 55), 2),
     ],
 )
 def test_a_column_built_from_the_error_prone_one_is_noticed(recipe):
@@ -139,3 +139,20 @@ def test_real_survey_estimates_are_rough_enough(column):
     assert not warned(
         data_file("georgia_acs.csv"), "error_exceeds_roughness", **fields, location={"lon": "lon", "lat": "lat"}
     )
+
+
+def test_a_product_with_a_categorys_codes_is_noticed():
+    codes_of = np.arange(200) % 3
+    data = BUILT | {"g": np.array(["a", "b", "c"])[codes_of], "made": BUILT["w"] * (1 + codes_of)}
+    assert warned(data, "built_from_error_prone", covariates=["g", "made"])
+
+
+def test_zeros_with_a_margin_do_not_make_a_survey_estimate_too_smooth():
+    alarms = 0
+    for seed in range(20):
+        rng, data = np.random.default_rng(seed), simulated(n=250, covariate_range=15, seed=seed)
+        asked = rng.integers(40, 200, 250)
+        share = rng.binomial(asked, 1 / (1 + np.exp(4.5 - 0.7 * data["w_true"]))) / asked
+        se = np.where(share == 0, 2 / asked, np.sqrt(share * (1 - share) / asked))
+        alarms += warned(data | {"w": share, "w_se": se}, "error_exceeds_roughness", **SE)
+    assert alarms <= 1

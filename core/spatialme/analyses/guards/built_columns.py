@@ -14,6 +14,8 @@ _FEWEST_ROWS = 20
 _LEFT_OVER = 0.05
 # A column with fewer values is a code or an indicator, which a few terms can fit by chance.
 _FEWEST_VALUES = 10
+_ROWS_PER_TERM = 3
+_SMALLEST_GROUP = 0.05
 
 
 def _typical_residual(column: Array, *terms: Array) -> float:
@@ -34,15 +36,20 @@ def _curves(w: Array) -> Iterator[list[Array]]:
         yield [np.log(w), 1 / w]
 
 
-def _recipe(column: Array, w: Array, others: dict[str, Array]) -> str | None:
+def _recipe(column: Array, w: Array, others: dict[str, list[Array]]) -> str | None:
     """How `column` was made from `w`, if it was. Either may have been centred or scaled first."""
     if any(_reproduces(column, [w], made) for made in _curves(w)):
         return "a power or logarithm of"
-    for name, other in others.items():
-        if _reproduces(column, [w, other], [(w - w.mean()) * (other - other.mean())]):
+    for name, block in others.items():
+        if _ROWS_PER_TERM * 2 * len(block) < len(w) and _reproduces(
+            column, [w, *block], [(w - w.mean()) * (other - other.mean()) for other in block]
+        ):
             return f"the product of '{name}' and"
     nonzero = column != 0
-    in_one_group = not nonzero.all() and _typical_residual(column[nonzero], w[nonzero]) < 1e-3 * column[nonzero].std()
+    in_one_group = (
+        np.mean(~nonzero) > _SMALLEST_GROUP
+        and _typical_residual(column[nonzero], w[nonzero]) < _LEFT_OVER * column[nonzero].std()
+    )
     return "the product of an indicator and" if in_one_group else None
 
 
@@ -56,7 +63,10 @@ def check(problem: Problem) -> list[Notice]:
     for name, column in columns.items():
         # An error-prone column is compared with the others only: their errors are taken to be independent.
         for term in problem.noisy_terms if len(np.unique(column)) >= _FEWEST_VALUES else []:
-            others = {other: values for other, values in columns.items() if other not in (name, term)}
+            others: dict[str, list[Array]] = {}
+            for other in (other for other in columns if other not in (name, term)):
+                # A category's indicators are tried together.
+                others.setdefault(other.rpartition("[")[0] or other, []).append(columns[other])
             if name != term and (recipe := _recipe(column, columns[term], others)):
                 remedy = "Remove it, and name the pair in `interactions`."
                 if "product" not in recipe:

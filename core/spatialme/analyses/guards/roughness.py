@@ -24,6 +24,8 @@ _SHARES = (0.25, 0.5, 1.0)
 _LEVEL = 0.02
 # On a large map, standard errors that are only a little too high would be significant too.
 _CLEARLY_SMOOTHER = 0.8
+# With more than this share set aside, the rest are truncated, and vary less than their errors say.
+_MOST_AT_LIMIT = 0.1
 
 
 def _neighbours(problem: Problem, seen: Indices) -> tuple[Indices, Any, Array]:
@@ -46,7 +48,17 @@ def _neighbours(problem: Problem, seen: Indices) -> tuple[Indices, Any, Array]:
 
 def _share_of_least_variance(problem: Problem, k: int) -> float | None:
     """The contrasts' mean square over the least that it could be, if it is significantly below 1."""
-    seen, weights, distances = _neighbours(problem, problem.measured_places(k))
+    seen = problem.measured_places(k)
+    # Surveys give an estimate of zero a margin all the same, so values at a floor or a ceiling are set aside.
+    for limit in (problem.measured[seen, k].min(), problem.measured[seen, k].max()):
+        tied = np.count_nonzero(at_limit := problem.measured[seen, k] == limit)
+        if tied > max(_MOST_AT_LIMIT * len(seen), 1):
+            return None
+        if tied > 1:
+            seen = seen[~at_limit]
+    if len(seen) < _FEWEST_CONTRASTS:
+        return None
+    seen, weights, distances = _neighbours(problem, seen)
     error = problem.errors[k]
     assert error is not None
     deviations = np.sqrt(error.subset(seen).variances) * np.ones(len(seen))
