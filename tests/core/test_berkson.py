@@ -39,3 +39,10 @@ def test_a_sensitivity_analysis_varies_a_prediction_error():
     fields = MODEL | PREDICTED | {"family": "binomial", "trials": "trials", "methods": ["glmm", "joint_ml"]}
     naive, joint = spatialme.sensitivity(data, **fields, error_scales=[0]).points[0].fits
     assert numbers(joint) == pytest.approx(numbers(naive), abs=2e-3)
+
+
+def test_a_surface_kriged_from_few_readings_does_not_shrink_it_either():
+    design = {"name": "huque2014", "n": 200, "kriged_from": 0.15, "covariate_range": 15}
+    data = spatialme.generate(design=design, seed=2, replicate=14)
+    naive, joint = (fit_one(data, name, **PREDICTED).coefficient("w") for name in ("gls", "joint_ml"))
+    assert joint.estimate == pytest.approx(naive.estimate, abs=0.5 * naive.se)

@@ -113,7 +113,8 @@ def _maximise(problem: Problem, options: JointMl) -> tuple[maximum.Maximum, list
 
 def estimate(problem: Problem, options: JointMl) -> Estimate:
     # The fits with and without confounding share the search for the second.
-    key = options.model_dump_json(exclude={"label", "confounding"}), tuple(problem.errors)
+    shared = options.model_dump_json(exclude={"label", "confounding", "bootstrap"})
+    key = shared, tuple(problem.errors), problem.wants_intervals
     unconfounded, warnings = problem.latest("joint_ml", key, lambda: _maximise(problem, options))
     fitted = confounding.estimate(unconfounded) if options.confounding else summary.estimate(unconfounded)
     return replace(fitted, warnings=warnings + fitted.warnings)

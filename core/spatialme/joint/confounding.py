@@ -12,6 +12,7 @@ from scipy.special import chdtrc
 from spatialme.errors import not_identified
 from spatialme.joint import summary
 from spatialme.joint.fields import from_variance
+from spatialme.joint.interior import SMALL_MAP
 from spatialme.joint.maximum import Maximum, from_starts
 from spatialme.joint.model import ROUGH_TOLERANCE, JointModel
 from spatialme.regression.estimate import Estimate, weak
@@ -36,7 +37,9 @@ def estimate(unconfounded: Maximum) -> Estimate:
         start[layout.nuggets[data.classical]], from_variance(_SOME_NUGGET)
     )
     rougher = np.clip(rougher, model.box.low, model.box.high)
-    maximum = from_starts(model, [start] if (rougher == start).all() else [start, rougher])
+    # A second start guards against a small map's several optima, and is dear on a large one.
+    large = len(data.outcome_places) > SMALL_MAP and start[layout.nuggets[data.classical]].all()
+    maximum = from_starts(model, [start] if large or (rougher == start).all() else [start, rougher])
     warnings = [notice for j in data.classical for notice in _check_nugget(maximum, j)]
     fitted = summary.estimate(maximum)
     gain = maximum.found.state.log_likelihood - unconfounded.found.state.log_likelihood

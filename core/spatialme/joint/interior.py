@@ -6,7 +6,7 @@ Chung et al. 2013). The penalised maximum is the posterior mode of the log varia
 for small standard deviations. It lies within about a standard error of zero, and leaves a clear variance alone.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,9 +18,12 @@ from spatialme.joint.search import Curvature, ascend, curvature
 from spatialme.numerics import Array
 
 # Beyond this many places, a variance estimated at zero is too small to matter.
-_SMALL_MAP = 1000
+SMALL_MAP = 1000
 # On the parameter vector's scale: where a zero variance starts from, and the least that it may reach.
 _FIRST_GUESS, _LEAST = 0.3, 1e-5
+# The information assumed of a parameter about which little is known.
+_FLAT = 0.1
+_GAIN = 1e-5
 
 
 class Penalised(Likelihood):
@@ -42,17 +45,26 @@ class Penalised(Likelihood):
         return gradient
 
 
-def interior_fit(model: JointModel, found: Curvature) -> Curvature:
-    """From the maximum `found`, which stands in where the penalised fit has no clear maximum of its own."""
-    if len(model.observations.outcome_places) > _SMALL_MAP:
-        return found
+@dataclass(frozen=True)
+class Interior:
+    """`found` is the penalised maximum, and `information` a positive definite guess at the information there."""
+
+    likelihood: Penalised
+    found: Curvature
+    information: Array
+
+
+def interior_fit(model: JointModel, found: Curvature) -> Interior | None:
+    """From the maximum `found`. None on a large map, or where the penalised fit breaks down."""
+    if len(model.observations.outcome_places) > SMALL_MAP:
+        return None
     likelihood, start = Penalised(model), found.vector.copy()
     start[likelihood.penalised] = np.maximum(start[likelihood.penalised], _FIRST_GUESS)
-    guess = np.zeros(len(start))
-    guess[likelihood.penalised] = 1 / start[likelihood.penalised] ** 2
+    guess = np.full(len(start), _FLAT)
+    guess[likelihood.penalised] += 1 / start[likelihood.penalised] ** 2
     try:
-        reached = ascend(likelihood, start, likelihood.box, found.information + np.diag(guess))
+        reached = ascend(likelihood, start, likelihood.box, found.information + np.diag(guess), _GAIN)
         interior = curvature(likelihood, reached.vector, likelihood.box, polish=False)
     except (NumericalError, np.linalg.LinAlgError):
-        return found
-    return found if interior.spread is None else interior
+        return None
+    return Interior(likelihood, interior, interior.information + _FLAT * np.eye(len(start)))

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from spatialme.joint.em import run_em
 from spatialme.joint.model import LARGEST_LOG_ERROR, JointModel
 from spatialme.joint.search import Curvature, climb, curvature
@@ -9,6 +11,9 @@ from spatialme.joint.starts import starts
 from spatialme.numerics import Array
 
 _ROUGH_GAIN = 1e-5
+# In log-likelihood, by Akaike's criterion.
+_WORTH_A_PARAMETER = 1.0
+_SMALL_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -37,14 +42,18 @@ def direct(model: JointModel) -> Maximum:
 def _with_shared_prediction_errors(maximum: Maximum) -> Maximum:
     """Berkson error adds slope^2 x its variance to each place's independent noise, if it is all independent.
 
-    Neighbours' prediction errors are often alike, and that part belongs to the spatial effect. Where the outcome has
-    too little independent noise to hold the errors, its nugget falls to zero and the slope would shrink to fit. The
-    errors' independent share is then estimated instead.
+    Neighbours' prediction errors are often alike, and that part belongs to the spatial effect. If the outcome has too
+    little independent noise to hold them, the slope would shrink to fit. So their independent share is estimated too,
+    and is kept if the data ask for it or the outcome's own nugget was squeezed to zero.
     """
-    model, vector = maximum.model, maximum.found.vector
+    model, found = maximum.model, maximum.found
     layout, berkson = model.layout, model.observations.berkson
-    if not (berkson and model.structure.solver and model.fixed[0].nugget is None and vector[layout.nuggets[0]] == 0):
+    if not (berkson and model.structure.solver and model.fixed[0].nugget is None):
         return maximum
     shares = layout.log_errors[[j - 1 for j in berkson]]
-    relaxed = from_starts(model.within(model.box.freeing(shares, -LARGEST_LOG_ERROR, 0)), [vector])
-    return relaxed if (relaxed.found.vector[shares] < 0).any() and relaxed.found.spread is not None else maximum
+    mostly_shared = starts(model)[0]
+    mostly_shared[shares] = np.log(_SMALL_SHARE)
+    relaxed = from_starts(model.within(model.box.freeing(shares, -LARGEST_LOG_ERROR, 0)), [found.vector, mostly_shared])
+    gain = relaxed.found.state.log_likelihood - found.state.log_likelihood
+    needed = _ROUGH_GAIN if found.vector[layout.nuggets[0]] == 0 else _WORTH_A_PARAMETER * len(shares)
+    return relaxed if gain > needed and relaxed.found.spread is not None else maximum

@@ -83,6 +83,17 @@ class Natural:
         return [Components(*each) for each in zip(thetas, *variances, strict=True)]
 
 
+def slope_form(model: JointModel, terms: dict[str, float]) -> Array:
+    """A weighted sum of error-prone terms' or their interactions' coefficients, as a linear form in the vector."""
+    data, layout = model.observations, model.layout
+    weights, form = np.array([terms.get(term, 0.0) for term in data.problem.terms]), np.zeros(layout.size)
+    q, count = data.design.shape[1], len(layout.slopes)
+    # `glmm` has no slopes apart from its design's coefficients.
+    indices, units = (layout.slopes, np.eye(q + count)[q:]) if count else (layout.means[:q], np.eye(q))
+    form[indices] = [_coefficients(data, unit[:q], unit[q:]) @ weights for unit in units]
+    return form
+
+
 def natural_spread(model: JointModel, point: Array, spread: Array) -> Array:
     """The delta method: a root of the covariance of `Natural.flat`, from one of `point`'s."""
     moving = np.flatnonzero(spread.any(axis=1))

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialme.joint.interior import interior_fit
 from spatialme.joint.likelihood import State
 from spatialme.joint.model import JointModel
 from spatialme.joint.reduction import times_blocks
@@ -85,14 +84,14 @@ def _standard_errors(model: JointModel, found: Curvature, reported: _Predicted) 
     return _Predicted(**{name: np.sqrt(values) for name, values in variances.items()})
 
 
-def row_values(model: JointModel, found: Curvature) -> RowValues:
+def row_values(model: JointModel, found: Curvature, interior: Curvature) -> RowValues:
     """Where a place has one row and nothing else tells them apart, its nugget counts as that row's own noise."""
     data, state = model.observations, found.state
     problem, by_row = data.problem, data.problem.places.by_row
     vectors = place_vectors(model, state)
     vectors[:-1][data.without_mean] = np.nan
     values = _predict(model, found.point, vectors)
-    errors = _standard_errors(model, interior_fit(model, found), values)
+    errors = _standard_errors(model, interior, values)
     nugget_is_shared = data.own_noise or len(data.rows) > len(data.outcome_places)
     linear, linear_se = (values.whole, errors.whole) if nugget_is_shared else (values.smooth, errors.smooth)
     effect = data.scales[0] * by_row(vectors[0] if nugget_is_shared else vectors[0] - vectors[-1])
@@ -103,12 +102,12 @@ def row_values(model: JointModel, found: Curvature) -> RowValues:
     if (counts := counts_of(problem)) is not None:
         fitted, fitted_se = counts.mean(linear), counts.variance(linear) * linear_se
         return RowValues(covariates, effect, fitted, covariates_se, fitted_se, linear=(values.whole, errors.whole))
-    standardised = state.solved.observed[data.outcomes] / np.sqrt(state.covariance.inverse_diagonal[data.outcomes])
-    return RowValues(
-        covariates,
-        effect,
-        data.centres[0] + data.scales[0] * linear,
-        covariates_se,
-        data.scales[0] * linear_se,
-        standardised=on_all_rows(problem, data.rows, standardised),
-    )
+    fitted = data.centres[0] + data.scales[0] * linear
+    return RowValues(covariates, effect, fitted, covariates_se, data.scales[0] * linear_se)
+
+
+def standardised(model: JointModel, state: State) -> Array:
+    """Each outcome's error when predicted from all the other observations, in standard deviations."""
+    data = model.observations
+    errors = state.solved.observed[data.outcomes] / np.sqrt(state.covariance.inverse_diagonal[data.outcomes])
+    return on_all_rows(data.problem, data.rows, errors)

@@ -8,15 +8,15 @@ from scipy.optimize import minimize
 from spatialme.errors import NumericalError
 from spatialme.joint.likelihood import Likelihood, State
 from spatialme.joint.model import Box
-from spatialme.numerics import Array, Indices
+from spatialme.numerics import Array, Indices, Mask
 
 # For finite differences.
 STEP = 3e-5
 _MOST_ITERATIONS = 500
 _MOST_ASCENTS = 60
 _POLISHES = 6
-# The information of a parameter about which little is known, and the most of a variance that one step may take.
-_FLAT, _STEEPEST_FALL = 0.1, 0.75
+# The most of a variance that one step may take, and the least of its assumed curvature that one step may leave.
+_STEEPEST_FALL, _LEAST_BEND = 0.75, 0.2
 _LONGEST_STEP = 2.0
 # Gains in log-likelihood that a Newton step promises.
 _NOT_WORTH_A_STEP, _LAST_STEP, _CONVERGED = 1e-7, 1e-5, 1e-3
@@ -30,6 +30,9 @@ class Climb:
     vector: Array
     log_likelihood: float
     iterations: int
+    # From `ascend` with a constraint: how fast the log-likelihood changes with the value held, and its information.
+    rate: float = 0.0
+    information: Array | None = None
 
 
 def climb(likelihood: Likelihood, start: Array, box: Box, gain: float = 1e-7) -> Climb:
@@ -73,32 +76,42 @@ def climb(likelihood: Likelihood, start: Array, box: Box, gain: float = 1e-7) ->
     return Climb(best.vector, best.log_likelihood, int(result.nit))
 
 
-def ascend(likelihood: Likelihood, start: Array, box: Box, information: Array, gain: float = _LAST_STEP) -> Climb:
+def ascend(
+    likelihood: Likelihood, start: Array, box: Box, information: Array, gain: float, held: Array | None = None
+) -> Climb:
     """BFGS from a guess at the information, which takes a few steps where `climb` takes dozens.
 
     It is for maxima at which no variance is zero, and stops when the next step promises less than `gain`.
+    The linear form `held` @ vector keeps its starting value.
     """
     vector, state, variances = start, likelihood.evaluate(start), likelihood.layout.variances
-    gradient, information = likelihood.gradient(vector, state), information + _FLAT * np.eye(len(start))
-    iteration = 0
+    gradient, information, iteration = likelihood.gradient(vector, state), information.copy(), 0
     while (iteration := iteration + 1) <= _MOST_ASCENTS:
-        free = np.where(gradient > 0, vector < box.high, vector > box.low)
-        step = np.zeros(len(vector))
-        step[free] = np.linalg.solve(information[np.ix_(free, free)], gradient[free])
-        if gradient @ step / 2 < gain:
-            break
+        step, rate = _constrained_step(
+            gradient, information, np.where(gradient > 0, vector < box.high, vector > box.low), held
+        )
+        if (promised := float(gradient @ step) / 2) < gain:
+            return Climb(vector, state.log_likelihood + promised, iteration, rate, information)
         falls = np.max(-step[variances] / np.maximum(vector[variances], 1e-300))
         better = _along(likelihood, vector, state, step / max(1, falls / _STEEPEST_FALL), box)
         if better is None:
             break
         moved, reached = better[0] - vector, likelihood.gradient(*better)
         change, expected = (gradient - reached) * (box.low < box.high), information @ moved
-        if moved @ change > 0:
-            information += np.outer(change, change) / (moved @ change) - np.outer(expected, expected) / (
-                moved @ expected
-            )
+        # Powell's damping keeps the information positive definite where the surface is not concave.
+        if (bend := moved @ change) < _LEAST_BEND * (assumed := moved @ expected):
+            change += (expected - change) * (_LEAST_BEND * assumed - bend) / (assumed - bend)
+        information += np.outer(change, change) / (moved @ change) - np.outer(expected, expected) / assumed
         (vector, state), gradient = better, reached
-    return Climb(vector, state.log_likelihood, iteration)
+    return Climb(vector, state.log_likelihood, iteration, rate, information)
+
+
+def _constrained_step(gradient: Array, information: Array, free: Mask, held: Array | None) -> tuple[Array, float]:
+    """Newton's step in the `free` parameters, and the constraint's Lagrange multiplier."""
+    step, inverse = np.zeros(len(gradient)), np.linalg.inv(information[np.ix_(free, free)])
+    rate = 0.0 if held is None else float(held[free] @ inverse @ gradient[free] / (held[free] @ inverse @ held[free]))
+    step[free] = inverse @ (gradient if held is None else gradient - rate * held)[free]
+    return step, rate
 
 
 @dataclass(frozen=True)

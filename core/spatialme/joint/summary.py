@@ -1,18 +1,53 @@
 """The joint model's maximum as an `Estimate`, for `joint_ml` and `glmm`."""
 
+from functools import cached_property
+
 import numpy as np
 
 from spatialme.errors import NumericalError, not_identified
 from spatialme.joint import identification, predictions
+from spatialme.joint.interior import Interior, interior_fit
+from spatialme.joint.intervals import SlopeProfile
 from spatialme.joint.maximum import Maximum
 from spatialme.joint.model import JointModel
-from spatialme.joint.parameters import Natural, natural_spread, parameters_of
+from spatialme.joint.parameters import Natural, natural_spread, parameters_of, slope_form
+from spatialme.joint.redrawing import redraw
 from spatialme.joint.search import Curvature
 from spatialme.numerics import Array
 from spatialme.regression import covariance
-from spatialme.regression.estimate import Estimate, coefficient_table
+from spatialme.regression.estimate import Estimate, Inference, coefficient_table, unbounded
 from spatialme.regression.profile import Components
 from spatialme.results.fit import Diagnostics, TermValue
+
+
+class _Uncertainty:
+    """Judged from the interior fit, which is made only if it is needed, and from the maximum if there is none."""
+
+    def __init__(self, maximum: Maximum) -> None:
+        self._model, self._found, self._problem = maximum.model, maximum.found, maximum.model.observations.problem
+
+    @cached_property
+    def _interior(self) -> Interior | None:
+        return interior_fit(self._model, self._found)
+
+    @property
+    def basis(self) -> Curvature:
+        return self._found if self._interior is None or self._interior.found.spread is None else self._interior.found
+
+    def infer(self, terms: dict[str, float], estimate: float) -> Inference | None:
+        if (
+            next(iter(terms)) in self._problem.exact_terms
+            or not self._problem.wants_intervals
+            or self._interior is None
+        ):
+            return None
+        profile = SlopeProfile(self._interior, slope_form(self._model, terms))
+        return profile.inference(estimate, self._problem.confidence_level)
+
+    def p_value_at(self, term: str, value: float) -> float | None:
+        if self._interior is None:
+            return None
+        return SlopeProfile(self._interior, slope_form(self._model, {term: 1.0})).p_value(value)
 
 
 def estimate(maximum: Maximum) -> Estimate:
@@ -27,13 +62,21 @@ def estimate(maximum: Maximum) -> Estimate:
     fields = values.components(found.state.covariance.at.thetas)
     parameters, noises = parameters_of(model, fields, values, errors), _mean_noises(model, found)
     curves = [covariance.semivariance_curve(model.structure, *each) for each in zip(fields, noises, strict=True)]
+    uncertainty = _Uncertainty(maximum)
+    table = coefficient_table(
+        data.problem, values.coefficients, of_coefficients @ of_coefficients.T, infer=uncertainty.infer
+    )
+    warnings += [unbounded(row.term) for row in table.rows if None in (row.ci_low, row.ci_high)]
     return Estimate(
-        coefficients=coefficient_table(data.problem, values.coefficients, of_coefficients @ of_coefficients.T),
+        coefficients=table,
         parameters=parameters,
         log_likelihood=found.state.log_likelihood + data.log_jacobian,
         diagnostics=_diagnostics(model, maximum, fields, noises),
         warnings=warnings + covariance.fit_warnings(model.structure, parameters, found.converged),
-        rows=lambda: predictions.row_values(model, found),
+        rows=lambda: predictions.row_values(model, found, uncertainty.basis),
+        standardised=None if data.counts else lambda: predictions.standardised(model, found.state),
+        redraw=lambda rng: redraw(model, found.state, rng),
+        p_value_at=uncertainty.p_value_at,
         residuals_use_observed=True,
         residual_curve=curves[0] if data.counts is None else None,
         covariate_curves=[curves[j] if j in data.classical else None for j in range(1, data.m)] or None,

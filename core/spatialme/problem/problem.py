@@ -45,6 +45,12 @@ class KnownError:
         """The result's `error_variance`: of one measurement for repeats, else the mean over places."""
         return self.scale if self.freedom is not None else float(self.variances.mean())
 
+    def redrawn(self, variance: float, rng: np.random.Generator) -> "KnownError":
+        """As new repeats with this error `variance` would estimate it. An error that is known stays as it is."""
+        if self.freedom is None:
+            return self
+        return KnownError.from_repeats(self.freedom + 1, 2 * variance * rng.standard_gamma(self.freedom / 2))
+
     def subset(self, keep: Indices) -> "KnownError":
         if self.freedom is not None and self.squares is not None:
             return KnownError.from_repeats(self.freedom[keep] + 1, self.squares[keep])
@@ -99,6 +105,8 @@ class Problem:
     level_slopes: list[LevelSlope] = field(default_factory=list)
     confidence_level: float = 0.95
     seed: int = 0
+    # False for refits whose estimates are all that is wanted. Costly intervals are then left to Wald.
+    wants_intervals: bool = True
     _shared: dict[Hashable, Any] = field(default_factory=dict)
 
     @property
@@ -195,8 +203,9 @@ class Problem:
     def with_errors(self, errors: list[KnownError | None]) -> "Problem":
         return replace(self, errors=errors)
 
-    def with_measured(self, measured: Array, errors: list[KnownError | None]) -> "Problem":
-        return replace(self, measured=measured, errors=errors, _shared={})
+    def changed(self, **data: Any) -> "Problem":
+        """With other data on the same map."""
+        return replace(self, **data, _shared={})
 
     def subset(self, keep: Indices) -> "Problem":
         """Of a problem without `features`."""

@@ -1,7 +1,8 @@
 """What an estimator returns, and the helpers that fill it in."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,30 @@ class RowValues:
     fitted_se: Array | None = None
     # For counts: the whole linear predictor, nugget included, and its standard error.
     linear: tuple[Array, Array] | None = None
-    # For a Gaussian outcome: residuals that have one variance if the method's model holds.
-    standardised: Array | None = None
+
+
+@dataclass(frozen=True)
+class Inference:
+    """An interval and p-value that replace Wald's. `total_se` is set where they come from a larger standard error."""
+
+    ci_low: float
+    ci_high: float
+    p_value: float
+    total_se: float | None = None
+
+    @classmethod
+    def wald(cls, problem: Problem, estimate: float, se: float, freedom: float | None = None) -> "Inference":
+        upper, score = (1 + problem.confidence_level) / 2, -abs(estimate / se)
+        width = se * (ndtri(upper) if freedom is None else stdtrit(freedom, upper))
+        return cls(estimate - width, estimate + width, 2 * (ndtr(score) if freedom is None else stdtr(freedom, score)))
+
+    @classmethod
+    def from_total(cls, problem: Problem, estimate: float, se: float, freedom: float | None = None) -> "Inference":
+        return replace(cls.wald(problem, estimate, se, freedom), total_se=se)
+
+
+# The inference for a sum of coefficients, given each term's weight and the sum's estimate; or None for Wald's.
+Infer = Callable[[dict[str, float], float], Inference | None]
 
 
 @dataclass(frozen=True)
@@ -50,6 +73,12 @@ class Estimate:
     log_likelihood: float | None = None
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
     warnings: list[Notice] = field(default_factory=list)
+    # For a Gaussian outcome: each row's residual, scaled to have one variance if the method's model holds.
+    standardised: Callable[[], Array] | None = None
+    # New data from the fitted model, for the bootstrap. None for a method with a bootstrap of its own.
+    redraw: Callable[[np.random.Generator], Problem] | None = None
+    # Where the interval inverts a test: that test's p-value for a term at a value.
+    p_value_at: Callable[[str, float], float | None] = lambda term, value: None
     # The model's semivariance by distance: of the residuals, and of each error-prone covariate.
     residual_curve: Curve | None = None
     covariate_curves: list[Curve | None] | None = None
@@ -57,48 +86,38 @@ class Estimate:
     residuals_use_observed: bool = False
 
 
-def _wald_rows(problem: Problem, estimates: Array, variances: Array, freedom: float | None) -> list[dict[str, Any]]:
-    if not (np.isfinite(estimates).all() and np.isfinite(variances).all() and (variances > 0).all()):
-        raise NumericalError("singular_fit", "The fit is numerically singular. Remove near-collinear covariates.")
-    errors = np.sqrt(variances)
-    upper = (1 + problem.confidence_level) / 2
-    scores = -np.abs(estimates / errors)
-    width = errors * (ndtri(upper) if freedom is None else stdtrit(freedom, upper))
-    columns = {
-        "estimate": estimates,
-        "se": errors,
-        "ci_low": estimates - width,
-        "ci_high": estimates + width,
-        "p_value": 2 * (ndtr(scores) if freedom is None else stdtr(freedom, scores)),
-    }
-    if problem.family != "gaussian":
-        with np.errstate(over="ignore"):
-            ratios = np.exp([estimates, estimates - width, estimates + width])
-        columns |= dict(zip(("ratio", "ratio_ci_low", "ratio_ci_high"), ratios, strict=True))
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-
-
 def coefficient_table(
-    problem: Problem, estimates: Array, covariance: Array, freedom: float | None = None, **slope_fields: Any
+    problem: Problem,
+    estimates: Array,
+    covariance: Array,
+    freedom: float | None = None,
+    infer: Infer = lambda terms, estimate: None,
 ) -> CoefficientTable:
-    """Wald rows for coefficients in the order of `problem.terms`.
+    """For coefficients in the order of `problem.terms`. Wald's intervals use Student's t where `freedom` is given."""
+    if not (
+        np.isfinite(estimates).all() and np.isfinite(covariance.diagonal()).all() and (covariance.diagonal() > 0).all()
+    ):
+        raise NumericalError("singular_fit", "The fit is numerically singular. Remove near-collinear covariates.")
+    position = {term: index for index, term in enumerate(problem.terms)}
 
-    Intervals use Student's t where `freedom` is given. Each of `slope_fields` replaces a field of the
-    error-prone terms, with one value per term.
-    """
-    rows = _wald_rows(problem, estimates, np.diag(covariance), freedom)
-    q, p = len(problem.exact_terms), len(problem.noisy_terms)
-    for name, values in slope_fields.items():
-        for row, value in zip(rows[q : q + p], values, strict=True):
-            row[name] = value
-    by_term = dict(zip(problem.terms, rows, strict=True))
-    sums = np.array([np.isin(problem.terms, each.parts) for each in problem.level_slopes], float).reshape(-1, len(rows))
-    by_level = _wald_rows(problem, sums @ estimates, row_dots(sums @ covariance, sums), freedom)
+    @cache
+    def row(*parts: tuple[str, float]) -> dict[str, Any]:
+        chosen, weights = [position[term] for term, _ in parts], np.array([weight for _, weight in parts])
+        estimate = float(weights @ estimates[chosen])
+        se = float(np.sqrt(weights @ covariance[np.ix_(chosen, chosen)] @ weights))
+        found = infer(dict(parts), estimate) or Inference.wald(problem, estimate, se, freedom)
+        fields = {"estimate": estimate, "se": se, **vars(found)}
+        if problem.family != "gaussian":
+            with np.errstate(over="ignore"):
+                ratios = np.exp([estimate, found.ci_low, found.ci_high])
+            fields |= dict(zip(("ratio", "ratio_ci_low", "ratio_ci_high"), ratios, strict=True))
+        return fields
+
     return CoefficientTable(
-        [Coefficient(term=term, **by_term[term]) for term in problem.listed_terms],
+        [Coefficient(term=term, **row((term, 1.0))) for term in problem.listed_terms],
         [
-            LevelCoefficient(term=each.term, by=each.by, level=each.level, **row)
-            for each, row in zip(problem.level_slopes, by_level, strict=True)
+            LevelCoefficient(term=each.term, by=each.by, level=each.level, **row(*each.parts.items()))
+            for each in problem.level_slopes
         ],
     )
 
@@ -125,3 +144,13 @@ def on_all_rows(problem: Problem, rows: Indices, values: Array) -> Array:
 def trend_errors(design: Array, covariance: Array) -> Array:
     """The standard error of design @ coefficients, for each row."""
     return np.sqrt(np.maximum(row_dots(design @ covariance, design), 0))
+
+
+def unbounded(term: str) -> Notice:
+    message = f"The interval for '{term}' is unbounded: the data cannot rule out arbitrarily large slopes."
+    return Notice(code="unbounded_interval", message=message)
+
+
+def towards_joint_ml(problem: Problem) -> str:
+    """Advice for when a method that needs no error variance finds too little to go on."""
+    return "Use `joint_ml`." if all(problem.errors) else "Give the error's size, for `joint_ml`."

@@ -7,6 +7,7 @@ from typing import Any
 from spatialme.limits import Limits
 from spatialme.problem.problem import Feature, Problem
 from spatialme.regression.estimate import Estimate
+from spatialme.requests.fit import Family
 from spatialme.requests.methods import Options
 
 
@@ -25,6 +26,7 @@ class Method:
     needs_location: bool = False
     gaussian: bool = True
     counts: bool = False
+    own_bootstrap: bool = False
     features: Collection[Feature] = ()
     # Whether rows without an outcome or a measurement inform it. If not, it needs enough complete rows.
     infers_missing: bool = False
@@ -32,6 +34,9 @@ class Method:
     @property
     def name(self) -> str:
         return str(self.options.model_fields["name"].default)
+
+    def takes(self, family: Family) -> bool:
+        return self.gaussian if family == "gaussian" else self.counts
 
     def default_options(self) -> Options:
         return self.options.model_validate({})

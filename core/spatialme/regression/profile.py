@@ -299,21 +299,30 @@ class ProfileFit:
     def residuals(self) -> Array:
         return self.profile.stack.responses @ self.contrast - self.profile.stack.design @ self.coefficients()
 
-    def noise_part(self, residuals: Array, variances: float | Array) -> Array:
-        """The best prediction of an independent component of `residuals` that has these variances."""
-        return variances * self.factor.solve(residuals[:, None])[:, 0]
-
     def standard_errors(self) -> Array:
-        """Of the range or dependence and the three variances, from the observed information.
+        """Of the range or dependence and the three variances. NaN for one that is fixed or on a boundary."""
+        at, natural = self.components, self.profile.structure.natural
+        slopes = [
+            (natural(at.theta + 1e-5) - natural(at.theta - 1e-5)) / 2e-5,
+            at.spatial_variance,
+            at.nugget,
+            at.row_variance,
+        ]
+        errors = slopes * np.linalg.norm(self.spread, axis=1)
+        return np.where(errors > 0, errors, np.nan)
 
-        NaN for a parameter that is fixed or on a boundary; the others' errors hold it where it is.
+    @cached_property
+    def spread(self) -> Array:
+        """A root (4, k) of the covariance of theta and the three log variances, from the observed information.
+
+        It holds a parameter on a boundary where it is.
         """
         profile, at, centre = self.profile, self.components, self.optimum.centre
         variances = np.array([at.spatial_variance, at.nugget, at.row_variance])
         if at.spatial_variance == 0 and profile.stack.noise is not None and profile.fixed.spatial_variance is None:
-            return profile.without_field.fit(self.contrast).standard_errors()
+            return profile.without_field.fit(self.contrast).spread
         if profile.scale_free and at.spatial_variance == 0 and np.count_nonzero(variances) == 1:
-            return np.append(np.nan, np.where(variances > 0, variances * np.sqrt(2 / profile.freedom), np.nan))
+            return np.asarray(np.append(0, variances > 0)[:, None] * np.sqrt(2 / profile.freedom))
         low, high = profile.bounds
         interior = np.r_[low < at.theta < high and at.spatial_variance > 0, variances > 0]
         moves = np.eye(4)[:, profile.free]
@@ -328,9 +337,4 @@ class ProfileFit:
         keep = np.abs(moves[interior]).sum(axis=0) > 0
         information = newton.derivatives(deviance, centre)[1][np.ix_(keep, keep)] / 2
         values, axes = np.linalg.eigh(np.nan_to_num(information))
-        if not (values > 0).all():
-            return np.full(4, np.nan)
-        natural = profile.structure.natural
-        slopes = np.r_[(natural(at.theta + 1e-5) - natural(at.theta - 1e-5)) / 2e-5, variances]
-        errors = slopes * np.linalg.norm(moves[:, keep] @ axes / np.sqrt(values), axis=1)
-        return np.where(errors > 0, errors, np.nan)
+        return np.asarray(moves[:, keep] @ axes / np.sqrt(values)) if (values > 0).all() else np.zeros((4, 0))

@@ -51,5 +51,11 @@ def row_values(
     errors = None
     if covariance is not None:
         errors = np.hypot(np.sqrt(variances), trend_errors(design - effects[:, 1:], covariance))
-    standardised = on_all_rows(problem, sample.rows, sample.standardised(fit, residuals))
-    return RowValues(covariates, effects[:, 0], trend + effects[:, 0], fitted_se=errors, standardised=standardised)
+
+    return RowValues(covariates, effects[:, 0], trend + effects[:, 0], fitted_se=errors)
+
+
+def standardised(problem: Problem, structure: Structure, fit: ProfileFit, coefficients: Array) -> Array:
+    sample = Sample.of(problem, structure)
+    residuals = (problem.outcome - problem.design @ coefficients)[sample.rows]
+    return on_all_rows(problem, sample.rows, sample.standardised(fit, residuals))

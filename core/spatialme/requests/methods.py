@@ -17,6 +17,13 @@ class Options(Request):
     name: str
     label: str | None = Field(None, min_length=1, max_length=100, description="Defaults to the name.")
     given: list[Truth] | None = Field(None, description="Simulations only: the truths this method is told.")
+    bootstrap: int = Field(0, ge=0, le=100_000, description="Draws from the fitted model, each refitted; 0 for none.")
+
+    @model_validator(mode="after")
+    def _enough_draws(self) -> Self:
+        if self.bootstrap == 1:
+            raise ValueError("`bootstrap` needs at least 2 draws, or 0 for none")
+        return self
 
 
 class Ols(Options):
@@ -48,13 +55,7 @@ class Semiparametric(Options):
     smoothing: Literal["gcv", "quartic"] = "gcv"
     outcome_penalty: Penalty | None = Field(None, description="Fixes it, on the scale the result reports.")
     covariate_penalty: Penalty | None = Field(None, description="Fixes it, on the scale the result reports.")
-    bootstrap: int = Field(1000, ge=0, le=1_000_000, description="Draws; 0 for none.")
-
-    @model_validator(mode="after")
-    def _enough_draws(self) -> Self:
-        if self.bootstrap == 1:
-            raise ValueError("`bootstrap` needs at least 2 draws, or 0 for none")
-        return self
+    bootstrap: int = Field(1000, ge=0, le=1_000_000, description="The paper's draws, which need no refits; 0 for none.")
 
 
 class CovarianceChoice(Options):

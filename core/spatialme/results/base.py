@@ -2,10 +2,10 @@
 
 import math
 import textwrap
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, Self
 
 import polars as pl
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PrivateAttr
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PrivateAttr, model_validator
 
 from spatialme.errors import InputError
 from spatialme.results.text import Grid
@@ -23,11 +23,30 @@ class Record(BaseModel):
     model_config = ConfigDict(json_schema_serialization_defaults_required=True)
 
 
+# What is worth knowing, but calls for nothing.
+_NOTES = {
+    "boundary_estimate",
+    "disjoint_interval",
+    "error_variance_ignored",
+    "method_left_out",
+    "range_beyond_map",
+    "rows_not_used",
+    "se_understates_interval",
+}
+
+
 class Notice(Record):
     """A warning: a stable code, and what it means in plain words."""
 
     code: str
     message: str
+    severity: Literal["warning", "note"] = Field("warning", description="`warning` if it should change what you do.")
+
+    @model_validator(mode="after")
+    def _by_code(self) -> Self:
+        if "severity" not in self.model_fields_set and self.code in _NOTES:
+            self.severity = "note"
+        return self
 
 
 class Provenance(Record):
@@ -50,6 +69,10 @@ class Result(Record):
             raise InputError("no_observations", "This result came without its table; fetch /observations.")
         return self._observations
 
+    def opening(self) -> list[str]:
+        """The paragraphs that are printed before the tables."""
+        return []
+
     def grids(self) -> list[Grid]:
         raise NotImplementedError
 
@@ -61,12 +84,16 @@ class Result(Record):
         return type(other) is type(self) and self.__dict__ == other.__dict__
 
     def __str__(self) -> str:
-        lines = [
-            textwrap.fill(
-                f"- {source}{': ' * bool(source)}{notice.message} [{notice.code}]", 100, subsequent_indent="  "
-            )
-            for source, notice in self.all_warnings()
-        ]
-        return "\n\n".join([*map(str, self.grids()), *(["\n".join(["Warnings", *lines])] if lines else [])])
+        parts = [*self.opening(), *map(str, self.grids())]
+        for heading, severity in (("Warnings", "warning"), ("Notes", "note")):
+            lines = [
+                textwrap.fill(
+                    f"- {source}{': ' * bool(source)}{notice.message} [{notice.code}]", 100, subsequent_indent="  "
+                )
+                for source, notice in self.all_warnings()
+                if notice.severity == severity
+            ]
+            parts += ["\n".join([heading, *lines])] if lines else []
+        return "\n\n".join(parts)
 
     __repr__ = __str__

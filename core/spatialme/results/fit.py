@@ -1,5 +1,6 @@
 """The results of a fit and of a sensitivity analysis."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Literal
 
@@ -16,6 +17,7 @@ class Coefficient(Record):
     term: str
     estimate: Finite
     se: Number = None
+    total_se: Number = Field(None, description="Where `se` leaves out a source of error, the one behind the interval.")
     bootstrap_se: Number = None
     jackknife_se: Number = None
     ci_low: Number = Field(None, description="Null where the interval is unbounded.")
@@ -31,7 +33,7 @@ class Coefficient(Record):
 
 
 class LevelCoefficient(Coefficient):
-    """The slope of `term` where `by` is at `level`, with its other interactions at 0 or their reference."""
+    """The slope of `term` where `by` is at `level`, with whatever else it interacts with at its mean."""
 
     by: str
     level: str
@@ -83,6 +85,7 @@ class Diagnostics(Record):
     covariate_gcv: list[TermValue] | None = None
     dispersion: Number = Field(None, description="Pearson's statistic over its degrees of freedom.")
     instrument_strength: list[TermValue] | None = Field(None, description="F; below 10 is weak.")
+    bootstrap_failures: int | None = Field(None, description="Draws whose refit failed or was not identified.")
     confounding_p_value: Number = Field(None, description="Of the likelihood ratio test that there is none.")
     spatial_share: list[TermValue] | None = Field(None, description="Of the covariate's variance.")
     morans_i: MoransI | None = Field(None, description="Of the residuals, after any spatial effect.")
@@ -134,11 +137,11 @@ class DataDiagnostics(Record):
     reference_risk: Number = Field(None, description="For counts: the rate or probability whose relative risk is 1.")
 
 
-_HEADER = ("term", "estimate", "se", "bootstrap se", "jackknife se", "interval", "p", "ratio")
+_HEADER = ("term", "estimate", "se", "total se", "bootstrap se", "jackknife se", "interval", "p", "ratio")
 
 
 def _cells(row: Coefficient) -> list[str]:
-    numbers = map(text.number, (row.estimate, row.se, row.bootstrap_se, row.jackknife_se))
+    numbers = map(text.number, (row.estimate, row.se, row.total_se, row.bootstrap_se, row.jackknife_se))
     bounds = text.interval(row.ci_low, row.ci_high)
     return [row.name, *numbers, bounds, text.number(row.p_value, 2), text.number(row.ratio)]
 
@@ -167,7 +170,13 @@ class DataResult(Result):
         return text.Grid("Coefficients", (*keys, *_HEADER), rows, len(keys) + 1, note)
 
 
+class Recommendation(Record):
+    label: str | None = Field(description="The fit to report. Null when none can be trusted.")
+    reason: str = Field(description="Why; and where the label is null, what to do next.")
+
+
 class FitResult(DataResult):
+    recommended: Recommendation | None = Field(None, description="Null only in results that an earlier release stored.")
     fits: list[Fit]
     diagnostics: DataDiagnostics = DataDiagnostics()
 
@@ -176,6 +185,20 @@ class FitResult(DataResult):
 
     def all_warnings(self) -> list[tuple[str, Notice]]:
         return super().all_warnings() + [(fit.label, w) for fit in self.fits for w in fit.warnings]
+
+    def opening(self) -> list[str]:
+        if self.recommended is None:
+            return []
+        if (label := self.recommended.label) is None:
+            return [textwrap.fill(f"No fit is recommended. {self.recommended.reason}", 100)]
+        request = self.provenance.request
+        terms, level = [item["column"] for item in request["error_prone"]], f"{100 * request['confidence_level']:g}%"
+        slopes = [
+            f"  {row.name}: {text.number(row.estimate)} ({level} interval {text.interval(row.ci_low, row.ci_high)})"
+            for row in [row for row in self[label].level_slopes if row.term in terms]
+            or map(self[label].coefficient, terms)
+        ]
+        return ["\n".join([textwrap.fill(f"Recommended: {label}. {self.recommended.reason}", 100), *slopes])]
 
     def grids(self) -> list[text.Grid]:
         rows = [row for fit in self.fits for row in _rows(fit, [*fit.coefficients, *fit.level_slopes])]

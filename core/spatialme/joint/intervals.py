@@ -1,0 +1,112 @@
+"""Intervals for the slopes, by inverting the likelihood ratio test of the `interior` fit.
+
+At each trial slope everything else is refitted, so the interval carries the variances' uncertainty, and is as lopsided
+as the likelihood. The test's signed root is nearly linear in the slope, so each end takes only a few refits.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from spatialme.errors import NumericalError
+from spatialme.joint.interior import Interior
+from spatialme.joint.search import ascend
+from spatialme.numerics import Array
+from spatialme.regression.estimate import Inference
+
+_GAIN = 1e-3
+# In the signed root: close enough for one last step of Newton's to finish the job.
+_NEAR = 0.05
+_MOST_REFITS = 16
+# No refit starts further than this from the last, in standard errors or as a multiple of the way already gone.
+_STRIDE = 3.0
+# This many standard errors out, an end counts as infinite.
+_FARTHEST = 200
+_MOST_VARIANCE_MOVE = 1.5
+_DECISIVE = 8.0
+
+
+@dataclass(frozen=True)
+class _Point:
+    """The profile at `distance` standard errors from its peak: the signed root's size and its rate of growth."""
+
+    distance: float
+    root: float
+    growth: float
+    vector: Array
+    information: Array
+
+
+class SlopeProfile:
+    """Of the linear form `form` @ vector."""
+
+    def __init__(self, interior: Interior, form: Array) -> None:
+        self._interior, self._form = interior, form
+        self._centre = float(form @ interior.found.vector)
+        self._se = float(np.sqrt(form @ self._direction(interior.information)))
+        peak = _Point(0.0, 0.0, 1.0, interior.found.vector, interior.information)
+        self._known = {side: [peak] for side in (-1, 1)}
+
+    def _direction(self, information: Array) -> Array:
+        box = self._interior.likelihood.box
+        free, out = box.low < box.high, np.zeros(len(self._form))
+        out[free] = np.linalg.solve(information[np.ix_(free, free)], self._form[free])
+        return out
+
+    def _at(self, side: int, distance: float) -> _Point:
+        likelihood, known = self._interior.likelihood, self._known[side]
+        near = min(known, key=lambda point: abs(point.distance - distance))
+        direction = self._direction(near.information)
+        move = direction * side * (distance - near.distance) * self._se / (self._form @ direction)
+        start, variances = near.vector + move, likelihood.penalised
+        # Variances move in proportion, so that none crosses zero.
+        factors = np.clip(move[variances] / near.vector[variances], -_MOST_VARIANCE_MOVE, _MOST_VARIANCE_MOVE)
+        start[variances] = near.vector[variances] * np.exp(factors)
+        start = np.clip(start, likelihood.box.low, likelihood.box.high)
+        reached = ascend(likelihood, start, likelihood.box, near.information, _GAIN, self._form)
+        root = float(np.sqrt(max(2 * (self._interior.found.state.log_likelihood - reached.log_likelihood), 0)))
+        growth = -side * reached.rate * self._se / root if root else 0.0
+        assert reached.information is not None
+        known.append(_Point(distance, root, growth, reached.vector, reached.information))
+        return known[-1]
+
+    def _reach(self, side: int) -> float:
+        farthest = max(point.distance for point in self._known[side])
+        return max(farthest + _STRIDE, _STRIDE * farthest)
+
+    def _end(self, side: int, critical: float) -> float:
+        """The distance at which the root reaches `critical`."""
+        inside, outside, distance = 0.0, np.inf, critical
+        for _ in range(_MOST_REFITS):
+            try:
+                point = self._at(side, distance)
+            except (NumericalError, np.linalg.LinAlgError):  # The likelihood there is too small to compute.
+                outside, distance = distance, (inside + distance) / 2
+                continue
+            inside, outside = (distance, outside) if point.root < critical else (inside, distance)
+            proposal = distance + (critical - point.root) / point.growth if point.growth > 0 else np.inf
+            if abs(point.root - critical) < _NEAR and abs(proposal - distance) < _NEAR * distance:
+                return proposal
+            if np.isinf(outside):
+                if (distance := min(proposal, self._reach(side))) > _FARTHEST:
+                    break
+            else:
+                distance = proposal if inside < proposal < outside else (inside + outside) / 2
+        return outside
+
+    def p_value(self, value: float) -> float:
+        """Below about 1e-15 it is only an upper bound, from as far as the search had to go to be sure."""
+        side, distance = (1 if value > self._centre else -1), abs(value - self._centre) / self._se
+        try:
+            while (point := self._at(side, min(distance, self._reach(side)))).distance < distance:
+                if point.root > _DECISIVE:
+                    break
+        except (NumericalError, np.linalg.LinAlgError):
+            point = max(self._known[side], key=lambda point: point.root)
+        return float(2 * ndtr(-point.root))
+
+    def inference(self, estimate: float, level: float) -> Inference:
+        """The `estimate` is the unpenalised one, which the interval is stretched to hold if it must be."""
+        low, high = (self._centre + side * self._se * self._end(side, ndtri((1 + level) / 2)) for side in (-1, 1))
+        return Inference(min(low, estimate), max(high, estimate), self.p_value(0.0))

@@ -1,0 +1,31 @@
+"""New data from the fitted joint model: the places' vectors, and then each observation."""
+
+import numpy as np
+
+from spatialme.joint.likelihood import State
+from spatialme.joint.model import JointModel
+from spatialme.numerics import row_dots
+from spatialme.problem.problem import Problem
+from spatialme.regression.redrawing import spatial_field, with_new_outcome
+
+
+def redraw(model: JointModel, state: State, rng: np.random.Generator) -> Problem:
+    data, covariance, at = model.observations, state.covariance, state.covariance.at
+    problem, shape = data.problem, (data.m, model.structure.n)
+    fields = [spatial_field(model.structure, *each, rng) for each in zip(at.thetas, covariance.variances, strict=True)]
+    vectors = data.place_means(state.means) + at.mixing @ np.array(fields)
+    vectors += at.nugget_root * np.sqrt(at.nuggets) @ rng.standard_normal(shape)
+    vectors += np.sqrt(covariance.known_nuggets) * rng.standard_normal(shape)
+
+    measured, errors = problem.measured.copy(), list(problem.errors)
+    for j in data.classical:
+        seen, weights, error = data.places_of[j], covariance.weights[data.measurements[j - 1]], errors[j - 1]
+        readings = vectors[j, seen] + rng.standard_normal(len(seen)) / np.sqrt(weights)
+        measured[seen, j - 1] = data.centres[j] + data.scales[j] * readings
+        errors[j - 1] = error and error.redrawn(error.scale * at.error_scales[j - 1], rng)
+
+    linear = data.design @ data.split_means(state.means)[0]
+    linear += row_dots(data.row_loadings(at.slopes), problem.places.by_row(vectors.T))
+    row_variance = at.row_variance * data.scales[0] ** 2 * data.estimates_row_variance
+    remeasured = problem.changed(measured=measured, errors=errors)
+    return with_new_outcome(remeasured, data.centres[0] + data.scales[0] * linear, rng, row_variance)
