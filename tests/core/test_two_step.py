@@ -69,7 +69,10 @@ def test_both_corrections_match_their_dense_formulas(data, error):
 
     mean = exact @ dense.gls(observed, exact, data["w"])
     transformed = data | {"w": mean + true @ np.linalg.solve(observed, data["w"] - mean)}
-    assert numbers(transformation) == pytest.approx(numbers(fit_one(transformed, "gls", covariates=["z"])), rel=1e-5)
+    ours, theirs = numbers(transformation), numbers(fit_one(transformed, "gls", covariates=["z"]))
+    assert ours[:6] + ours[8:] == pytest.approx(theirs[:6] + theirs[8:], rel=1e-5)
+    # The slope's interval also allows for the first step.
+    assert ours[6] < theirs[6] < theirs[7] < ours[7]
 
 
 def test_moments_on_ols_uses_the_classical_factor(data):

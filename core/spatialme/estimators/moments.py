@@ -16,7 +16,7 @@ from spatialme.spatial.structure import ExactStructure
 
 def attenuation_factor(naive: ProfileFit, model: two_step.CovariateModel) -> float:
     """Equation (7), for the naive fit's covariance Sa."""
-    structure, at = naive.profile.structure, model.fit.components
+    structure, at = naive.profile.structure, model.at
     assert isinstance(structure, ExactStructure), "its size is checked at submission"
     probes = structure.probes()
     solved = naive.factor.solve(probes)
@@ -50,6 +50,7 @@ def estimate(problem: Problem, options: Moments) -> Estimate:
             rho,
             [*covariance.parameters_of(naive), factor],
             lambda: spatial_regression.row_values(problem, structure, naive, model.prediction[:, None], estimates),
+            lambda other: naive.coefficients()[-1] / attenuation_factor(naive, other),
         )
 
     return two_step.estimate(problem, options, correct)

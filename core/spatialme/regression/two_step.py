@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,37 +11,78 @@ from spatialme.limits import Limits
 from spatialme.numerics import Array
 from spatialme.problem.problem import Problem
 from spatialme.regression import covariance
-from spatialme.regression.estimate import Estimate, RowValues, coefficient_table, not_applicable, per_term, weak
-from spatialme.regression.profile import CLEAR_EVIDENCE, SOME_EVIDENCE, ProfileFit
+from spatialme.regression.estimate import (
+    Estimate,
+    Inference,
+    RowValues,
+    coefficient_table,
+    not_applicable,
+    per_term,
+    weak,
+)
+from spatialme.regression.profile import CLEAR_EVIDENCE, SOME_EVIDENCE, Components, ProfileFit
+from spatialme.regression.redrawing import about_trend, place_effects
+from spatialme.regression.sample import Sample
 from spatialme.requests.methods import TwoStep
 from spatialme.results.base import Notice
 from spatialme.results.fit import Parameter
+from spatialme.spatial.structure import Factor
 
+_STEP = 1e-4
 _LOWEST_RELIABILITY = 0.05
 _LOW_RELIABILITY = 0.25
 
 
 @dataclass(frozen=True)
 class CovariateModel:
-    """`errors` are U's variances: given, or else the whole nugget of W."""
+    """W's `fit`, with the components `at`. U has the `known` variances, or else is the whole nugget."""
 
     fit: ProfileFit
-    errors: Array
-    estimated: bool
+    at: Components
+    known: Array | None
+
+    @property
+    def estimated(self) -> bool:
+        return self.known is None
+
+    @property
+    def errors(self) -> Array:
+        return np.array([self.at.nugget]) if self.known is None else self.known
+
+    @cached_property
+    def _factor(self) -> Factor:
+        return self.fit.profile.factor(self.at)
+
+    def predict(self, w: Array) -> Array:
+        """E[X | W] = mu + Sx Sw^-1 (W - mu), which is W less its predicted error."""
+        residuals = w - self.fit.profile.stack.design @ self.fit.coefficients()
+        return w - self.errors * self._factor.solve(residuals[:, None])[:, 0]
 
     @property
     def prediction(self) -> Array:
-        """E[X | W] = mu + Sx Sw^-1 (W - mu), which is W less its predicted error."""
-        return self.fit.profile.stack.responses[:, 0] - self.fit.noise_part(self.fit.residuals, self.errors)
+        return self.predict(self.fit.profile.stack.responses[:, 0])
 
     def true_nugget(self) -> float:
         separate = self.fit.profile.fixed.errors is not None
-        return self.fit.components.nugget - (0.0 if separate else float(self.errors[0]))
+        return self.at.nugget - (0.0 if separate else float(self.errors[0]))
+
+    def variance_through(self, slope_under: Callable[["CovariateModel"], float]) -> float:
+        """What the uncertainty of W's covariance adds to a slope's variance, by the delta method."""
+        at, centre, variance = self.at, slope_under(self), 0.0
+        for direction in self.fit.spread.T:
+            step = _STEP / np.abs(direction).max()
+            spatial, nugget = np.exp(step * direction[1:3]) * (at.spatial_variance, at.nugget)
+            moved = replace(self, at=Components(at.theta + step * direction[0], spatial, nugget))
+            variance += ((slope_under(moved) - centre) / step) ** 2
+        return variance
 
 
 @dataclass(frozen=True)
 class Correction:
-    """A second step's answer. `reliability` is the share of W's usable variance that is X's."""
+    """A second step's answer. `reliability` is the share of W's usable variance that is X's.
+
+    `slope_under` gives the slope for another model of W, with the outcome's covariance held.
+    """
 
     estimates: Array
     covariance: Array
@@ -48,6 +90,7 @@ class Correction:
     reliability: float
     parameters: list[Parameter]
     rows: Callable[[], RowValues]
+    slope_under: Callable[[CovariateModel], float]
 
 
 def resolve(problem: Problem, options: TwoStep, limits: Limits) -> TwoStep:
@@ -74,23 +117,24 @@ def covariate_model(problem: Problem, options: TwoStep) -> CovariateModel:
             lambda: covariance.fit_response(structure, problem.exact, w, reml, fixed),
         )
         if known is None:
-            return CovariateModel(free, np.array([free.components.nugget]), estimated=True)
+            return CovariateModel(free, free.components, None)
         if free.components.nugget >= known.scale:
-            return CovariateModel(free, known.variances, estimated=False)
+            return CovariateModel(free, free.components, known.variances)
         # The free optimum breaks the constraint, so the constrained one lies on it.
         fixed = replace(fixed, nugget=0.0)
     held = problem.once(
         ("covariate", structure, reml, fixed, known.variances.tobytes()),
         lambda: covariance.fit_response(structure, problem.exact, w, reml, replace(fixed, errors=known.variances)),
     )
-    return CovariateModel(held, known.variances, estimated=False)
+    return CovariateModel(held, held.components, known.variances)
 
 
 def require_reliability(problem: Problem, reliability: float) -> None:
     if not reliability >= _LOWEST_RELIABILITY:
         raise not_identified(
             f"Nearly all the usable variance of '{problem.noisy_terms[0]}' is taken for error, so the corrected "
-            "slope would be noise divided by almost zero. Give the error variance, or check the one given."
+            "slope would be noise divided by almost zero. "
+            f"{'Check' if problem.errors[0] else 'Give'} the error variance."
         )
 
 
@@ -111,19 +155,43 @@ def estimate(problem: Problem, options: TwoStep, correct: Callable[[Problem, Cov
         shift = 4 * (result.estimates - correct(nudged, covariate_model(nudged, options)).estimates)
         spread = spread + np.outer(shift, shift)
 
+    fit = result.outcome_fit
     parameters = result.parameters + _covariate_parameters(problem, options, model, error_se)
     diagnostics = covariance.diagnostics_of(result.outcome_fit, model.fit)
     diagnostics.spatial_share = per_term(problem, [covariance.spatial_share_of(model.fit)])
     warnings = covariance.fit_warnings(model.fit.profile.structure, parameters, bool(diagnostics.converged))
+    freedom = problem.n - len(result.estimates)
+
+    def infer(terms: dict[str, float], slope: float) -> Inference | None:
+        if term not in terms or not problem.wants_intervals:
+            return None
+        return Inference.from_total(
+            problem, slope, np.sqrt(spread[-1, -1] + model.variance_through(result.slope_under)), freedom
+        )
+
     return Estimate(
-        coefficients=coefficient_table(problem, result.estimates, spread, problem.n - len(result.estimates)),
+        coefficients=coefficient_table(problem, result.estimates, spread, freedom, infer),
         parameters=parameters,
         diagnostics=diagnostics,
         warnings=warnings + _warnings(term, model, result.reliability),
         rows=result.rows,
+        redraw=lambda rng: _redraw(problem, model, result, rng),
+        standardised=lambda: Sample.of(problem, fit.profile.structure).standardised(fit, fit.residuals),
         residual_curve=covariance.curve_of(result.outcome_fit),
         covariate_curves=[covariance.curve_of(model.fit)],
     )
+
+
+def _redraw(problem: Problem, model: CovariateModel, result: Correction, rng: np.random.Generator) -> Problem:
+    """W from its model, then Y about E[X | W]. The outcome's fitted covariance holds what that leaves of X."""
+    structure, known = model.fit.profile.structure, problem.errors[0]
+    w = problem.exact @ model.fit.coefficients() + place_effects(
+        structure, replace(model.at, nugget=model.true_nugget()), rng
+    )
+    w += np.sqrt(model.errors) * rng.standard_normal(problem.n)
+    trend = np.column_stack([problem.exact, model.predict(w)]) @ result.estimates
+    measured = problem.changed(measured=w[:, None], errors=[known and known.redrawn(known.scale, rng)])
+    return about_trend(measured, structure, result.outcome_fit.components, trend, rng)
 
 
 def _covariate_parameters(
@@ -149,8 +217,8 @@ def _warnings(term: str, model: CovariateModel, reliability: float) -> list[Noti
         notices.append(weak(f"The true part of '{term}' is hard to tell from its error, so the slope is unreliable."))
     if model.estimated:
         message = (
-            f"The error variance was taken to be the whole nugget of '{term}', and `se` treats it as known, so the "
-            "interval is too narrow. Use `blocks` for a jackknife error, or `spatial_iv`."
+            f"The error variance was taken to be the whole nugget of '{term}'. If the true covariate has a nugget of "
+            "its own, the slope is overcorrected, and the interval does not allow for that. Use `spatial_iv`."
         )
         notices.append(Notice(code="error_variance_estimated", message=message))
     return notices

@@ -8,13 +8,12 @@ from spatialme.requests.methods import Semiparametric
 
 METHOD = Method(
     options=Semiparametric,
-    description="a regression on a spline smooth of the covariate, taken to be smooth in space (Huque et al. 2016); "
-    "its interval treats the spatial effect as fixed, and a 95% interval covers about 80% of the time on that "
-    "paper's design",
+    description="a regression on a spline smooth of the covariate, taken to be smooth in space (Huque et al. 2016)",
     reference=HUQUE_2016,
     estimate=estimate,
     resolve=resolve,
     corrected=True,
+    own_bootstrap=True,
     one_covariate=True,
     needs_location=True,
 )

@@ -14,7 +14,15 @@ from spatialme.errors import not_identified
 from spatialme.estimators.semiparametric.knots import splines_for
 from spatialme.numerics import Array, fixed_sample, standardise
 from spatialme.problem.problem import Problem
-from spatialme.regression.estimate import Estimate, RowValues, coefficient_table, per_term, weak
+from spatialme.regression.estimate import (
+    Estimate,
+    Inference,
+    RowValues,
+    coefficient_table,
+    per_term,
+    towards_joint_ml,
+    weak,
+)
 from spatialme.requests.methods import Semiparametric
 from spatialme.results.base import Notice
 from spatialme.results.fit import Diagnostics, Parameter
@@ -66,7 +74,7 @@ def estimate(problem: Problem, options: Semiparametric) -> Estimate:
     if first.shrinkage.sum() < _PLANE_EDF:
         raise not_identified(
             f"'{problem.noisy_terms[0]}' shows no spatial pattern beyond a plane, so its smooth cannot be told from "
-            "the outcome's. Give its error variance and use `joint_ml`."
+            f"the outcome's. {towards_joint_ml(problem)}"
         )
 
     second = _second_stage(splines[0], Smoother(fixed, outcome_basis, n), x, y, options.outcome_penalty)
@@ -102,7 +110,7 @@ def estimate(problem: Problem, options: Semiparametric) -> Estimate:
         rng = np.random.default_rng(problem.seed)
         shifts = np.sqrt(error_variance) * _normal_forms(a, f, rng, options.bootstrap)
         noise = np.sqrt(residual_variance * (d @ d)) * rng.standard_normal(options.bootstrap)
-        bootstrap_se = np.std((numerator + shifts[0] + noise) / (denominator + shifts[1]), ddof=1)
+        bootstrap_se = float(np.std((numerator + shifts[0] + noise) / (denominator + shifts[1]), ddof=1))
 
     trend = first.smoother.fixed_coefficients(w, first.shrinkage)
     covariate = w_mean + real[:, :-2] @ trend + first.wiggle(points, w)
@@ -114,8 +122,13 @@ def estimate(problem: Problem, options: Semiparametric) -> Estimate:
 
     term = problem.noisy_terms[0]
     estimates = np.append(restore @ others[:q], slope)
+    # Theorem 1 takes the spatial effect as fixed. Under the spline's own prior for it, it adds this much.
+    total_se = np.sqrt(covariance[-1, -1] + residual_variance * max(1 - leverage, 0) / denominator)
+    total = Inference.from_total(problem, slope, total_se)
+    table = coefficient_table(problem, estimates, covariance, infer=lambda terms, _: total if term in terms else None)
+    table.rows[1].bootstrap_se = bootstrap_se
     return Estimate(
-        coefficients=coefficient_table(problem, estimates, covariance, bootstrap_se=[bootstrap_se]),
+        coefficients=table,
         parameters=[
             Parameter(name="error_variance", term=term, estimate=error_variance),
             Parameter(name="residual_variance", estimate=residual_variance),
@@ -219,14 +232,13 @@ def _warnings(
         notices.append(
             weak(
                 f"The smooth of '{term}' explains little beyond the outcome's own smooth, or cannot be told from "
-                "noise, so the slope and its error are unreliable. Give the error variance and use `joint_ml`."
+                f"noise, so the slope and its error are unreliable. {towards_joint_ml(problem)}"
             )
         )
     if options.smoothing == "gcv" and rough:
         message = (
             f"Close neighbours share part of what is taken for error in '{term}', so the true covariate is rougher "
-            "than its smooth and the slope may be overcorrected. Compare with `spatial_iv`, or try `smoothing: "
-            "quartic`."
+            "than its smooth and the slope may be overcorrected. Compare with `spatial_iv`. Try `smoothing: quartic`."
         )
         notices.append(Notice(code="rough_covariate", message=message))
     if problem.errors[0] is not None:

@@ -1,0 +1,71 @@
+"""The intervals that are not Wald's, against their literal definitions."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.optimize import minimize
+
+import spatialme
+from tests.support import dense
+from tests.support.data import LISTED, MODEL, fit_one, simulated
+
+GRAPH = {"location": None, "neighbours": LISTED, "error_prone": [{"column": "w", "variance": 0.5}]}
+
+
+def test_joint_ml_inverts_the_penalised_likelihood_ratio():
+    data, n = simulated("li2009", n=49, slope=1, residual_variance=0.05), 49
+    row, graph = fit_one(data, "joint_ml", **GRAPH).coefficient("w"), dense.adjacency(data)
+    observed, means = np.r_[data["outcome"], data["w"]], np.kron(np.eye(2), np.ones((n, 1)))
+    units = np.repeat([data["outcome"].var(), data["w"].var()], 2) * [graph.sum() / n, 1, graph.sum() / n, 1]
+
+    def deviance(slope, point):
+        shape, shares = dense.car(graph, np.tanh(point[0])), np.exp(point[1:])
+        spatial, nugget, true_spatial, true_nugget = shares * units
+        matrix = np.kron(np.outer([slope, 1], [slope, 1]), true_spatial * shape + true_nugget * np.eye(n))
+        matrix += np.kron(np.diag([1, 0]), spatial * shape + nugget * np.eye(n)) + np.kron(np.diag([0, 0.5]), np.eye(n))
+        squares = observed @ dense.projection(matrix, means) @ observed
+        return np.linalg.slogdet(matrix)[1] + squares - np.log(shares / (1 + shares)).sum()
+
+    start = [1.5, -2, -2, -2, -2]
+    least = minimize(lambda point: deviance(point[0], point[1:]), [1, *start]).fun
+    roots = [
+        np.sqrt(minimize(lambda point, b=b: deviance(b, point), start).fun - least)
+        for b in (row.ci_low, row.ci_high, 0)
+    ]
+    assert roots == pytest.approx([1.96, 1.96, stats.norm.isf(row.p_value / 2)], abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["glmm", "joint_ml"])
+def test_the_p_value_is_the_level_at_which_the_interval_reaches_zero(method):
+    data = simulated("li2009", n=64, family="poisson", slope=0.25)
+    fields = GRAPH | {"family": "poisson", "expected": "expected"}
+    p_value = fit_one(data, method, **fields).coefficient("w").p_value
+    assert 1e-4 < p_value < 0.5
+    row = fit_one(data, method, **fields, confidence_level=1 - p_value).coefficient("w")
+    assert row.ci_low == pytest.approx(0, abs=0.02 * row.se)
+    assert row.ratio_ci_high == pytest.approx(np.exp(row.ci_high))
+
+
+@pytest.mark.parametrize("method", ["moments", "transformation"])
+def test_a_two_step_total_error_is_the_classical_one_without_spatial_effects(method):
+    """Fuller (1987), Theorem 1.2.1: the variance is (var W var(Y - bW) + b^2 var U^2) / (n var X^2)."""
+    data = simulated(
+        n=400, spatial_variance=0, covariate_spatial_variance=0, covariate_residual_variance=1, error_variance=0.5
+    )
+    options = {"name": method, "spatial_variance": 0, "covariate_spatial_variance": 0}
+    row = fit_one(data, options, error_prone=GRAPH["error_prone"]).coefficient("w")
+    whole, rest = data["w"].var(), np.var(data["outcome"] - row.estimate * data["w"])
+    assert row.total_se == pytest.approx(
+        np.sqrt((whole * rest + (row.estimate * 0.5) ** 2) / 400) / (whole - 0.5), rel=0.005
+    )
+    assert row.ci_high - row.estimate == pytest.approx(stats.t.ppf(0.975, 398) * row.total_se)
+
+
+def test_the_semiparametric_interval_allows_for_the_spatial_effect():
+    study = spatialme.simulate(
+        design={"name": "huque2016", "n": 250}, methods=["semiparametric"], replicates=100, seed=1
+    )
+    assert study.cells[0].methods[0].coefficient("w").coverage >= 0.91
+    row = spatialme.fit(simulated("huque2016"), **MODEL, methods=["semiparametric"]).fits[0].coefficient("w")
+    assert row.ci_high - row.estimate == pytest.approx(1.959964 * row.total_se)
+    assert row.total_se > 1.2 * row.se
