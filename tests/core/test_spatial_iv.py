@@ -18,7 +18,10 @@ def literal(data, correlation, start):
         p = dense.projection(dense.reml(correlation, exact, y - slope * w, start), exact)
         z = np.diag(p @ q) / np.diag(p) * v - q @ v
         k = (z @ p @ w) ** 2 / (z @ p @ z)
-        return z @ p @ (y - slope * w) / np.sqrt(z @ p @ z), 1 / np.sqrt(k), k / ((w @ p @ w - k) / (len(y) - 3))
+        a, u = p @ z, p @ (y - slope * w)
+        bounds = w @ u / np.sqrt(w @ p @ w), -y @ u / np.sqrt(y @ p @ y)
+        excess = max(0, np.sum(a**2 * (u**2 - np.diag(p)) / np.diag(p @ p)))
+        return z @ u / np.sqrt(z @ p @ z + excess), 1 / np.sqrt(k), k / ((w @ p @ w - k) / (len(y) - 3)), bounds
 
     return at
 
@@ -46,11 +49,13 @@ def test_it_matches_the_literal_definition(areal):
         at, geography = literal(data, lambda t: dense.exponential(data, np.exp(t)), 2), {}
     fit = fit_one(data, "spatial_iv", covariates=["z"], **geography)
     row = fit.coefficient("w")
-    statistic, se, strength = at(row.estimate)
+    statistic, se, strength, _ = at(row.estimate)
     assert statistic == pytest.approx(0, abs=2e-3)
     assert (row.se, fit.diagnostics.instrument_strength[0].value) == pytest.approx((se, strength), rel=5e-3)
-    assert [abs(at(end)[0]) for end in (row.ci_low, row.ci_high)] == pytest.approx([1.96, 1.96], abs=0.01)
-    assert norm.isf(row.p_value / 2) == pytest.approx(abs(at(0)[0]), abs=0.01)
+    # Each end is where the first of the test and the two bounds rejects.
+    ends = [max(abs(at(end)[0]) / 1.96, *np.divide(at(end)[3], 3.09)) for end in (row.ci_low, row.ci_high)]
+    assert ends == pytest.approx([1, 1], abs=0.005)
+    assert norm.isf(row.p_value / 2) == pytest.approx(max(abs(at(0)[0]), at(0)[3][0]), abs=0.01)
 
 
 def test_with_weights_it_matches_the_literal_definition():
@@ -82,17 +87,90 @@ def test_the_covariates_origin_does_not_matter():
     assert numbers(shifted)[4:] == pytest.approx(numbers(fit_one(data, "spatial_iv"))[4:], rel=1e-4)
 
 
-def test_a_weak_instrument_is_flagged_and_its_interval_agrees_with_its_p_value():
-    fits = [fit_one(simulated(seed=seed, covariate_range=1.5, range=1), "spatial_iv") for seed in range(30)]
-    assert {fit.status for fit in fits} <= {"ok", "not_identified"}
+def test_a_weak_instrument_is_flagged_and_the_variances_bound_it():
+    fits = [fit_one(simulated(seed=seed, covariate_range=1, range=1), "spatial_iv") for seed in range(30)]
+    rows = [fit.coefficient("w") for fit in fits]
+    assert all(1 < row.ci_low <= row.estimate <= row.ci_high < 3.5 and row.p_value < 0.002 for row in rows)
+    assert sum(row.ci_low < 2 < row.ci_high for row in rows) >= 27
+    assert all(
+        "weak_identification" in codes(fit) or fit.diagnostics.instrument_strength[0].value >= 10 for fit in fits
+    )
+
+
+def test_a_negative_slope_is_bounded_as_its_mirror_image():
+    data = simulated(seed=3, covariate_range=1, range=1)
+    plain, mirrored = (fit_one(data | {"w": sign * data["w"]}, "spatial_iv").coefficient("w") for sign in (1, -1))
+    assert (mirrored.estimate, mirrored.ci_low, mirrored.ci_high) == pytest.approx(
+        (-plain.estimate, -plain.ci_high, -plain.ci_low), abs=0.01
+    )
+
+
+def test_with_no_slope_and_no_instrument_nothing_bounds_it_and_the_p_value_agrees():
+    fits = [fit_one(simulated(seed=seed, slope=0, covariate_range=1.5, range=1), "spatial_iv") for seed in range(30)]
     assert any("unbounded_interval" in codes(fit) for fit in fits)
     for fit in (fit for fit in fits if fit.status == "ok"):
         row = fit.coefficient("w")
-        assert (row.ci_low is None) == (row.ci_high is None) == ("unbounded_interval" in codes(fit))
-        assert "weak_identification" in codes(fit) or fit.diagnostics.instrument_strength[0].value >= 10
-        if row.ci_low is not None:
-            assert row.ci_low < row.estimate < row.ci_high
-            assert row.p_value < 0.051 or row.ci_low < 0 < row.ci_high
+        assert (None in (row.ci_low, row.ci_high)) == ("unbounded_interval" in codes(fit))
+        assert row.p_value < 0.051 or (row.ci_low or -1) < 0 < (row.ci_high or 1)
+
+
+def test_a_slope_that_would_need_a_negative_variance_is_a_contradiction():
+    design = {"slope": 1, "covariate_spatial_variance": 4, "covariate_residual_variance": 2, "error_variance": 0}
+    data = simulated("li2009", n=900, **design, confounding=-1, spatial_variance=3)
+    result = spatialme.fit(data, **MODEL | {"location": None, "neighbours": LISTED})
+    assert "assumptions_contradicted" in codes(result["spatial_iv"])
+    assert result.recommended.label is None
+
+
+COUNTS = {
+    "poisson": {"family": "poisson", "expected": "expected", "location": None, "neighbours": LISTED},
+    "binomial": {"family": "binomial", "trials": "trials", "location": None, "neighbours": LISTED},
+}
+SMOOTH = {"dependence": 0.99, "covariate_spatial_variance": 2, "spatial_variance": 0.1, "residual_variance": 0.02}
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+@pytest.mark.parametrize("family", COUNTS)
+def test_counts_with_an_unknown_error_are_corrected_by_default(family, rows):
+    data = simulated("li2009", n=900, family=family, intercept=-2, exact_slope=0.5, rows_per_area=rows, **SMOOTH)
+    result = spatialme.fit(data, **MODEL | COUNTS[family], covariates=["z"])
+    assert ([fit.label for fit in result.fits], result.recommended.label) == (
+        ["glm", "glmm", "spatial_iv"],
+        "spatial_iv",
+    )
+    slope, other = result["spatial_iv"].coefficients[1:]
+    assert result["glmm"].coefficient("w").ci_high < 0.45
+    assert (slope.estimate, other.estimate) == (
+        pytest.approx(0.5, abs=3 * slope.se),
+        pytest.approx(0.5, abs=3 * other.se),
+    )
+    assert slope.se < 0.05
+    assert slope.ratio_ci_high == pytest.approx(np.exp(slope.ci_high))
+
+
+def test_for_counts_the_estimate_solves_the_literal_equation():
+    data = simulated("li2009", n=100, family="poisson", **SMOOTH | {"spatial_variance": 0.5})
+    slope, w, exact = fit_one(data, "spatial_iv", **COUNTS["poisson"]).coefficient("w"), data["w"], np.ones((100, 1))
+    graph, ratio = dense.adjacency(data), data["outcome"] * np.exp(-slope.estimate * w) / data["expected"]
+    p, q = (
+        dense.projection(dense.reml(lambda t: dense.car(graph, np.tanh(min(t, 7))), exact, each, 2), exact)
+        for each in (ratio / ratio.mean(), w)
+    )
+    z = np.diag(p @ q) / np.diag(p) * (w - w.mean()) - q @ w
+    assert z @ p @ ratio / ratio.mean() / np.sqrt(z @ p @ z) == pytest.approx(0, abs=0.01)
+
+
+def test_for_counts_units_do_not_matter_and_binary_rows_are_left_out():
+    data = simulated("li2009", n=144, family="poisson", population_spread=0.7, **SMOOTH)
+    moved = fit_one(
+        data | {"w": 50 * data["w"] + 1e3, "expected": 1e3 * data["expected"]}, "spatial_iv", **COUNTS["poisson"]
+    )
+    plain = fit_one(data, "spatial_iv", **COUNTS["poisson"])
+    assert np.multiply(numbers(moved)[4:], 50) == pytest.approx(
+        numbers(plain)[4:], abs=0.01 * plain.coefficient("w").se
+    )
+    binary = spatialme.fit(simulated("li2009", n=144, family="binomial", trials=1), **MODEL | COUNTS["binomial"])
+    assert codes(binary) == {"method_left_out", "not_corrected"}
 
 
 def test_noise_is_flagged():

@@ -13,4 +13,5 @@ METHOD = Method(
     resolve=resolve,
     features=("area", "weights", "outcome_se", "incomplete"),
     corrected=True,
+    counts=True,
 )

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from spatialme.estimators.spatial_iv.instrument import Instrument
+from spatialme.estimators.spatial_iv import counts
 from spatialme.limits import Limits
 from spatialme.numerics import Array, independent_columns
 from spatialme.problem.problem import Problem
 from spatialme.regression import covariance
-from spatialme.regression.estimate import RowValues, not_applicable, on_all_rows
+from spatialme.regression.estimate import RowValues, not_applicable
 from spatialme.regression.profile import ProfileFit
 from spatialme.regression.sample import Sample
 from spatialme.regression.stack import RowNoise, Stack
@@ -30,6 +30,7 @@ def _place_design(problem: Problem) -> Array:
 
 def resolve(problem: Problem, options: SpatialIv, limits: Limits) -> SpatialIv:
     options = covariance.resolve_on_complete_rows(problem, options, limits)
+    counts.check(problem)
     if problem.places.grouped:
         needed = _place_design(problem).shape[1] + len(problem.noisy_terms) + _FEWEST_SPARE_AREAS
         if len(np.unique(problem.places.of_row[problem.complete])) < needed:
@@ -40,15 +41,14 @@ def resolve(problem: Problem, options: SpatialIv, limits: Limits) -> SpatialIv:
     return options
 
 
-def instrument_for(problem: Problem, structure: Structure) -> Instrument:
+def place_stack(problem: Problem, structure: Structure) -> Stack:
     """Each place's nugget is a constant plus a multiple of 1 / its total weight, for W and for Y - W c alike."""
     sample = Sample.of(problem, structure)
     responses = np.column_stack([problem.measured[sample.seen], sample.means(problem.outcome[sample.rows])])
     noise = None
     if sample.noise is not None and np.ptp(totals := sample.noise.totals) > 1e-9 * totals.max():
         noise = RowNoise(np.arange(len(totals)), totals / totals.mean())
-    stack = Stack(_place_design(problem)[sample.seen], responses, noise)
-    return Instrument(sample.structure, stack, problem.noisy_terms)
+    return Stack(_place_design(problem)[sample.seen], responses, noise)
 
 
 def _smooth(problem: Problem, sample: Sample, fit: ProfileFit, k: int) -> Array:
@@ -56,6 +56,8 @@ def _smooth(problem: Problem, sample: Sample, fit: ProfileFit, k: int) -> Array:
     trend, at = _place_design(problem) @ fit.coefficients(), fit.components
     residuals = (problem.measured[:, k] - trend)[:, None]
     measured = np.flatnonzero(~np.isnan(residuals[:, 0]))
+    if at.spatial_variance == 0:
+        return np.asarray(trend)
     if len(measured) == len(sample.seen):
         return np.asarray(trend + sample.effects(fit, residuals[measured], with_nugget=False)[0][:, 0])
     noise = np.full(len(measured), at.nugget + np.mean(fit.profile.row_noise(at)))
@@ -72,7 +74,4 @@ def row_values(
     smooth = by_row(np.column_stack([_smooth(problem, sample, each, k) for k, each in enumerate(covariate_fits)]))
     residuals = (problem.outcome - problem.design @ coefficients)[sample.rows]
     effect = by_row(sample.effects(fit, sample.means(residuals)[:, None], with_nugget=False)[0][:, 0])
-    standardised = on_all_rows(problem, sample.rows, sample.standardised(fit, residuals))
-    return RowValues(
-        smooth, effect, np.hstack([problem.exact, smooth]) @ coefficients + effect, standardised=standardised
-    )
+    return RowValues(smooth, effect, np.hstack([problem.exact, smooth]) @ coefficients + effect)

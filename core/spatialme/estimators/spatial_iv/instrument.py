@@ -6,14 +6,15 @@ For a covariance S and exact design H, proj(S) = S^-1 - S^-1 H (H'S^-1 H)^-1 H'S
 2. At trial slopes c, r = Y - W c, and P is proj of the REML fit to r.
 3. z_k = d * V_k - B Q_k V_k, with d_i = (P B Q_k)_ii / P_ii, so that z_k'P r has no term in V_ki r_i. B is diagonal,
    and is I unless the places have unequal weights.
-4. z'P r then has mean 0 at the true slopes, and variance z'P z.
+4. z'P r then has mean 0 at the true slopes, and variance z'P z if the fitted nugget is right in every place. With
+   a = P z and u = P r, any excess, the sum of a_i^2 (u_i^2 - P_ii) / (P^2)_ii, is added to that.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from spatialme.errors import not_identified
 from spatialme.numerics import Array, row_dots
 from spatialme.regression.profile import TIGHT, Fixed, Profile, ProfileFit
 from spatialme.regression.stack import Stack
@@ -37,14 +38,43 @@ class Projection:
     def __call__(self, right: Array) -> Array:
         return self.factor.solve(right) - self.low_rank @ (self.low_rank.T @ right)
 
-    def leverage_ratio(self, scales: Array, other: "Projection") -> Array:
-        """diag(P diag(scales) Q) / diag(P), where this is P."""
+    @cached_property
+    def diagonal(self) -> Array:
+        """Zero for a place that the design fits exactly, whose row of P is zero."""
+        inverse = self.factor.inverse_diagonal()
+        diagonal = inverse - row_dots(self.low_rank, self.low_rank)
+        return np.where(diagonal > 1e-9 * inverse, diagonal, 0.0)
+
+    def product_diagonal(self, scales: Array, other: "Projection") -> Array:
+        """diag(P diag(scales) Q), where this is P."""
         a, b, middle = self.low_rank, other.low_rank, scales[:, None]
-        inverse, product = self.factor.inverse_diagonal(), self.factor.product_diagonal(scales, other.factor)
-        product = product - row_dots(self.factor.solve(middle * b), b) - row_dots(a, other(middle * a))
-        diagonal = inverse - row_dots(a, a)
-        # A row that the design fits exactly has a zero row in P, so its d does not matter.
-        return np.asarray(np.divide(product, diagonal, out=np.zeros(len(a)), where=diagonal > 1e-9 * inverse))
+        product = self.factor.product_diagonal(scales, other.factor)
+        return product - row_dots(self.factor.solve(middle * b), b) - row_dots(a, other(middle * a))
+
+    def over(self, top: Array, bottom: Array) -> Array:
+        """A ratio that does not matter where P's row is zero."""
+        return np.asarray(np.divide(top, bottom, out=np.zeros(len(top)), where=(self.diagonal > 0) & (bottom > 0)))
+
+
+@dataclass(frozen=True)
+class Excess:
+    """The sums behind the excess variance, for any mix of the instruments and any contrast of D.
+
+    With a_j = P z_j and u_c = P D_c: `observed[j, k, c, d]` is the sum of a_j a_k u_c u_d / diag(P^2), and
+    `assumed[j, k]` that of a_j a_k diag(P) / diag(P^2).
+    """
+
+    observed: Array
+    assumed: Array
+
+    @classmethod
+    def of(cls, project: Projection, a: Array, u: Array) -> "Excess":
+        ones = np.ones(len(a))
+        pairs = np.einsum("ij,ik,i->ijk", a, a, project.over(ones, project.product_diagonal(ones, project)))
+        return cls(np.tensordot(pairs, u[:, :, None] * u[:, None], (0, 0)), np.tensordot(project.diagonal, pairs, 1))
+
+    def __call__(self, mix: Array, contrast: Array, variance: float) -> float:
+        return max(float(mix @ (self.observed @ contrast @ contrast - variance * self.assumed) @ mix), 0.0)
 
 
 @dataclass(frozen=True)
@@ -55,6 +85,7 @@ class Moments:
     cross: Array
     gram: Array
     data: Array
+    excess: Excess
 
     def slopes(self) -> Array:
         return np.asarray(np.linalg.solve(self.cross[:, :-1], self.cross[:, -1]))
@@ -78,15 +109,20 @@ class Moments:
         out[others] = -np.linalg.solve(self.cross[np.ix_(others, others)].T, self.cross[k, others])
         return np.asarray(out)
 
-    def statistic(self, k: int, contrast: Array) -> float:
-        """t = z'P r / sqrt(z'P z), for r = D @ contrast."""
-        weights = self.weights(k)
-        return float(weights @ self.cross @ contrast / np.sqrt(weights @ self.gram @ weights * self.variance(contrast)))
+    def statistic(self, k: int, contrast: Array, robust: bool = True) -> float:
+        """t = z'P r over its standard deviation, for r = D @ contrast. It is 0 where there is no instrument."""
+        weights, scale = self.weights(k), self.variance(contrast)
+        variance = weights @ self.gram @ weights * scale + (self.excess(weights, contrast, scale) if robust else 0)
+        return float(weights @ self.cross @ contrast / np.sqrt(variance)) if variance > 0 else 0.0
+
+    def score(self, column: int, contrast: Array) -> float:
+        """The same statistic with a column of D, W's or Y's, as the instrument."""
+        return float(self.data[column] @ contrast / np.sqrt(self.data[column, column] * self.variance(contrast)))
 
     def strength(self, k: int) -> float:
         """The first-stage F of covariate k, given the others."""
         freedom = self.fit.profile.freedom
-        share = self.statistic(k, self.line(k)[:, 1]) ** 2 / freedom
+        share = self.statistic(k, self.line(k)[:, 1], robust=False) ** 2 / freedom
         return share * (freedom - len(self.gram)) / max(1 - share, 1e-12)
 
 
@@ -99,26 +135,30 @@ def _noise_shape(fit: ProfileFit) -> Array:
     return np.ones(fit.profile.stack.places) * (at.nugget + fit.profile.row_noise(at) if at.row_variance else 1.0)
 
 
-class Instrument:
-    """`stack` has one row per place, and the responses [W, Y]. `terms` name the columns of W."""
+def _beyond_design(stack: Stack) -> Array:
+    """The responses' least-squares residuals."""
+    return np.asarray(stack.basis[:, stack.q :] @ stack.triangle[stack.q :, stack.q :])
 
-    def __init__(self, structure: Structure, stack: Stack, terms: list[str]) -> None:
-        self.p = len(terms)
-        ceiling = _LONGEST_RANGE if structure.parameter == "range" else np.inf
-        self.profile = Profile(structure, stack, reml=True, fixed=Fixed(), ceiling=ceiling)
-        self.data: Array = stack.basis[:, stack.q :] @ stack.triangle[stack.q :, stack.q :]
+
+class Instrument:
+    """`stack` has one row per place, and the responses [W, Y]."""
+
+    def __init__(self, structure: Structure, stack: Stack) -> None:
+        self.p = stack.responses.shape[1] - 1
+        self._structure, self._covariates = structure, _beyond_design(stack)[:, : self.p]
+        self.profile = self.profile_of(stack)
         self.covariate_fits = [self.profile.fit(contrast, 10 * TIGHT) for contrast in np.eye(self.p + 1)[: self.p]]
-        for term, fit in zip(terms, self.covariate_fits, strict=True):
-            if fit.shape.spatial_variance == 0:
-                raise not_identified(
-                    f"'{term}' shows no spatial correlation, so its neighbours say nothing of its true value. "
-                    "Give its error variance and use `joint_ml`."
-                )
+        # The covariates without spatial correlation, whose z is zero.
+        self.blind = np.array([fit.shape.spatial_variance == 0 for fit in self.covariate_fits])
         self._projections = [Projection(fit) for fit in self.covariate_fits]
         self._scales = [_noise_shape(fit) for fit in self.covariate_fits]
         self._projected = np.column_stack(
-            [self._scales[k] * project(self.data[:, [k]])[:, 0] for k, project in enumerate(self._projections)]
+            [self._scales[k] * project(self._covariates[:, [k]])[:, 0] for k, project in enumerate(self._projections)]
         )
+
+    def profile_of(self, stack: Stack) -> Profile:
+        ceiling = _LONGEST_RANGE if self._structure.parameter == "range" else np.inf
+        return Profile(self._structure, stack, reml=True, fixed=Fixed(), ceiling=ceiling)
 
     def at(self, contrast: Array, tolerance: float = LOOSE) -> Moments:
         """Refit P to r = D @ contrast."""
@@ -126,9 +166,12 @@ class Instrument:
 
     def under(self, fit: ProfileFit) -> Moments:
         own = [project for project, other in zip(self._projections, self.covariate_fits, strict=True) if other is fit]
-        project = own[0] if own else Projection(fit)
-        ratios = np.column_stack(list(map(project.leverage_ratio, self._scales, self._projections)))
-        instruments = ratios * self.data[:, : self.p] - self._projected
-        both = np.hstack([instruments / np.linalg.norm(instruments, axis=0), self.data])
-        products, p = both.T @ project(both), self.p
-        return Moments(fit, products[:p, p:], products[:p, :p], products[p:, p:])
+        project, p = own[0] if own else Projection(fit), self.p
+        products = map(project.product_diagonal, self._scales, self._projections)
+        ratios = np.column_stack([project.over(product, project.diagonal) for product in products])
+        instruments = (ratios * self._covariates - self._projected) * ~self.blind
+        instruments /= np.linalg.norm(instruments, axis=0) + self.blind
+        both = np.hstack([instruments, _beyond_design(fit.profile.stack)])
+        solved = project(both)
+        sums = both.T @ solved
+        return Moments(fit, sums[:p, p:], sums[:p, :p], sums[p:, p:], Excess.of(project, solved[:, :p], solved[:, p:]))

@@ -1,21 +1,25 @@
-"""Solve for the slopes, test them, and report the fit."""
+"""The instrument's solution as an `Estimate`."""
+
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from scipy.special import ndtri
 
-from spatialme.estimators.spatial_iv import areas
-from spatialme.estimators.spatial_iv.instrument import Moments
-from spatialme.estimators.spatial_iv.search import Interval, SlopeTest, contrast_for, fixed_point, slope_covariance
+from spatialme.estimators.spatial_iv import areas, counts
+from spatialme.estimators.spatial_iv.search import Interval, contrast_for, slope_covariance
+from spatialme.estimators.spatial_iv.solution import Solution, solve
 from spatialme.numerics import Array
 from spatialme.problem.problem import Problem
 from spatialme.regression import covariance
-from spatialme.regression.estimate import Estimate, coefficient_table, per_term, weak
-from spatialme.regression.least_squares import least_squares
+from spatialme.regression.estimate import Estimate, Inference, RowValues, coefficient_table, per_term, unbounded, weak
 from spatialme.regression.profile import Fixed, ProfileFit
+from spatialme.regression.redrawing import about_trend
 from spatialme.regression.sample import Sample
-from spatialme.regression.spatial_regression import fit_columns
+from spatialme.regression.spatial_regression import fit_columns, standardised
 from spatialme.requests.methods import SpatialIv
 from spatialme.results.base import Notice
+from spatialme.results.fit import Diagnostics, Parameter
 from spatialme.spatial.structure import Structure
 
 _WEAK_F = 10
@@ -24,95 +28,131 @@ _MISLEADING_SE = 2
 
 def estimate(problem: Problem, options: SpatialIv) -> Estimate:
     structure = covariance.structure_of(problem, options)
-    instrument = areas.instrument_for(problem, structure)
-    p, stack = instrument.p, instrument.profile.stack
-    start = least_squares(np.hstack([stack.design, stack.responses[:, :p]]), stack.responses[:, p])[0][-p:]
-    slopes, moments, solved = fixed_point(instrument, start)
-    if not solved and p == 1:
-        slopes = np.array([SlopeTest(instrument, 0, moments).root(start[0])])
-        moments = instrument.at(contrast_for(slopes))
-        solved = abs(moments.statistic(0, contrast_for(slopes))) < 0.05
+    solution = solve(problem, structure)
+    gaussian = problem.family == "gaussian"
+    linear = problem if gaussian else counts.linearised(problem, solution.slopes)[0]
+    fit, estimates, spread = _all_coefficients(linear, structure, solution)
+    fits, terms = solution.root.instrument.covariate_fits, problem.noisy_terms
+    parameters, diagnostics = _parameters(problem, solution), _diagnostics(problem, solution)
 
-    critical = ndtri((1 + problem.confidence_level) / 2)
-    tests = [SlopeTest(instrument, k, moments) for k in range(p)]
-    p_values = [test.p_value() for test in tests]
-    intervals = [test.interval(slope, critical) for test, slope in zip(tests, slopes, strict=True)]
-    strengths = [moments.strength(k) for k in range(p)]
+    def infer(chosen: dict[str, float], _: float) -> Inference | None:
+        if (term := next(iter(chosen))) not in terms or solution.intervals is None:
+            return None
+        k = terms.index(term)
+        return Inference(solution.intervals[k].low, solution.intervals[k].high, solution.root.p_value(k, 0.0))
 
-    fit, estimates, spread = _all_coefficients(problem, structure, moments, slopes)
-    widths = 2 * critical * np.sqrt(spread.diagonal()[-p:])
-    fits = instrument.covariate_fits
-    parameters = covariance.parameters_of(moments.fit)
-    for term, covariate_fit in zip(problem.noisy_terms, fits, strict=True):
-        parameters += [
-            each.model_copy(update={"name": each.name.replace("residual_variance", "nugget")})
-            for each in covariance.parameters_of(covariate_fit, "covariate_", term)
-        ]
-    diagnostics = covariance.diagnostics_of(moments.fit, *fits)
-    diagnostics.converged = bool(diagnostics.converged and solved)
-    diagnostics.instrument_strength = per_term(problem, strengths)
-    diagnostics.spatial_share = per_term(problem, map(covariance.spatial_share_of, fits))
+    @cache
+    def rows() -> RowValues:
+        values = areas.row_values(linear, structure, fit, fits, estimates)
+        return values if gaussian else counts.as_counts(problem, values)
 
     return Estimate(
-        coefficients=coefficient_table(
-            problem,
-            estimates,
-            spread,
-            ci_low=[interval.low for interval in intervals],
-            ci_high=[interval.high for interval in intervals],
-            p_value=p_values,
-        ),
+        coefficients=coefficient_table(problem, estimates, spread, infer=infer),
         parameters=parameters,
         diagnostics=diagnostics,
-        warnings=[
-            *(
-                w
-                for each in zip(problem.noisy_terms, strengths, intervals, widths, strict=True)
-                for w in _warnings(*each)
-            ),
-            *covariance.fit_warnings(structure, parameters, diagnostics.converged),
-        ],
-        rows=lambda: areas.row_values(problem, structure, fit, fits, estimates),
+        warnings=_warnings(problem, solution)
+        + covariance.fit_warnings(structure, parameters, bool(diagnostics.converged)),
+        rows=rows,
+        standardised=(lambda: standardised(problem, structure, fit, estimates)) if gaussian else None,
+        redraw=lambda rng: _redraw(problem, linear, structure, fit, estimates, rows().covariates, rng),
+        p_value_at=lambda term, value: solution.root.p_value(terms.index(term), value),
         residuals_use_observed=True,
-        residual_curve=covariance.curve_of(moments.fit),
+        residual_curve=covariance.curve_of(solution.moments.fit) if gaussian else None,
         covariate_curves=[covariance.curve_of(each) for each in fits],
     )
 
 
-def _all_coefficients(
-    problem: Problem, structure: Structure, moments: Moments, slopes: Array
-) -> tuple[ProfileFit, Array, Array]:
+def _critical(problem: Problem) -> float:
+    return float(ndtri((1 + problem.confidence_level) / 2))
+
+
+def _slope_covariance(problem: Problem, solution: Solution) -> Array:
+    if solution.root.instrument.blind[0] and solution.intervals:
+        # There are only the bounds to go by.
+        interval = solution.intervals[0]
+        return np.full((1, 1), ((interval.high - interval.low) / (2 * _critical(problem))) ** 2)
+    return slope_covariance(solution.moments, solution.slopes)
+
+
+def _all_coefficients(problem: Problem, structure: Structure, solution: Solution) -> tuple[ProfileFit, Array, Array]:
     """The other coefficients are the GLS fit of Y - W c. P is orthogonal to it, so the variances add."""
-    fit, p = moments.fit, len(slopes)
-    if problem.places.grouped:
+    fit, slopes, p = solution.moments.fit, solution.slopes, len(solution.slopes)
+    if problem.places.grouped:  # That fit is to the areas' means.
         responses = np.column_stack([problem.noisy, problem.outcome - problem.noisy @ slopes])
-        # Y - W c holds the covariates' errors too, but only between areas, so the rows' variances still apply.
         fit = fit_columns(Sample.of(problem, structure), problem.exact, responses, np.eye(p + 1)[p], True, Fixed())
         others = fit.coefficients()
     else:
         others = fit.coefficients(contrast_for(slopes))
     by_slope = np.vstack([-fit.coefficients(np.eye(p + 1)[:, :p]), np.eye(p)])
-    spread = by_slope @ slope_covariance(moments, slopes) @ by_slope.T
+    spread = by_slope @ _slope_covariance(problem, solution) @ by_slope.T
     spread[:-p, :-p] += fit.covariance
     return fit, np.append(others, slopes), spread
 
 
-def _warnings(term: str, strength: float, interval: Interval, wald_width: float) -> list[Notice]:
-    notices = []
-    unbounded = np.isinf(interval.low)
-    if strength < _WEAK_F or unbounded:
+def _redraw(
+    problem: Problem,
+    linear: Problem,
+    structure: Structure,
+    fit: ProfileFit,
+    estimates: Array,
+    smooth: Array,
+    rng: np.random.Generator,
+) -> Problem:
+    """New outcomes for the same W. Y - W c keeps its fitted covariance, and its link to W's roughness."""
+    sample, rough = Sample.of(linear, structure), problem.noisy - smooth
+    residuals = (linear.outcome - problem.design @ estimates)[sample.rows]
+    link = np.linalg.lstsq(rough[sample.rows], residuals)[0]
+    at = replace(fit.components, nugget=max(fit.components.nugget - float(np.var(rough[sample.rows] @ link)), 0.0))
+    return about_trend(problem, structure, at, problem.design @ estimates + rough @ link, rng)
+
+
+def _parameters(problem: Problem, solution: Solution) -> list[Parameter]:
+    parameters = covariance.parameters_of(solution.moments.fit)
+    for term, fit in zip(problem.noisy_terms, solution.root.instrument.covariate_fits, strict=True):
+        parameters += [
+            each.model_copy(update={"name": each.name.replace("residual_variance", "nugget")})
+            for each in covariance.parameters_of(fit, "covariate_", term)
+        ]
+    return parameters
+
+
+def _diagnostics(problem: Problem, solution: Solution) -> Diagnostics:
+    fits, moved = solution.root.instrument.covariate_fits, solution.moments is not solution.root.moments
+    diagnostics = covariance.diagnostics_of(solution.moments.fit, *fits)
+    diagnostics.converged = bool(diagnostics.converged and (solution.root.solved or moved))
+    diagnostics.instrument_strength = per_term(problem, map(solution.moments.strength, range(len(fits))))
+    diagnostics.spatial_share = per_term(problem, map(covariance.spatial_share_of, fits))
+    return diagnostics
+
+
+def _warnings(problem: Problem, solution: Solution) -> list[Notice]:
+    notices, widths = [], 2 * _critical(problem) * np.sqrt(_slope_covariance(problem, solution).diagonal())
+    for k, interval in enumerate(solution.intervals or []):
+        notices += _interval_warnings(problem.noisy_terms[k], solution.moments.strength(k), interval, widths[k])
+    if solution.contradicted:
+        message = (
+            "The slopes that neighbours point to would need a negative variance, so this method's assumptions do not "
+            "hold: there may be spatial confounding, or the covariate may be a model's prediction. The interval is "
+            "only what the variances allow."
+        )
+        notices.append(Notice(code="assumptions_contradicted", message=message))
+    return notices
+
+
+def _interval_warnings(term: str, strength: float, interval: Interval, wald_width: float) -> list[Notice]:
+    notices, width = [], interval.high - interval.low
+    if strength < _WEAK_F or np.isinf(width):
         notices.append(
             weak(
                 f"Neighbours say little about '{term}' (F = {strength:.3g}; {_WEAK_F} or more is wanted). "
                 "Rely on the interval, not on the estimate or its `se`."
             )
         )
-    elif interval.high - interval.low > _MISLEADING_SE * wald_width:
+    elif width > _MISLEADING_SE * wald_width:
         message = f"The interval for '{term}' is far wider than its `se` suggests. Rely on the interval."
         notices.append(Notice(code="se_understates_interval", message=message))
-    if unbounded:
-        message = f"The interval for '{term}' is unbounded: the data cannot rule out arbitrarily large slopes."
-        notices.append(Notice(code="unbounded_interval", message=message))
+    if np.isinf(width):
+        notices.append(unbounded(term))
     if interval.in_pieces:
         message = f"The slopes that the test accepts for '{term}' are in pieces; the interval spans them all."
         notices.append(Notice(code="disjoint_interval", message=message))
