@@ -67,7 +67,7 @@ def test_rows_that_share_a_location_and_a_value_are_pointed_out():
     assert "shared_covariate_values" in codes(result)
     assert result.diagnostics.shared_values[0].rows == 20
     data["w"][100:] += 0.1
-    assert not codes(spatialme.fit(data, **MODEL, methods=["ols"]))
+    assert codes(spatialme.fit(data, **MODEL, methods=["ols"])) == {"not_corrected"}
 
 
 @pytest.mark.parametrize("method", ALL)

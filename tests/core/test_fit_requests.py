@@ -18,6 +18,7 @@ def test_paths_dicts_and_frames_give_one_result():
     forms = [
         str(NY),
         frame,
+        frame.lazy(),
         frame.to_dict(as_series=False),
         frame.to_dicts(),
         pd.DataFrame(frame.to_dict(as_series=False)),
@@ -88,5 +89,5 @@ def test_planar_coordinates_that_look_like_degrees_are_questioned():
     degrees = DATA | {"x": np.divide(DATA["x"], 40) - 76, "y": np.divide(DATA["y"], 40) + 42}
     assert "coordinates_look_like_degrees" in codes(spatialme.fit(degrees, **MODEL, methods=["ols"]))
     for planar in (DATA, simulated("huque2016", n=50)):
-        assert not codes(spatialme.fit(planar, **MODEL, methods=["ols"]))
-    assert not codes(spatialme.fit(NY, **NY_FIT, methods=["ols"]))
+        assert codes(spatialme.fit(planar, **MODEL, methods=["ols"])) == {"not_corrected"}
+    assert codes(spatialme.fit(NY, **NY_FIT, methods=["ols"])) == {"not_corrected"}

@@ -11,6 +11,11 @@ def slope(result, label="joint_ml", term="w"):
     return result[label].coefficient(term)
 
 
+def only_guard(result):
+    (warning,) = [each for each in result.warnings if each.code != "not_corrected"]
+    return warning
+
+
 def test_rows_of_one_area_share_its_covariate_and_its_effect():
     result = case("rows-per-area")
     assert (result.n, result.places) == (256, 64)
@@ -30,7 +35,7 @@ def test_equal_areas_give_the_slopes_of_their_means(geography):
 
 
 def test_people_with_their_own_addresses_are_pointed_to_area():
-    (warning,) = case("people-in-areas", methods=["ols"]).warnings
+    warning = only_guard(case("people-in-areas", methods=["ols"]))
     assert warning.code == "shared_covariate_values"
     assert "`area`" in warning.message
     result = case("people-in-areas", area="area")
@@ -59,7 +64,7 @@ def test_areas_without_data_stay_in_the_graph_and_are_predicted():
 
 
 def test_a_product_made_by_hand_is_pointed_to_interactions():
-    (warning,) = case("interaction", methods=["ols"]).warnings
+    warning = only_guard(case("interaction", methods=["ols"]))
     assert (warning.code, "`interactions`" in warning.message) == ("built_from_error_prone", True)
     product = slope(case("interaction", covariates=["z"], interactions=[["w", "z"]]), term="w:z")
     assert 0 < product.ci_low < 0.5 < product.ci_high
@@ -67,7 +72,7 @@ def test_a_product_made_by_hand_is_pointed_to_interactions():
 
 
 def test_a_modelled_exposure_is_pointed_to_berkson_error():
-    (warning,) = case("modelled-exposure", methods=["gls"]).warnings
+    warning = only_guard(case("modelled-exposure", methods=["gls"]))
     assert (warning.code, "`kind: berkson`" in warning.message) == ("error_exceeds_roughness", True)
     result = case("modelled-exposure", error_prone=[{"column": "w", "se": "se", "kind": "berkson"}])
     assert codes(result) == {"method_left_out"}
@@ -76,7 +81,7 @@ def test_a_modelled_exposure_is_pointed_to_berkson_error():
 
 def test_suppressed_counts_enter_as_a_range():
     result = case("suppressed-counts", suppressed={"low": 0, "high": 9})
-    assert (result.n, codes(result)) == (196, set())
+    assert (result.n, codes(result)) == (196, {"method_left_out"})
     assert slope(result, "glm").estimate == pytest.approx(0.310, abs=1e-3)
     assert slope(result).estimate == pytest.approx(0.4, abs=0.04)
 

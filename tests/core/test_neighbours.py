@@ -61,7 +61,7 @@ def test_nearest_neighbours_are_symmetrised():
 def test_dropped_areas_can_leave_islands_and_components():
     keep = ~np.isin(np.arange(64), [1, 8, *range(32, 40)])
     result = fit(LISTED, DATA | {"outcome": np.where(keep, DATA["outcome"], np.nan)})
-    assert codes(result) == {"dropped_rows", "islands", "disconnected_graph"}
+    assert codes(result) == {"dropped_rows", "islands", "disconnected_graph", "not_corrected"}
     assert_likelihood_is_that_of(result, dense.adjacency(DATA), keep)
 
 

@@ -17,10 +17,10 @@ def test_a_fits_report_is_complete_and_self_contained():
     result = spatialme.fit(NY, **NY_FIT | {"covariates": []})
     page = spatialme.render_report(result)
     assert pictures(page) == ["Naive and corrected slopes", "Maps", "Variograms"]
-    assert page.index("<h2>Warnings") < page.index("<h2>Summary")
+    assert page.index('class="opening"') < page.index("<h2>Summary") < page.index("<h2>Notes")
     for words in (
         f"{result['spatial_iv'].coefficients[1].estimate:.4g}",
-        "about 80%",
+        "The fit to report is spatial_iv",
         "not been peer-reviewed",
         "Biometrics",
         "seed 1.",

@@ -77,7 +77,7 @@ def test_thousands_are_read_beside_suppressed_cells():
 def test_a_suppressed_row_is_predicted_and_shows_no_count():
     result = spatialme.fit(written("*"), **MODEL | POISSON, suppressed=SMALL, methods=["glmm"])
     rows = result.observations()
-    assert (result.n, codes(result)) == (100, set())
+    assert (result.n, codes(result)) == (100, {"not_corrected"})
     assert rows["suppressed"].to_list() == rows["outcome"].is_null().to_list() == HIDDEN.tolist()
     assert rows["relative_risk"].null_count() == 0
 
@@ -87,8 +87,10 @@ def test_a_suppressed_row_is_predicted_and_shows_no_count():
     [
         ("<10", None, r"suppressed cells in rows .*\. Give the range that they lie in as `suppressed`"),
         ("<20", SMALL, "above `high`"),
+        ("0-9", SMALL, "below `low`"),
+        ("-1", SMALL, "`blank: true`"),
         (">100", SMALL, "must hold numbers"),
-        ("1O", SMALL, "has text"),
+        ("1O", SMALL, "has text.*`blank: true`"),
         ("*", {"low": 9, "high": 1}, "swap"),
     ],
 )

@@ -219,3 +219,8 @@ def test_the_docs_need_no_network_and_the_committed_schema_is_current(stack):
     assert stack.http.get("/openapi.json").json() == json.loads((ROOT / "openapi/openapi.json").read_text()), (
         "run make openapi"
     )
+
+
+def test_a_bootstrap_on_the_workers_equals_the_librarys(client):
+    methods = [{"name": "gls", "bootstrap": 45}]
+    assert client.fit(client.upload(NY), **NY_FIT, methods=methods) == spatialme.fit(NY, **NY_FIT, methods=methods)

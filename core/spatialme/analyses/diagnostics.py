@@ -169,7 +169,7 @@ def compare(problem: Problem, fits: list[Fit]) -> tuple[list[Disagreement], list
         message = (
             f"'{confounded[0]}' finds signs of spatial confounding, or of a wrong error variance. The other "
             "corrections assume neither, and lean on the broad pattern where confounding lives, so they can be further "
-            "off than the naive fits. Only the option `confounding` allows for it."
+            "off than the naive fits. Check the error's size; if it is right, rely on the fit with `confounding`."
         )
         notices.append(Notice(code="spatial_confounding", message=message))
     return disagreements, notices

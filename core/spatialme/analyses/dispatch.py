@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from spatialme.errors import InputError, NotIdentifiedError, NumericalError, SpatialMeError, invalid
 from spatialme.estimators import METHODS
 from spatialme.limits import Limits
-from spatialme.problem.checks import check_columns
+from spatialme.problem.checks import check_columns, check_problem
 from spatialme.problem.problem import Feature, Problem
 from spatialme.regression.estimate import Estimate, not_applicable
 from spatialme.regression.method import Method
@@ -32,8 +32,8 @@ def resolve(problem: Problem, options: Options, limits: Limits) -> Options:
     method, name = METHODS[options.name], options.name
     if problem.family != "gaussian" and not method.counts:
         raise not_applicable(
-            f"`{name}` is for Gaussian outcomes. For counts use `glm`, `glmm` or `joint_ml`; or keep `{name}` and "
-            "give the outcome as a standardised ratio."
+            f"`{name}` is for Gaussian outcomes. For counts use `glm`, `glmm`, `joint_ml` or `spatial_iv`; or keep "
+            f"`{name}` and give the outcome as a standardised ratio."
         )
     if problem.family == "gaussian" and not method.gaussian:
         raise not_applicable(f"`{name}` is for counts. Set `family` to `poisson` or `binomial`, or use `ols` or `gls`.")
@@ -52,7 +52,11 @@ def resolve(problem: Problem, options: Options, limits: Limits) -> Options:
 def _check_features(problem: Problem, method: Method) -> None:
     for feature in problem.features:
         if feature not in method.features:
-            able = [f"`{name}`" for name, other in METHODS.items() if feature in other.features and other.gaussian]
+            able = [
+                f"`{name}`"
+                for name, other in METHODS.items()
+                if feature in other.features and other.takes(problem.family)
+            ]
             raise not_applicable(f"`{method.name}` cannot use {_FEATURE_NAMES[feature]}. Use one of {', '.join(able)}.")
     if method.infers_missing or "incomplete" not in problem.features:
         return
@@ -106,6 +110,8 @@ def default_methods(problem: Problem, limits: Limits) -> tuple[list[Options], li
             names.insert(2, "gls")
     if any(problem.errors):
         names.append("joint_ml")
+    if problem.family != "gaussian":
+        names.append("spatial_iv")
     chosen, notices = [], []
     for name in names:
         if METHODS[name].corrected and not problem.noisy_terms:
@@ -174,3 +180,12 @@ def _unused_outcomes(problem: Problem) -> list[Notice]:
         return []
     message = f"This method cannot infer a missing covariate, so {unused} rows with an outcome did not inform it."
     return [Notice(code="rows_not_used", message=message)]
+
+
+def estimates_of(problem: Problem, options: Options) -> list[float] | None:
+    """Of a refit to other data, which may be too little or too alike to give any."""
+    try:
+        check_problem(problem, problem.n)
+    except InputError:
+        return None
+    return [row.estimate for row in run(problem, options)[0].coefficients] or None

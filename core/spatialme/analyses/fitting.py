@@ -5,10 +5,11 @@ from typing import Any
 
 import polars as pl
 
-from spatialme.analyses import diagnostics, dispatch, jackknife
+from spatialme.analyses import diagnostics, dispatch, resampling
 from spatialme.analyses.base import THREADED_ROWS, Analysis, Progress
-from spatialme.analyses.guards import check_data, unequal_variance
-from spatialme.analyses.observations import reference_risk, reference_warnings, row_table
+from spatialme.analyses.guards.unequal_variance import signs_of_noise
+from spatialme.analyses.observations import row_table
+from spatialme.analyses.verdict import judge
 from spatialme.errors import invalid
 from spatialme.estimators import METHODS
 from spatialme.limits import Limits
@@ -17,9 +18,9 @@ from spatialme.problem.assembly import Assembled, assemble
 from spatialme.problem.problem import Problem
 from spatialme.requests.base import Request
 from spatialme.requests.fit import FitSpec
-from spatialme.requests.methods import Options, TwoStep
+from spatialme.requests.methods import Options
 from spatialme.results.base import Notice, Provenance
-from spatialme.results.fit import DataDiagnostics, Fit, FitResult
+from spatialme.results.fit import FitResult
 from spatialme.tables.table import Table
 from spatialme.version import __version__
 
@@ -45,23 +46,6 @@ def choose_methods(problem: Problem, spec: FitSpec, limits: Limits) -> tuple[lis
     return methods, notices
 
 
-def blocks_of(options: Options) -> int:
-    return (options.blocks or 0) if isinstance(options, TwoStep) else 0
-
-
-def refit_without(problem: Problem, options: Options, block: int) -> list[float] | None:
-    rest = jackknife.without_block(problem, blocks_of(options), block)
-    return None if rest is None else [row.estimate for row in dispatch.run(rest, options)[0].coefficients] or None
-
-
-def fit_with_blocks(problem: Problem, options: Options) -> Fit:
-    """One method, with its jackknife computed here rather than shared out."""
-    fit = dispatch.run(problem, options)[0]
-    if fit.status == "ok" and (blocks := blocks_of(options)):
-        jackknife.add_errors(fit, [refit_without(problem, options, block) for block in range(blocks)])
-    return fit
-
-
 def data_fields(data: Assembled, spec: FitSpec, methods: Sequence[Options], **resolved: Any) -> dict[str, Any]:
     """What the results of a fit and of a sensitivity analysis have in common."""
     origin = provenance(spec, data.problem.sha256(), methods=methods, **resolved)
@@ -74,7 +58,7 @@ def data_fields(data: Assembled, spec: FitSpec, methods: Sequence[Options], **re
 
 
 class Fitting(Analysis[FitResult]):
-    """Its chunks are the refits of any block jackknife."""
+    """Its chunks are the refits of any jackknife or bootstrap."""
 
     spec: FitSpec
 
@@ -87,12 +71,12 @@ class Fitting(Analysis[FitResult]):
         uses_error = any(METHODS[options.name].uses_error for options in self._methods)
         if uses_error and (reason := problem.excessive_error()):
             raise invalid("error_variance_too_large", reason, "/error_prone")
-        self._refits = [(options, block) for options in self._methods for block in range(blocks_of(options))]
-        self.chunks = len(self._refits)
+        self._parts = [part for options in self._methods for part in resampling.parts_of(options)]
+        self.chunks = len(self._parts)
 
-    def run_chunk(self, index: int, progress: Progress) -> list[float] | None:
+    def run_chunk(self, index: int, progress: Progress) -> Any:
         with blas_threads(1):
-            return refit_without(self._data.problem, *self._refits[index])
+            return self._parts[index].run(self._data.problem)
 
     def finish(self, chunks: list[Any], progress: Progress) -> FitResult:
         problem = self._data.problem
@@ -107,23 +91,18 @@ class Fitting(Analysis[FitResult]):
                     rows = estimate.rows()
                     examiner.examine(fit, estimate, rows)
                     tables.append(row_table(problem, fit.label, rows))
-                    if rows.standardised is not None:
-                        residuals.setdefault(fit.method, rows.standardised)
-                if blocks_of(options):
-                    own = [refit for refit, (owner, _) in zip(chunks, self._refits, strict=True) if owner is options]
-                    jackknife.add_errors(fit, own)
+                    if estimate.standardised and fit.method not in residuals and signs_of_noise(problem):
+                        residuals[fit.method] = estimate.standardised()
+                resampling.add_errors(
+                    fit, [each for each in zip(self._parts, chunks, strict=True) if each[0].options is options]
+                )
                 fits.append(fit)
-        shared, notices = check_data(problem)
-        notices += unequal_variance.check(
-            problem, next((residuals[name] for name in METHODS if name in residuals), None)
-        )
-        disagreements, disagreeing = diagnostics.compare(problem, fits)
+        verdict = judge(problem, self._methods, fits, residuals)
         result = FitResult(
+            recommended=verdict.recommended,
             fits=fits,
-            diagnostics=DataDiagnostics(
-                disagreements=disagreements, shared_values=shared, reference_risk=reference_risk(problem)
-            ),
-            warnings=self._data.warnings + self._notices + notices + disagreeing + reference_warnings(problem),
+            diagnostics=verdict.diagnostics,
+            warnings=self._data.warnings + self._notices + verdict.warnings,
             **data_fields(self._data, self.spec, self._methods),
         )
         result._observations = (

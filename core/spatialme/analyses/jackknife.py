@@ -3,8 +3,6 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from spatialme.errors import InputError
-from spatialme.problem.checks import check_problem
 from spatialme.problem.problem import Problem
 from spatialme.results.base import Notice
 from spatialme.results.fit import Fit
@@ -12,16 +10,12 @@ from spatialme.spatial.knots import medoids
 
 
 def without_block(problem: Problem, blocks: int, block: int) -> Problem | None:
-    """The rest of the data, or None if it is too little or too alike to fit."""
+    """The rest of the data, or None if it leaves no map."""
     places = problem.places
     clusters = problem.once(
         ("blocks", blocks), lambda: KDTree(medoids(places.distinct, [blocks])[0]).query(places.located)[1]
     )
     rest = problem.subset(np.flatnonzero(clusters != block))
-    try:
-        check_problem(rest, problem.n)
-    except InputError:
-        return None
     unlinked = rest.places.graph is not None and rest.places.graph.nnz == 0
     return None if unlinked or len(rest.places.distinct) < 2 else rest
 

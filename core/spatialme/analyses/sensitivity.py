@@ -8,8 +8,10 @@ import polars as pl
 
 from spatialme.analyses import dispatch
 from spatialme.analyses.base import Analysis, Progress
-from spatialme.analyses.fitting import choose_methods, data_fields, fit_with_blocks
+from spatialme.analyses.fitting import choose_methods, data_fields
 from spatialme.analyses.guards import check_data, unequal_variance
+from spatialme.analyses.resampling import fit_and_resample
+from spatialme.analyses.verdict import drop_advice_taken
 from spatialme.errors import invalid
 from spatialme.estimators import METHODS
 from spatialme.limits import Limits
@@ -79,7 +81,7 @@ class Sensitivity(Analysis[SensitivityResult]):
         options = self._methods[method]
         problem = self._at(self._grid[point]) if METHODS[options.name].uses_error else self._data.problem
         with blas_threads(1):
-            return fit_with_blocks(problem, options).model_dump(mode="json")
+            return fit_and_resample(problem, options).model_dump(mode="json")
 
     def _variance_warnings(self) -> list[Notice]:
         """From one more fit, at the error as stated if there is one."""
@@ -88,11 +90,15 @@ class Sensitivity(Analysis[SensitivityResult]):
             return []
         options = next(options for options in self._methods if METHODS[options.name].uses_error)
         with blas_threads(1):
-            estimate = dispatch.run(problem if problem.errors[self._index] else self._at(0.0), options)[1]
-            return unequal_variance.check(problem, estimate.rows().standardised if estimate else None)
+            stated = problem if problem.errors[self._index] else self._at(0.0)
+            estimate = dispatch.run(replace(stated, wants_intervals=False), options)[1]
+            return unequal_variance.check(
+                problem, estimate.standardised() if estimate and estimate.standardised else None
+            )
 
     def finish(self, chunks: list[Any], progress: Progress) -> SensitivityResult:
         fits = {task: Fit.model_validate(chunk) for task, chunk in zip(self._tasks, chunks, strict=True)}
+        drop_advice_taken(list(fits.values()))
         axis = "error_scale" if self._scaled else "error_variance"
         points = [
             SensitivityPoint(

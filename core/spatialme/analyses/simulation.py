@@ -7,7 +7,8 @@ import polars as pl
 
 from spatialme.analyses import dispatch
 from spatialme.analyses.base import Analysis, Progress
-from spatialme.analyses.fitting import fit_with_blocks, provenance
+from spatialme.analyses.fitting import provenance
+from spatialme.analyses.resampling import fit_and_resample
 from spatialme.errors import InputError, invalid
 from spatialme.estimators import METHODS
 from spatialme.limits import Limits
@@ -58,7 +59,7 @@ def _fit(problem: Problem, options: Options) -> Fit:
         check_problem(problem, problem.n)
     except InputError as error:  # Such as counts that are all zero.
         return dispatch.unfitted(options, error)
-    return fit_with_blocks(problem, options)
+    return fit_and_resample(problem, options)
 
 
 class Simulation(Analysis[SimulationResult]):
@@ -96,6 +97,8 @@ class Simulation(Analysis[SimulationResult]):
             [pl.DataFrame(chunk, schema=summaries.SCHEMA, orient="row") for chunk in chunks], rechunk=True
         )
         groups = lines.partition_by("cell", "label", as_dict=True)
+        # A study begun by an earlier release may lack, in its first chunks, a method that is now a default.
+        in_every_replicate = set.intersection(*({line[2] for line in chunk} for chunk in chunks))
         cells = [
             Cell(
                 design=cell.generator.design.model_dump(mode="json"),
@@ -104,6 +107,7 @@ class Simulation(Analysis[SimulationResult]):
                         groups[number, options.label], cell.generator.design, options, self.spec.confidence_level
                     )
                     for options in cell.methods
+                    if options.label in in_every_replicate
                 ],
             )
             for number, cell in enumerate(self._cells, 1)

@@ -1,5 +1,7 @@
 """A linear model plus a thin plate regression spline of location (Wood 2003), smoothed by GCV."""
 
+from functools import cache
+
 import numpy as np
 
 from spatialme.limits import Limits
@@ -8,6 +10,7 @@ from spatialme.problem.problem import Problem
 from spatialme.regression.bases import check_count, largest_basis
 from spatialme.regression.estimate import Estimate, RowValues, coefficient_table
 from spatialme.regression.method import Method
+from spatialme.regression.redrawing import with_new_outcome
 from spatialme.regression.references import WOOD_2006
 from spatialme.requests.methods import Gam
 from spatialme.results.fit import Diagnostics, Parameter
@@ -47,6 +50,7 @@ def estimate(problem: Problem, options: Gam) -> Estimate:
     fixed[0] += mean
     covariance = variance * restore @ smoother.fixed_covariance(shrinkage)[:k, :k] @ restore.T
 
+    @cache
     def rows() -> RowValues:
         wiggle = smoother.basis_coefficients(y, shrinkage)
         effect = points @ fixed[k:] + spline.evaluate(points, wiggle) - smoother.basis_mean @ wiggle
@@ -60,6 +64,7 @@ def estimate(problem: Problem, options: Gam) -> Estimate:
         ],
         diagnostics=Diagnostics(outcome_edf=edf, outcome_gcv=float(gcv(shrinkage))),
         rows=rows,
+        redraw=lambda rng: with_new_outcome(problem, rows().fitted, rng, variance),
     )
 
 

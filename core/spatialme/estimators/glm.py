@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from spatialme.limits import Limits
 from spatialme.problem.problem import ALL_FEATURES, Problem
 from spatialme.regression import count_regression
-from spatialme.regression.estimate import Estimate, RowValues, coefficient_table, trend_errors
+from spatialme.regression.estimate import Estimate, RowValues, coefficient_table, not_applicable, trend_errors
 from spatialme.regression.families import counts_of
 from spatialme.regression.least_squares import clustered
 from spatialme.regression.method import Method
+from spatialme.regression.redrawing import with_new_outcome
 from spatialme.requests.methods import Glm
 from spatialme.results.base import Notice
 from spatialme.results.fit import Diagnostics
@@ -21,6 +23,12 @@ def _dispersion_warnings(dispersion: float, freedom: int) -> list[Notice]:
     )
     overdispersed = dispersion > max(_HARMLESS_DISPERSION, 1 + 3 * np.sqrt(2 / freedom))
     return [Notice(code="overdispersion", message=message)] if overdispersed else []
+
+
+def resolve(problem: Problem, options: Glm, limits: Limits) -> Glm:
+    if options.bootstrap and problem.places.grouped:
+        raise not_applicable("`glm` has no area effects to draw for its `bootstrap`. Ask `glmm` for one instead.")
+    return options
 
 
 def estimate(problem: Problem, options: Glm) -> Estimate:
@@ -48,6 +56,7 @@ def estimate(problem: Problem, options: Glm) -> Estimate:
         diagnostics=Diagnostics(converged=True, iterations=fit.iterations, dispersion=dispersion),
         warnings=warnings,
         rows=row_values,
+        redraw=lambda rng: with_new_outcome(problem, problem.design @ fit.coefficients, rng),
     )
 
 
@@ -55,6 +64,7 @@ METHOD = Method(
     options=Glm,
     description="a generalised linear model, which ignores space and measurement error",
     estimate=estimate,
+    resolve=resolve,
     features=ALL_FEATURES,
     gaussian=False,
     counts=True,

@@ -7,7 +7,8 @@ from spatialme.problem.problem import ALL_FEATURES, Problem
 from spatialme.regression import covariance
 from spatialme.regression.estimate import Estimate, coefficient_table
 from spatialme.regression.method import Method
-from spatialme.regression.spatial_regression import naive_fit, row_values
+from spatialme.regression.redrawing import about_trend
+from spatialme.regression.spatial_regression import naive_fit, row_values, standardised
 from spatialme.regression.stack import Stack
 from spatialme.requests.methods import Gls
 
@@ -36,6 +37,8 @@ def estimate(problem: Problem, options: Gls) -> Estimate:
         diagnostics=covariance.diagnostics_of(fit),
         warnings=covariance.fit_warnings(structure, parameters, fit.optimum.converged),
         rows=lambda: row_values(problem, structure, fit, problem.noisy, coefficients, fit.covariance),
+        standardised=lambda: standardised(problem, structure, fit, coefficients),
+        redraw=lambda rng: about_trend(problem, structure, fit.components, problem.design @ coefficients, rng),
         residual_curve=covariance.curve_of(fit),
     )
 

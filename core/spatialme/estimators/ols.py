@@ -64,7 +64,15 @@ def estimate(problem: Problem, options: Ols) -> Estimate:
             np.zeros(problem.n),
             problem.design @ coefficients,
             fitted_se=trend_errors(problem.design, spread),
-            standardised=on_all_rows(problem, rows, standardised),
+        )
+
+    def redraw(rng: np.random.Generator) -> Problem:
+        noises = rng.standard_normal(len(rows))
+        if problem.places.grouped:
+            # The model says nothing of how an area's rows move together, so each area keeps its own residuals.
+            noises = standardised * rng.choice([-1.0, 1.0], problem.places.count)[problem.places.of_row[rows]]
+        return problem.changed(
+            outcome=on_all_rows(problem, rows, design @ coefficients + np.sqrt(noise.variances) * noises)
         )
 
     typical = float(noise.variances.mean())
@@ -74,6 +82,8 @@ def estimate(problem: Problem, options: Ols) -> Estimate:
         log_likelihood=noise.log_likelihood,
         warnings=warnings,
         rows=row_values,
+        redraw=redraw,
+        standardised=lambda: on_all_rows(problem, rows, standardised),
         residual_curve=None if problem.places.grouped else lambda distance: np.full_like(distance, typical),
     )
 

@@ -27,6 +27,7 @@ class _Content:
     summary: list[str]
     notices: list[tuple[str, Notice]]
     methods: dict[str, str] = field(default_factory=dict)
+    opening: list[str] = field(default_factory=list)
     sections: list[tuple[str, plots.Picture | Grid | str]] = field(default_factory=list)
 
 
@@ -77,12 +78,14 @@ def _content(result: Result, observations: pl.DataFrame | None) -> _Content:
 
 
 def _fit(result: FitResult, observations: pl.DataFrame | None) -> _Content:
-    request, leading = result.provenance.request, wording.leading_fit(result.fits)
+    request, label = result.provenance.request, result.recommended and result.recommended.label
+    leading = result[label] if label else wording.leading_fit(result.fits)
     noisy = [item["column"] for item in request["error_prone"]]
     terms = noisy or [row.term for row in (leading.coefficients[1:] if leading else [])][:_MOST_TERMS]
     title = wording.outcome_name(request) + (f" and {', '.join(noisy)}" if noisy else "")
     summary = [f"{result.extent} were used and {result.dropped_rows} dropped.", *wording.fit_summary(result, terms)]
     content = _Content(title, summary, result.all_warnings(), {fit.label: fit.method for fit in result.fits})
+    content.opening = wording.recommendation(result, terms)
     if leading and terms:
         content.sections.append(("Naive and corrected slopes", plots.forest(result, terms)))
     if leading and observations is not None and "x" in observations.columns:

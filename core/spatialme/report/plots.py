@@ -85,7 +85,11 @@ def forest(result: FitResult, terms: list[str]) -> Picture:
             colour = _CORRECTED if fit.corrected else _NAIVE
             if row := rows.get(place):
                 panel.plot(
-                    _ends(row, window), [place] * 2, ":" if row.ci_low is None else "-", color=colour, linewidth=2
+                    _ends(row, window),
+                    [place] * 2,
+                    ":" if None in (row.ci_low, row.ci_high) else "-",
+                    color=colour,
+                    linewidth=2,
                 )
                 panel.plot(
                     row.estimate,

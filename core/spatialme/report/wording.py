@@ -29,6 +29,17 @@ def leading_fit(fits: list[Fit]) -> Fit | None:
     )
 
 
+def recommendation(result: FitResult, terms: list[str]) -> list[str]:
+    if result.recommended is None:
+        return []
+    if (label := result.recommended.label) is None:
+        return [f"No fit is recommended. {result.recommended.reason}"]
+    slopes = "".join(
+        f" For {term} it gives {_estimate(result[label], term, result.provenance.request)}." for term in terms
+    )
+    return [f"The fit to report is {label}. {result.recommended.reason}{slopes}"]
+
+
 def outcome_name(request: dict[str, Any]) -> str:
     outcome = request["outcome"]
     if isinstance(outcome, str):
@@ -66,10 +77,6 @@ def fit_summary(result: FitResult, terms: list[str]) -> list[str]:
                 doubt = ", but is unreliable here (see the warnings)" if is_doubtful(fit) else ""
                 parts.append(f"Corrected, {fit.label} gives {_estimate(fit, term, request)}{doubt}.")
         sentences.append(" ".join(parts))
-    if any(fit.method == "semiparametric" and fit.status == "ok" for fit in corrected):
-        sentences.append(
-            "The semiparametric interval tends to be too narrow, because it treats the spatial effect as fixed."
-        )
     if any(fit.status == "ok" for fit in corrected):
         sentences.append(
             "Every correction assumes that errors are independent between places. Unless it allows for confounding, it "

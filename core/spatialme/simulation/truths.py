@@ -81,5 +81,7 @@ def as_seen_by(problem: Problem, draw: Draw | None, options: Options) -> Problem
     given = options.given or []
     told = "error_variance" in given or "covariance" in given
     if draw is not None and "covariate" in given:
-        return problem.with_measured(draw.truth.covariates, [KnownError(0.0) if told else None for _ in problem.errors])
+        return problem.changed(
+            measured=draw.truth.covariates, errors=[KnownError(0.0) if told else None for _ in problem.errors]
+        )
     return problem if told else problem.with_errors([None] * len(problem.errors))

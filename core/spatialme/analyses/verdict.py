@@ -1,0 +1,56 @@
+"""What the fits of one request say together: the guards, the recommendation, and which warnings still matter."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from spatialme.analyses import diagnostics, recommendation
+from spatialme.analyses.guards import check_data, unequal_variance
+from spatialme.analyses.observations import reference_risk, reference_warnings
+from spatialme.estimators import METHODS
+from spatialme.numerics import Array
+from spatialme.problem.problem import Problem
+from spatialme.requests.methods import Options
+from spatialme.results.base import Notice
+from spatialme.results.fit import DataDiagnostics, Fit, Recommendation
+
+# Advice to run another method is written as a sentence of its own, in this form.
+_ADVICE = re.compile(r" (?:Use|Compare with) (`\w+`(?: or `\w+`)?)\.")
+
+
+@dataclass(frozen=True)
+class Verdict:
+    recommended: Recommendation
+    diagnostics: DataDiagnostics
+    warnings: list[Notice]
+
+
+def judge(problem: Problem, methods: Sequence[Options], fits: list[Fit], residuals: dict[str, Array]) -> Verdict:
+    """`residuals` are the standardised ones, by method. The fits' own warnings are edited in place."""
+    shared, notices = check_data(problem)
+    notices += unequal_variance.check(problem, next((residuals[name] for name in METHODS if name in residuals), None))
+    disagreements, disagreeing = diagnostics.compare(problem, fits)
+    notices += disagreeing + recommendation.not_corrected(problem, fits) + reference_warnings(problem)
+    drop_advice_taken(fits)
+    recommended = recommendation.recommend(problem, methods, fits, notices)
+    if recommended.label is not None:
+        # What is wrong with a fit that will not be reported calls for nothing.
+        for notice in (notice for fit in fits if fit.label != recommended.label for notice in fit.warnings):
+            notice.severity = "note"
+    found = DataDiagnostics(disagreements=disagreements, shared_values=shared, reference_risk=reference_risk(problem))
+    return Verdict(recommended, found, notices)
+
+
+def drop_advice_taken(fits: Sequence[Fit]) -> None:
+    run = {f"`{fit.method}`" for fit in fits}
+    for fit in fits:
+        fit.warnings = [
+            notice.model_copy(
+                update={
+                    "message": _ADVICE.sub(
+                        lambda found: "" if run & set(found[1].split()) else found[0], notice.message
+                    )
+                }
+            )
+            for notice in fit.warnings
+        ]
