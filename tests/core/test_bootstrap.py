@@ -25,16 +25,18 @@ SMALL = {"suppressed": {"low": 1, "high": 9}}
             {"error_kind": "berkson"},
             GRAPH | {"error_prone": [{"column": "w", "se": "w_se", "kind": "berkson"}]},
         ),
-        *((name, {"family": "poisson"}, GRAPH | POISSON) for name in ("glm", "glmm", "spatial_iv")),
+        *((name, {"family": "poisson"}, GRAPH | POISSON) for name in ("glm", "glmm")),
+        ("spatial_iv", {"family": "poisson", "slope": 0.2}, GRAPH | POISSON),
         ("joint_ml", {"family": "poisson", "intercept": -1} | SMALL, GRAPH | POISSON | SMALL),
     ],
 )
-def test_where_the_model_holds_the_bootstrap_agrees_with_the_interval(method, design, fields):
+def test_where_the_model_holds_the_bootstrap_agrees_with_the_formulas(method, design, fields):
     """50 draws give a standard error to about a tenth."""
     fit = fit_one(simulated("li2009", n=100, **SMOOTH, **design), {"name": method, "bootstrap": 50}, **fields)
     row = fit.coefficient("w")
     assert fit.diagnostics.bootstrap_failures == 0
-    assert row.bootstrap_se == pytest.approx((row.ci_high - row.ci_low) / 3.92, rel=0.3)
+    # `se` is too small at a boundary, and a lopsided interval is wider than the estimate's spread.
+    assert 0.7 * row.se < row.bootstrap_se < 1.3 * (row.ci_high - row.ci_low) / 3.92
 
 
 def test_the_result_depends_on_the_seed_and_not_on_how_the_draws_are_shared_out(monkeypatch):
@@ -57,3 +59,10 @@ def test_failed_refits_are_counted():
     fit = fit_one(simulated(covariate_range=2), {"name": "moments", "bootstrap": 40})
     assert 0 < fit.diagnostics.bootstrap_failures < 40
     assert "bootstrap_incomplete" in codes(fit)
+
+
+def test_the_instrument_draws_the_counts_noise_once():
+    design = {"family": "poisson", "expected": 4, "intercept": 0, "slope": 0.3, "spatial_variance": 0.01}
+    data = simulated(covariate_range=20, residual_variance=0.001, **design)
+    row = fit_one(data, {"name": "spatial_iv", "bootstrap": 30}, **POISSON).coefficient("w")
+    assert row.bootstrap_se == pytest.approx(row.se, rel=0.35)

@@ -94,3 +94,9 @@ def test_no_warning_advises_a_method_that_was_run():
         spatialme.fit(data, **fields, methods=methods)["glm"].warnings[0] for methods in (["glm"], ["glm", "glmm"])
     )
     assert (alone.code, alone.message) == (beside.code, f"{beside.message} Use `glmm`.")
+
+
+def test_the_next_step_offers_the_instrument_only_where_it_can_run():
+    data = DATA | {"z": np.arange(144) % 2}
+    assert "`spatial_iv`, which" in spatialme.fit(data, **GRAPH, methods=["ols"]).recommended.reason
+    assert spatialme.fit(data, **GRAPH, interactions=[["w", "z"]]).recommended.reason.endswith("sensitivity analysis.")

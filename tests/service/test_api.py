@@ -39,7 +39,8 @@ def test_a_fit_over_http_equals_the_librarys(stack):
     assert stack.http.delete(upload.headers["location"]).status_code == 204
     expected = spatialme.fit(NY, **NY_FIT)
     assert spatialme.FitResult.model_validate(stack.http.get(links["result"], params={"wait": 60}).json()) == expected
-    assert pl.read_csv(io.BytesIO(stack.http.get(links["observations"]).content)).equals(expected.observations())
+    rows = expected.observations()
+    assert pl.read_csv(io.BytesIO(stack.http.get(links["observations"]).content), schema=rows.schema).equals(rows)
     assert stack.http.get(links["report"]).text == spatialme.render_report(expected)
     job = stack.http.get(links["self"]).json()
     assert (job["status"], job["progress"], job["error"]) == ("succeeded", 1, None)

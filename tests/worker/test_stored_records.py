@@ -47,7 +47,8 @@ def test_stored_records_open_and_unfinished_jobs_finish(version):
             assert "<img" in client.report(job)
         for job, twin in fixture["queued"].items():
             assert client.wait(job, timeout=90).provenance.seed == fixture["results"][twin]["provenance"]["seed"]
-            assert client.observations(job).shape == client.observations(twin).shape
+            stored = client.observations(twin)
+            assert client.observations(job).select(stored.columns).shape == stored.shape
         halfway = client.wait(fixture["halfway"]["id"], timeout=90).cells[0].methods[0].coefficient("w")
         assert halfway.mean == pytest.approx(
             spatialme.simulate(**fixture["halfway"]["request"]).cells[0].methods[0].coefficient("w").mean

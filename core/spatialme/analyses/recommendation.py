@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 
+from spatialme.analyses import dispatch
+from spatialme.errors import InputError
 from spatialme.estimators import METHODS
+from spatialme.limits import DEFAULT_LIMITS
 from spatialme.problem.problem import Problem
-from spatialme.requests.methods import JointMl, Options
+from spatialme.requests.methods import JointMl, Options, SpatialIv
 from spatialme.results.base import Notice
 from spatialme.results.fit import Fit, Recommendation
 
@@ -41,20 +44,28 @@ def _choose(problem: Problem, methods: Sequence[Options], fits: list[Fit]) -> Re
                 "The error's size is known, and the test for spatial confounding rejects, so this fit allows for both."
             )
             return Recommendation(label=fit.label, reason=reason) if _sound(fit) else _none_is_sound([fit])
-    for _, fit in sorted(joint, key=lambda each: each[0]):
-        if _sound(fit):
-            return Recommendation(
-                label=fit.label, reason="The error's size is known, and this method makes the most of it."
-            )
+    plain = [fit for confounded, fit in joint if not confounded] or [fit for _, fit in joint]
+    for fit in filter(_sound, plain):
+        return Recommendation(
+            label=fit.label, reason="The error's size is known, and this method makes the most of it."
+        )
     instruments = [fit for fit in fits if fit.method == "spatial_iv"]
     for fit in filter(_sound, instruments):
-        known = "`joint_ml` gave no fit" if all(problem.errors) else "The error's size is unknown"
-        return Recommendation(
-            label=fit.label, reason=f"{known}, and this method needs only a spatially correlated covariate."
-        )
+        return Recommendation(label=fit.label, reason=_why_the_instrument(problem, fit, bool(joint)))
     if tried := [fit for _, fit in joint] + instruments:
         return _none_is_sound(tried)
     return _without_correction(problem, fits)
+
+
+def _why_the_instrument(problem: Problem, fit: Fit, tried_joint: bool) -> str:
+    if tried_joint:
+        why = "`joint_ml` gave no sound fit, and this method does not need the error's size."
+    elif all(problem.errors):
+        why = "`joint_ml`, which would use the error's size and be sharper, was not run."
+    else:
+        why = "The error's size is unknown, and this method does not need it."
+    weak = any(notice.code == "weak_identification" for notice in fit.warnings)
+    return why + " Neighbours say little of this covariate, so report the interval rather than the estimate." * weak
 
 
 def _none_is_sound(tried: list[Fit]) -> Recommendation:
@@ -75,7 +86,14 @@ def next_step(problem: Problem) -> str:
     """Towards a correction."""
     if all(problem.errors):
         return "The error's size is given, so ask for `joint_ml`, or see why it was left out."
-    return "Give the error's size, or run a sensitivity analysis; with a map, `spatial_iv` may need neither."
+    step = "Give the error's size, or run a sensitivity analysis"
+    if not problem.places.mapped:
+        return f"{step}; with a map, `spatial_iv` may need neither."
+    try:
+        dispatch.resolve(problem, SpatialIv(), DEFAULT_LIMITS)
+    except InputError:
+        return f"{step}."
+    return f"{step}; or ask for `spatial_iv`, which needs neither."
 
 
 def not_corrected(problem: Problem, fits: list[Fit]) -> list[Notice]:
@@ -93,5 +111,5 @@ def not_corrected(problem: Problem, fits: list[Fit]) -> list[Notice]:
     tried = any(fit.corrected for fit in fits)
     advice = "Each correction's own warning says why." if tried else next_step(problem)
     return [
-        Notice(code="not_corrected", message=f"{message}, so these slopes are biased, usually towards zero. {advice}")
+        Notice(code="not_corrected", message=f"{message}, so any slope here is biased, usually towards zero. {advice}")
     ]

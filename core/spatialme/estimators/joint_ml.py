@@ -24,8 +24,8 @@ _OF_COVARIATE = [name for name in JointMl.model_fields if name.startswith("covar
 def resolve(problem: Problem, options: JointMl, limits: Limits) -> JointMl:
     for term, error in zip(problem.noisy_terms, problem.errors, strict=True):
         if error is None:
-            alternative = " Without it, use `spatial_iv`." if problem.family == "gaussian" else ""
-            if problem.berkson or problem.interactions:
+            alternative = " Without it, try `spatial_iv`."
+            if problem.berkson or problem.interactions or problem.suppressed:
                 alternative = ""
             raise not_applicable(
                 f"`joint_ml` needs the error variance of '{term}': give its `variance`, `se`, `moe` or `repeats`, "

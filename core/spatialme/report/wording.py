@@ -74,7 +74,7 @@ def fit_summary(result: FitResult, terms: list[str]) -> list[str]:
             if fit.status != "ok":
                 parts.append(f"{fit.label} could not give an estimate.")
             else:
-                doubt = ", but is unreliable here (see the warnings)" if is_doubtful(fit) else ""
+                doubt = ", but is unreliable here (see its warning or note)" if is_doubtful(fit) else ""
                 parts.append(f"Corrected, {fit.label} gives {_estimate(fit, term, request)}{doubt}.")
         sentences.append(" ".join(parts))
     if any(fit.status == "ok" for fit in corrected):

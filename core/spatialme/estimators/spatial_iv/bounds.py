@@ -34,8 +34,8 @@ class Bounded:
 
 
 class Bounds:
-    def __init__(self, test: SlopeTest) -> None:
-        self._test = test
+    def __init__(self, test: SlopeTest, critical: float) -> None:
+        self._test, self._critical = test, max(critical, _CRITICAL)
         zero = test.moments_at(test.angle(0.0), CLOSE)
         self._naive_score = zero.score(0, np.array([0.0, 1.0]))
 
@@ -47,7 +47,7 @@ class Bounds:
         return float(max(sign * moments.score(0, contrast), -moments.score(1, contrast), against_naive))
 
     def _measure(self, moments: Moments, angle: float) -> float:
-        return self._breach(moments, angle) / _CRITICAL
+        return self._breach(moments, angle) / self._critical
 
     def allows(self, slope: float, moments: Moments) -> bool:
         return self._measure(moments, self._test.angle(slope)) < 1

@@ -19,11 +19,14 @@ from spatialme.problem.problem import Problem
 from spatialme.regression import count_regression
 from spatialme.regression.estimate import RowValues, not_applicable, on_all_rows, towards_joint_ml
 from spatialme.regression.families import Counts, counts_of
+from spatialme.regression.profile import Components
+from spatialme.regression.redrawing import place_effects, with_new_outcome
 from spatialme.regression.stack import Stack
 from spatialme.spatial.structure import Structure
 
 # In log ratio per standard deviation of W. Beyond it one place outweighs all others, so r is continued linearly.
 _STEEPEST = 2.5
+_NEAR = 0.5
 # The odds are underestimated by the chance that every trial is an event.
 _MOST_ALL_EVENTS = 0.002
 _FEWEST_TRIALS = 10
@@ -52,6 +55,14 @@ def require_credible(problem: Problem, slopes: Array) -> None:
         raise not_identified(
             f"Neighbours point to no ratio below {np.exp(_STEEPEST):.0f} per standard deviation of the covariate, "
             f"and this method cannot judge a steeper one. {towards_joint_ml(problem)}"
+        )
+
+
+def require_near(problem: Problem, slopes: Array, origin: Array) -> None:
+    """r held linear about `origin` says nothing of a root that lies far from it."""
+    if (np.abs(slopes - origin) * problem.noisy[problem.complete].std(axis=0) > _NEAR).any():
+        raise not_identified(
+            f"A few large counts outweigh the rest, so neighbours point to no one slope. {towards_joint_ml(problem)}"
         )
 
 
@@ -96,6 +107,23 @@ class CountInstrument(Instrument):
                 contrast, tolerance
             )
         )
+
+
+def about_trend(
+    problem: Problem, structure: Structure, at: Components, trend: Array, rng: np.random.Generator
+) -> Problem:
+    """New counts, for the linearised problem's covariance `at`."""
+    counts = counts_of(problem, problem.complete)
+    assert counts is not None
+    variances = counts.observed * (1 - counts.observed / counts.exposure) if counts.binomial else counts.observed
+    # What `row_variance` does not hold of the counts' own noise is in the nugget, and would be drawn twice.
+    twice = max(1 / variances.mean() - at.row_variance, 0.0) * structure.n / problem.n
+    effects = place_effects(structure, replace(at, nugget=max(at.nugget - twice, 0.0)), rng)
+    # At a long range the field's level is all but arbitrary, and would multiply every count.
+    effects -= effects.mean()
+    if (variance := effects.var()) > 0:  # That of the ratio r, whose logarithm varies less.
+        effects *= np.sqrt(np.log1p(variance) / variance)
+    return with_new_outcome(problem, trend + problem.places.by_row(effects), rng)
 
 
 def as_counts(problem: Problem, rows: RowValues) -> RowValues:

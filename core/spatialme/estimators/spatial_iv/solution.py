@@ -32,6 +32,8 @@ class Root:
     slopes: Array
     moments: Moments
     solved: bool
+    # The normal quantile of the intervals.
+    critical: float
 
     @cached_property
     def tests(self) -> list[SlopeTest]:
@@ -39,7 +41,7 @@ class Root:
 
     @cached_property
     def bounds(self) -> Bounds | None:
-        return Bounds(self.tests[0]) if self.instrument.p == 1 else None
+        return Bounds(self.tests[0], self.critical) if self.instrument.p == 1 else None
 
     def p_value(self, k: int, slope: float) -> float:
         return (self.bounds or self.tests[k]).p_value(slope)
@@ -64,16 +66,17 @@ def _no_instrument(problem: Problem, term: str) -> Exception:
 
 
 def _root(problem: Problem, instrument: Instrument, start: Array) -> Root:
+    critical = float(ndtri((1 + problem.confidence_level) / 2))
     if instrument.blind.any():
         if instrument.p > 1:
             raise _no_instrument(problem, problem.noisy_terms[int(instrument.blind.argmax())])
-        return Root(instrument, start, instrument.at(contrast_for(start)), True)
+        return Root(instrument, start, instrument.at(contrast_for(start)), True, critical)
     slopes, moments, solved = fixed_point(instrument, start)
     if not solved and instrument.p == 1:
         slopes = np.array([SlopeTest(instrument, 0, moments).root(start[0])])
         moments = instrument.at(contrast_for(slopes))
         solved = abs(moments.statistic(0, contrast_for(slopes))) < _NEAR_ROOT
-    return Root(instrument, slopes, moments, solved)
+    return Root(instrument, slopes, moments, solved, critical)
 
 
 def _gaussian_root(problem: Problem, structure: Structure) -> Root:
@@ -98,12 +101,12 @@ def solve(problem: Problem, structure: Structure) -> Solution:
     # Far from the estimate r's tail grows until the test has no power, so it is made on r held linear.
     linear = counts.linearised(problem, slopes)[0]
     solution = _bounded(problem, _gaussian_root(linear, structure))
-    counts.require_credible(problem, solution.slopes)
+    counts.require_near(problem, solution.slopes, slopes)
     return solution
 
 
 def _bounded(problem: Problem, root: Root) -> Solution:
-    critical, first = float(ndtri((1 + problem.confidence_level) / 2)), float(root.slopes[0])
+    critical, first = root.critical, float(root.slopes[0])
     if root.bounds is None:
         pairs = zip(root.tests, root.slopes, strict=True)
         intervals = [test.interval(slope, critical) for test, slope in pairs] if problem.wants_intervals else None

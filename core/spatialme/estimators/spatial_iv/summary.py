@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from scipy.special import ndtri
 
 from spatialme.estimators.spatial_iv import areas, counts
 from spatialme.estimators.spatial_iv.search import Interval, contrast_for, slope_covariance
@@ -24,6 +23,8 @@ from spatialme.spatial.structure import Structure
 
 _WEAK_F = 10
 _MISLEADING_SE = 2
+# The bounds are the same at any level, so their `se` is that of a 95% interval as wide.
+_WIDTH_IN_ERRORS = 3.92
 
 
 def estimate(problem: Problem, options: SpatialIv) -> Estimate:
@@ -46,6 +47,9 @@ def estimate(problem: Problem, options: SpatialIv) -> Estimate:
         values = areas.row_values(linear, structure, fit, fits, estimates)
         return values if gaussian else counts.as_counts(problem, values)
 
+    def redraw(rng: np.random.Generator) -> Problem:
+        return _redraw(problem, linear, structure, fit, estimates, rows().covariates, rng)
+
     return Estimate(
         coefficients=coefficient_table(problem, estimates, spread, infer=infer),
         parameters=parameters,
@@ -54,7 +58,8 @@ def estimate(problem: Problem, options: SpatialIv) -> Estimate:
         + covariance.fit_warnings(structure, parameters, bool(diagnostics.converged)),
         rows=rows,
         standardised=(lambda: standardised(problem, structure, fit, estimates)) if gaussian else None,
-        redraw=lambda rng: _redraw(problem, linear, structure, fit, estimates, rows().covariates, rng),
+        # The bounds' middle varies far less than it errs.
+        redraw=None if solution.root.instrument.blind[0] else redraw,
         p_value_at=lambda term, value: solution.root.p_value(terms.index(term), value),
         residuals_use_observed=True,
         residual_curve=covariance.curve_of(solution.moments.fit) if gaussian else None,
@@ -62,15 +67,11 @@ def estimate(problem: Problem, options: SpatialIv) -> Estimate:
     )
 
 
-def _critical(problem: Problem) -> float:
-    return float(ndtri((1 + problem.confidence_level) / 2))
-
-
-def _slope_covariance(problem: Problem, solution: Solution) -> Array:
+def _slope_covariance(solution: Solution) -> Array:
     if solution.root.instrument.blind[0] and solution.intervals:
         # There are only the bounds to go by.
         interval = solution.intervals[0]
-        return np.full((1, 1), ((interval.high - interval.low) / (2 * _critical(problem))) ** 2)
+        return np.full((1, 1), ((interval.high - interval.low) / _WIDTH_IN_ERRORS) ** 2)
     return slope_covariance(solution.moments, solution.slopes)
 
 
@@ -84,7 +85,7 @@ def _all_coefficients(problem: Problem, structure: Structure, solution: Solution
     else:
         others = fit.coefficients(contrast_for(slopes))
     by_slope = np.vstack([-fit.coefficients(np.eye(p + 1)[:, :p]), np.eye(p)])
-    spread = by_slope @ _slope_covariance(problem, solution) @ by_slope.T
+    spread = by_slope @ _slope_covariance(solution) @ by_slope.T
     spread[:-p, :-p] += fit.covariance
     return fit, np.append(others, slopes), spread
 
@@ -103,7 +104,8 @@ def _redraw(
     residuals = (linear.outcome - problem.design @ estimates)[sample.rows]
     link = np.linalg.lstsq(rough[sample.rows], residuals)[0]
     at = replace(fit.components, nugget=max(fit.components.nugget - float(np.var(rough[sample.rows] @ link)), 0.0))
-    return about_trend(problem, structure, at, problem.design @ estimates + rough @ link, rng)
+    draw = about_trend if problem.family == "gaussian" else counts.about_trend
+    return draw(problem, structure, at, problem.design @ estimates + rough @ link, rng)
 
 
 def _parameters(problem: Problem, solution: Solution) -> list[Parameter]:
@@ -126,14 +128,14 @@ def _diagnostics(problem: Problem, solution: Solution) -> Diagnostics:
 
 
 def _warnings(problem: Problem, solution: Solution) -> list[Notice]:
-    notices, widths = [], 2 * _critical(problem) * np.sqrt(_slope_covariance(problem, solution).diagonal())
-    for k, interval in enumerate(solution.intervals or []):
+    notices, widths = [], 2 * solution.root.critical * np.sqrt(_slope_covariance(solution).diagonal())
+    for k, interval in enumerate([] if solution.contradicted else solution.intervals or []):
         notices += _interval_warnings(problem.noisy_terms[k], solution.moments.strength(k), interval, widths[k])
     if solution.contradicted:
         message = (
             "The slopes that neighbours point to would need a negative variance, so this method's assumptions do not "
             "hold: there may be spatial confounding, or the covariate may be a model's prediction. The interval is "
-            "only what the variances allow."
+            "only what the variances allow. Find the error's size, for `joint_ml`, or run a sensitivity analysis."
         )
         notices.append(Notice(code="assumptions_contradicted", message=message))
     return notices
@@ -154,6 +156,9 @@ def _interval_warnings(term: str, strength: float, interval: Interval, wald_widt
     if np.isinf(width):
         notices.append(unbounded(term))
     if interval.in_pieces:
-        message = f"The slopes that the test accepts for '{term}' are in pieces; the interval spans them all."
+        message = (
+            f"The slopes that the test accepts for '{term}' are in pieces, and the interval spans them all. So it can "
+            "hold zero where the p-value rejects that."
+        )
         notices.append(Notice(code="disjoint_interval", message=message))
     return notices
