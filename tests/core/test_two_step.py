@@ -48,7 +48,10 @@ def test_fixing_a_parameter_at_its_estimate_changes_nothing(data):
 @pytest.mark.parametrize("method", ["moments", "transformation"])
 def test_without_error_the_corrections_equal_gls(method, geography):
     data, exact = simulated("li2009", n=100), {"error_prone": [{"column": "w", "variance": 0}], **geography}
-    assert numbers(fit_one(data, method, **exact)) == pytest.approx(numbers(fit_one(data, "gls", **exact)), rel=1e-9)
+    corrected, plain = (numbers(fit_one(data, name, **exact)) for name in (method, "gls"))
+    assert corrected[:-2] == pytest.approx(plain[:-2], rel=1e-9)
+    # The slope's interval also allows for the estimated covariance.
+    assert 1 < (corrected[-1] - corrected[-2]) / (plain[-1] - plain[-2]) < 1.15
 
 
 @pytest.mark.parametrize("error", [{"variance": 0.1}, {"variance": 0.6}, {"se": "w_se"}])

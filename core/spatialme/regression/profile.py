@@ -295,6 +295,12 @@ class ProfileFit:
     def covariance(self) -> Array:
         return self.scale * self._whitened[0] @ self._whitened[0].T
 
+    def under(self, components: Components) -> tuple[Array, Array]:
+        """The GLS coefficients and their covariance, if the data had these components."""
+        other = replace(self, shape=components)
+        unmix = other._whitened[0]
+        return other.coefficients(), unmix @ unmix.T
+
     @property
     def residuals(self) -> Array:
         return self.profile.stack.responses @ self.contrast - self.profile.stack.design @ self.coefficients()

@@ -1,6 +1,6 @@
 """The first step of both corrections in Huque, Bondell & Ryan (2014): a spatial model for W."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -29,6 +29,8 @@ from spatialme.results.fit import Parameter
 from spatialme.spatial.structure import Factor
 
 _STEP = 1e-4
+# Below this, the approximation says only that the likelihood is flat.
+_LEAST_FREEDOM = 4
 _LOWEST_RELIABILITY = 0.05
 _LOW_RELIABILITY = 0.25
 
@@ -68,13 +70,31 @@ class CovariateModel:
 
     def variance_through(self, slope_under: Callable[["CovariateModel"], float]) -> float:
         """What the uncertainty of W's covariance adds to a slope's variance, by the delta method."""
-        at, centre, variance = self.at, slope_under(self), 0.0
-        for direction in self.fit.spread.T:
-            step = _STEP / np.abs(direction).max()
-            spatial, nugget = np.exp(step * direction[1:3]) * (at.spatial_variance, at.nugget)
-            moved = replace(self, at=Components(at.theta + step * direction[0], spatial, nugget))
-            variance += ((slope_under(moved) - centre) / step) ** 2
-        return variance
+        centre = slope_under(self)
+        return sum(
+            ((slope_under(replace(self, at=moved)) - centre) / step) ** 2 for moved, step in _nudges(self.fit, self.at)
+        )
+
+
+def _nudges(fit: ProfileFit, at: Components) -> Iterator[tuple[Components, float]]:
+    """`at`, nudged along each independent direction of the fit's uncertainty, and how far in standard errors."""
+    for direction in fit.spread.T:
+        step = _STEP / np.abs(direction).max()
+        spatial, nugget = np.exp(step * direction[1:3]) * (at.spatial_variance, at.nugget)
+        yield Components(at.theta + step * direction[0], spatial, nugget), step
+
+
+def _small_sample_terms(fit: ProfileFit, most_freedom: float) -> tuple[float, float]:
+    """For the last coefficient of a fit whose covariance was estimated: the factor by which that raises its variance
+    (Kenward & Roger 1997, without the second derivatives), and Satterthwaite's degrees of freedom."""
+    slope, variance = fit.coefficients()[-1], fit.covariance[-1, -1]
+    slope_variance = relative_variance = 0.0
+    for moved, step in _nudges(fit, fit.components):
+        other, other_covariance = fit.under(moved)
+        slope_variance += ((other[-1] - slope) / step) ** 2
+        relative_variance += ((other_covariance[-1, -1] / variance - 1) / step) ** 2
+    freedom = 2 / max(relative_variance, 2 / most_freedom)
+    return 1 + 2 * slope_variance / variance, max(freedom, min(_LEAST_FREEDOM, most_freedom))
 
 
 @dataclass(frozen=True)
@@ -165,9 +185,9 @@ def estimate(problem: Problem, options: TwoStep, correct: Callable[[Problem, Cov
     def infer(terms: dict[str, float], slope: float) -> Inference | None:
         if term not in terms or not problem.wants_intervals:
             return None
-        return Inference.from_total(
-            problem, slope, np.sqrt(spread[-1, -1] + model.variance_through(result.slope_under)), freedom
-        )
+        inflation, own_freedom = _small_sample_terms(fit, freedom)
+        total = inflation * spread[-1, -1] + model.variance_through(result.slope_under)
+        return Inference.from_total(problem, slope, np.sqrt(total), own_freedom)
 
     return Estimate(
         coefficients=coefficient_table(problem, result.estimates, spread, freedom, infer),
