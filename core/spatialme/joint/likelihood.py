@@ -21,8 +21,7 @@ from spatialme.errors import NumericalError
 from spatialme.joint.covariance import Covariance, Solved, Solver
 from spatialme.joint.fields import Layout, variance_slope
 from spatialme.joint.observations import Observations
-from spatialme.joint.reduction import times_blocks
-from spatialme.numerics import Array
+from spatialme.numerics import Array, Indices, compiled
 from spatialme.regression.families import Counts, Derivatives
 
 _MOST_MODE_STEPS = 100
@@ -54,6 +53,18 @@ class State:
     def with_means(self, means: Array) -> "State":
         """For predictions under other values of the profiled means."""
         return self if self.mean_information is None else replace(self, means=means)
+
+
+@compiled
+def _by_loading(place: Indices, u: Array, t: Array, vectors: Array, moved: Array, gains: Array, shares: Array) -> Array:
+    """The derivative in each outcome row's l. `vectors` and `moved` (m, places) are predicted from r and from t."""
+    out = np.empty((len(vectors), len(place)))
+    for a in range(len(vectors)):
+        for i in range(len(place)):
+            out[a, i] = (u[i] + t[i]) * vectors[a, place[i]] + u[i] * moved[a, place[i]]
+            for b in range(len(vectors)):
+                out[a, i] -= gains[place[i], a, b] * shares[i, b]
+    return out.T
 
 
 class Likelihood:
@@ -175,9 +186,9 @@ class Likelihood:
         u, t = state.solved.observed, movement.observed
 
         vectors = data.place_means(state.means) + state.solved.effects
-        gains = times_blocks(place, covariance.gains, covariance.reduction.shares[rows])
-        by_loading = (u + t)[rows] * vectors[:, place] + u[rows] * movement.effects[:, place]
-        out[layout.slopes] = data.by_slopes(by_loading.T - gains)
+        out[layout.slopes] = data.by_slopes(
+            _by_loading(place, u, t, vectors, movement.effects, covariance.gains, covariance.reduction.shares)
+        )
 
         by_log_variance = (u * (u / 2 + t) - covariance.inverse_diagonal / 2) / covariance.weights
         out[layout.log_errors] += [by_log_variance[measurements].sum() for measurements in data.measurements]

@@ -23,6 +23,8 @@ _NOT_WORTH_A_STEP, _LAST_STEP, _CONVERGED = 1e-7, 1e-5, 1e-3
 # Information below this is rounding.
 _NO_EFFECT = 1e-4
 _PART_OF_RIDGE = 0.1
+# Beyond this, the information is dear enough to be updated between steps, rather than found anew.
+_MANY_OBSERVATIONS = 50_000
 
 
 @dataclass(frozen=True)
@@ -199,6 +201,10 @@ def curvature(likelihood: Likelihood, vector: Array, box: Box, polish: bool) -> 
         vector, state = better
         if concave and near.remaining < _LAST_STEP:
             break
+        if concave and len(likelihood.observations.place) > _MANY_OBSERVATIONS:
+            within = box.holding(vector, ~np.isin(np.arange(len(vector)), near.free))
+            vector = ascend(likelihood, vector, within, near.information(len(vector)), _NOT_WORTH_A_STEP / 10).vector
+            state = likelihood.evaluate(vector)
     return Curvature(
         vector,
         state,
