@@ -27,12 +27,26 @@ def test_joint_ml_inverts_the_penalised_likelihood_ratio():
         return np.linalg.slogdet(matrix)[1] + squares - np.log(shares / (1 + shares)).sum()
 
     start = [1.5, -2, -2, -2, -2]
-    least = minimize(lambda point: deviance(point[0], point[1:]), [1, *start]).fun
-    roots = [
-        np.sqrt(minimize(lambda point, b=b: deviance(b, point), start).fun - least)
-        for b in (row.ci_low, row.ci_high, 0)
-    ]
-    assert roots == pytest.approx([1.96, 1.96, stats.norm.isf(row.p_value / 2)], abs=0.01)
+    least = minimize(lambda point: deviance(point[0], point[1:]), [1, *start])
+
+    def p_value(slope):
+        slope -= np.clip(row.estimate - least.x[0], *sorted([0, slope - least.x[0]]))
+        statistic, freedom = minimize(lambda point: deviance(slope, point), start).fun - least.fun, n - 4
+        return stats.f.sf(freedom * np.expm1(statistic / n), 1, freedom)
+
+    found = [p_value(slope) for slope in (row.ci_low, row.ci_high, 0)]
+    assert stats.norm.isf(found) == pytest.approx(stats.norm.isf([0.05, 0.05, row.p_value]), abs=0.01)
+
+
+def test_without_a_map_or_an_error_the_interval_is_that_of_least_squares_however_many_the_covariates():
+    data, rng = simulated(n=30), np.random.default_rng(1)
+    others = {f"z{k}": rng.standard_normal(30) for k in range(10)}
+    fields = {"location": None, "covariates": list(others), "error_prone": [{"column": "w", "variance": 1e-9}]}
+    joint, plain = (
+        fit_one(data.with_columns(**others), name, **fields).coefficient("w") for name in ("joint_ml", "ols")
+    )
+    assert [joint.ci_low, joint.ci_high] == pytest.approx([plain.ci_low, plain.ci_high], abs=0.06 * plain.se)
+    assert joint.se < 0.8 * plain.se
 
 
 @pytest.mark.parametrize("method", ["glmm", "joint_ml"])

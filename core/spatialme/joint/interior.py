@@ -24,6 +24,8 @@ _FIRST_GUESS, _LEAST = 0.3, 1e-5
 # The information assumed of a parameter about which little is known.
 _FLAT = 0.1
 _GAIN = 1e-5
+_LEAST_FREEDOM = 2
+_ROUNDING = 1e-10
 
 
 class Penalised(Likelihood):
@@ -33,7 +35,8 @@ class Penalised(Likelihood):
         self.penalised = self.layout.variances[(box.low < box.high)[self.layout.variances]]
         low = box.low.copy()
         low[self.penalised] = _LEAST
-        self.box: Box = replace(box, low=low)
+        # Whichever way the estimate settled it, the independent share of prediction errors is uncertain.
+        self.box: Box = model.with_free_shares(replace(box, low=low))
 
     def evaluate(self, vector: Array) -> State:
         state, variances = super().evaluate(vector), to_variance(vector[self.penalised])
@@ -52,11 +55,14 @@ class Interior:
     likelihood: Penalised
     found: Curvature
     information: Array
+    # The places with an outcome, and how many are left once the outcome's model has been fitted to them.
+    places: int
+    freedom: int
 
 
 def interior_fit(model: JointModel, found: Curvature) -> Interior | None:
     """From the maximum `found`. None on a large map, or where the penalised fit breaks down."""
-    if len(model.observations.outcome_places) > SMALL_MAP:
+    if (places := len(model.observations.outcome_places)) > SMALL_MAP:
         return None
     likelihood, start = Penalised(model), found.vector.copy()
     start[likelihood.penalised] = np.maximum(start[likelihood.penalised], _FIRST_GUESS)
@@ -67,4 +73,18 @@ def interior_fit(model: JointModel, found: Curvature) -> Interior | None:
         interior = curvature(likelihood, reached.vector, likelihood.box, polish=False)
     except (NumericalError, np.linalg.LinAlgError):
         return None
-    return Interior(likelihood, interior, interior.information + _FLAT * np.eye(len(start)))
+    freedom = max(places - _fitted_to_places(model), _LEAST_FREEDOM)
+    return Interior(likelihood, interior, interior.information + _FLAT * np.eye(len(start)), places, freedom)
+
+
+def _fitted_to_places(model: JointModel) -> int:
+    """The outcome's parameters that only differences between places can inform."""
+    data, layout = model.observations, model.layout
+    design, place = data.outcome_design, data.place_among_outcomes
+    one_row = np.unique(place, return_index=True)[1]
+    within = design - design[one_row][place]
+    informed_within = np.linalg.matrix_rank(within.T @ within, tol=_ROUNDING * len(design), hermitian=True)
+    free = (model.box.low < model.box.high)[
+        np.r_[layout.slopes, layout.confounding, layout.thetas[0], layout.spatial[0]]
+    ]
+    return int(design.shape[1] - informed_within + free.sum())

@@ -2,12 +2,16 @@
 
 At each trial slope everything else is refitted, so the interval carries the variances' uncertainty, and is as lopsided
 as the likelihood. The test's signed root is nearly linear in the slope, so each end takes only a few refits.
+
+Two things keep the test honest on a small map. Its statistic is referred to Student's t by the transformation that is
+exact in linear regression. And the penalty pulls the slope away from the estimate, so no distance counts against a
+value until the estimate is passed.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import stdtr, stdtrit
 
 from spatialme.errors import NumericalError
 from spatialme.joint.interior import Interior
@@ -39,12 +43,13 @@ class _Point:
 
 
 class SlopeProfile:
-    """Of the linear form `form` @ vector."""
+    """Of the linear form `form` @ vector, whose unpenalised maximum is at `estimate`."""
 
-    def __init__(self, interior: Interior, form: Array) -> None:
+    def __init__(self, interior: Interior, form: Array, estimate: float) -> None:
         self._interior, self._form = interior, form
         self._centre = float(form @ interior.found.vector)
         self._se = float(np.sqrt(form @ self._direction(interior.information)))
+        self._origin = {-1: min(self._centre, estimate), 1: max(self._centre, estimate)}
         peak = _Point(0.0, 0.0, 1.0, interior.found.vector, interior.information)
         self._known = {side: [peak] for side in (-1, 1)}
 
@@ -97,16 +102,21 @@ class SlopeProfile:
 
     def p_value(self, value: float) -> float:
         """Below about 1e-15 it is only an upper bound, from as far as the search had to go to be sure."""
-        side, distance = (1 if value > self._centre else -1), abs(value - self._centre) / self._se
+        side = 1 if value > self._centre else -1
+        if (distance := side * (value - self._origin[side]) / self._se) <= 0:
+            return 1.0
         try:
             while (point := self._at(side, min(distance, self._reach(side)))).distance < distance:
                 if point.root > _DECISIVE:
                     break
         except (NumericalError, np.linalg.LinAlgError):
             point = max(self._known[side], key=lambda point: point.root)
-        return float(2 * ndtr(-point.root))
+        places, freedom = self._interior.places, self._interior.freedom
+        with np.errstate(over="ignore"):
+            return float(2 * stdtr(freedom, -np.sqrt(freedom * np.expm1(point.root**2 / places))))
 
-    def inference(self, estimate: float, level: float) -> Inference:
-        """The `estimate` is the unpenalised one, which the interval is stretched to hold if it must be."""
-        low, high = (self._centre + side * self._se * self._end(side, ndtri((1 + level) / 2)) for side in (-1, 1))
-        return Inference(min(low, estimate), max(high, estimate), self.p_value(0.0))
+    def inference(self, level: float) -> Inference:
+        places, freedom = self._interior.places, self._interior.freedom
+        critical = np.sqrt(places * np.log1p(stdtrit(freedom, (1 + level) / 2) ** 2 / freedom))
+        low, high = (self._origin[side] + side * self._se * self._end(side, critical) for side in (-1, 1))
+        return Inference(low, high, self.p_value(0.0))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialme.joint.em import run_em
-from spatialme.joint.model import LARGEST_LOG_ERROR, JointModel
+from spatialme.joint.model import JointModel
 from spatialme.joint.search import Curvature, climb, curvature
 from spatialme.joint.starts import starts
 from spatialme.numerics import Array
@@ -47,13 +47,12 @@ def _with_shared_prediction_errors(maximum: Maximum) -> Maximum:
     and is kept if the data ask for it or the outcome's own nugget was squeezed to zero.
     """
     model, found = maximum.model, maximum.found
-    layout, berkson = model.layout, model.observations.berkson
-    if not (berkson and model.structure.solver and model.fixed[0].nugget is None):
+    layout, shares = model.layout, model.shares
+    if not len(shares):
         return maximum
-    shares = layout.log_errors[[j - 1 for j in berkson]]
     mostly_shared = starts(model)[0]
     mostly_shared[shares] = np.log(_SMALL_SHARE)
-    relaxed = from_starts(model.within(model.box.freeing(shares, -LARGEST_LOG_ERROR, 0)), [found.vector, mostly_shared])
+    relaxed = from_starts(model.within(model.with_free_shares(model.box)), [found.vector, mostly_shared])
     gain = relaxed.found.state.log_likelihood - found.state.log_likelihood
     needed = _ROUGH_GAIN if found.vector[layout.nuggets[0]] == 0 else _WORTH_A_PARAMETER * len(shares)
     return relaxed if gain > needed and relaxed.found.spread is not None else maximum

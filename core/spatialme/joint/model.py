@@ -16,7 +16,7 @@ from spatialme.regression.stack import Stack
 from spatialme.spatial.structure import ExactStructure, Structure
 
 _LARGEST_VARIANCE = 1e6
-LARGEST_LOG_ERROR = 5.0
+_LARGEST_LOG_ERROR = 5.0
 ROUGH_TOLERANCE = 0.1
 # The share of areas that may have a second binary row, and still say next to nothing of a nugget.
 _STRAY_PAIRS = 0.05
@@ -79,6 +79,18 @@ class JointModel:
         model.box = box
         return model
 
+    @property
+    def shares(self) -> Indices:
+        """Where the vector holds the log share of each predicted covariate's error that is independent between places.
+
+        The rest goes to the spatial effect, so there is none to estimate without one, or against a given nugget.
+        """
+        estimable = self.structure.solver and self.fixed[0].nugget is None
+        return self.layout.log_errors[[j - 1 for j in self.observations.berkson if estimable]]
+
+    def with_free_shares(self, box: Box) -> Box:
+        return box.freeing(self.shares, -_LARGEST_LOG_ERROR, 0)
+
     def profile(self, seen: Indices, responses: Array, fixed: Fixed) -> Profile:
         """For fitting single fields, given in every place, at the places `seen`."""
         structure = self.structure if len(seen) == self.structure.n else self.structure.restricted(seen)
@@ -118,7 +130,7 @@ class JointModel:
         low, high = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
         low[layout.thetas], high[layout.thetas] = self.structure.bounds
         low[layout.variances], high[layout.variances] = 0.0, from_variance(_LARGEST_VARIANCE)
-        low[layout.log_errors], high[layout.log_errors] = -LARGEST_LOG_ERROR, LARGEST_LOG_ERROR
+        low[layout.log_errors], high[layout.log_errors] = -_LARGEST_LOG_ERROR, _LARGEST_LOG_ERROR
 
         def hold(index: int | Indices, value: float | Array) -> None:
             low[index] = high[index] = value

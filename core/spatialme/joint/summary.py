@@ -41,13 +41,14 @@ class _Uncertainty:
             or self._interior is None
         ):
             return None
-        profile = SlopeProfile(self._interior, slope_form(self._model, terms))
-        return profile.inference(estimate, self._problem.confidence_level)
+        return self._profile(self._interior, terms).inference(self._problem.confidence_level)
 
     def p_value_at(self, term: str, value: float) -> float | None:
-        if self._interior is None:
-            return None
-        return SlopeProfile(self._interior, slope_form(self._model, {term: 1.0})).p_value(value)
+        return None if self._interior is None else self._profile(self._interior, {term: 1.0}).p_value(value)
+
+    def _profile(self, interior: Interior, terms: dict[str, float]) -> SlopeProfile:
+        form = slope_form(self._model, terms)
+        return SlopeProfile(interior, form, float(form @ self._found.vector))
 
 
 def estimate(maximum: Maximum) -> Estimate:
