@@ -42,9 +42,7 @@ def test_without_a_map_or_an_error_the_interval_is_that_of_least_squares_however
     data, rng = simulated(n=30), np.random.default_rng(1)
     others = {f"z{k}": rng.standard_normal(30) for k in range(10)}
     fields = {"location": None, "covariates": list(others), "error_prone": [{"column": "w", "variance": 1e-9}]}
-    joint, plain = (
-        fit_one(data.with_columns(**others), name, **fields).coefficient("w") for name in ("joint_ml", "ols")
-    )
+    joint, plain = (fit_one(data | others, name, **fields).coefficient("w") for name in ("joint_ml", "ols"))
     assert [joint.ci_low, joint.ci_high] == pytest.approx([plain.ci_low, plain.ci_high], abs=0.06 * plain.se)
     assert joint.se < 0.8 * plain.se
 

@@ -47,9 +47,9 @@ class SlopeProfile:
 
     def __init__(self, interior: Interior, form: Array, estimate: float) -> None:
         self._interior, self._form = interior, form
-        self._centre = float(form @ interior.found.vector)
+        self.centre = float(form @ interior.found.vector)
         self._se = float(np.sqrt(form @ self._direction(interior.information)))
-        self._origin = {-1: min(self._centre, estimate), 1: max(self._centre, estimate)}
+        self._origin = {-1: min(self.centre, estimate), 1: max(self.centre, estimate)}
         peak = _Point(0.0, 0.0, 1.0, interior.found.vector, interior.information)
         self._known = {side: [peak] for side in (-1, 1)}
 
@@ -102,7 +102,7 @@ class SlopeProfile:
 
     def p_value(self, value: float) -> float:
         """Below about 1e-15 it is only an upper bound, from as far as the search had to go to be sure."""
-        side = 1 if value > self._centre else -1
+        side = 1 if value > self.centre else -1
         if (distance := side * (value - self._origin[side]) / self._se) <= 0:
             return 1.0
         try:

@@ -13,6 +13,7 @@ from spatialme.joint.model import JointModel
 from spatialme.joint.parameters import Natural, natural_spread, parameters_of, slope_form
 from spatialme.joint.redrawing import redraw
 from spatialme.joint.search import Curvature
+from spatialme.joint.skew import Skew, widened
 from spatialme.numerics import Array
 from spatialme.regression import covariance
 from spatialme.regression.estimate import Estimate, Inference, coefficient_table, unbounded
@@ -23,8 +24,9 @@ from spatialme.results.fit import Diagnostics, TermValue
 class _Uncertainty:
     """Judged from the interior fit, which is made only if it is needed, and from the maximum if there is none."""
 
-    def __init__(self, maximum: Maximum) -> None:
+    def __init__(self, maximum: Maximum, skew: Skew) -> None:
         self._model, self._found, self._problem = maximum.model, maximum.found, maximum.model.observations.problem
+        self._biases = dict(zip(self._problem.terms[-len(skew.whole) :], skew.whole, strict=False))
 
     @cached_property
     def _interior(self) -> Interior | None:
@@ -34,17 +36,21 @@ class _Uncertainty:
     def basis(self) -> Curvature:
         return self._found if self._interior is None or self._interior.found.spread is None else self._interior.found
 
-    def infer(self, terms: dict[str, float], estimate: float) -> Inference | None:
-        if (
-            next(iter(terms)) in self._problem.exact_terms
-            or not self._problem.wants_intervals
-            or self._interior is None
-        ):
+    def infer(self, terms: dict[str, float], estimate: float, se: float) -> Inference | None:
+        if (term := next(iter(terms))) in self._problem.exact_terms or not self._problem.wants_intervals:
             return None
-        return self._profile(self._interior, terms).inference(self._problem.confidence_level)
+        if self._interior is None:
+            found = Inference.wald(self._problem, estimate, se)
+        else:
+            found = self._profile(self._interior, terms).inference(self._problem.confidence_level)
+        return widened(found, self._biases.get(term, 0.0))
 
     def p_value_at(self, term: str, value: float) -> float | None:
-        return None if self._interior is None else self._profile(self._interior, {term: 1.0}).p_value(value)
+        if self._interior is None:
+            return None
+        profile = self._profile(self._interior, {term: 1.0})
+        low, high = sorted([value, value * (1 + self._biases.get(term, 0.0))])
+        return profile.p_value(min(max(profile.centre, low), high))
 
     def _profile(self, interior: Interior, terms: dict[str, float]) -> SlopeProfile:
         form = slope_form(self._model, terms)
@@ -63,10 +69,10 @@ def estimate(maximum: Maximum) -> Estimate:
     fields = values.components(found.state.covariance.at.thetas)
     parameters, noises = parameters_of(model, fields, values, errors), _mean_noises(model, found)
     curves = [covariance.semivariance_curve(model.structure, *each) for each in zip(fields, noises, strict=True)]
-    uncertainty = _Uncertainty(maximum)
-    table = coefficient_table(
-        data.problem, values.coefficients, of_coefficients @ of_coefficients.T, infer=uncertainty.infer
-    )
+    skew = Skew.at(model, found.state)
+    uncertainty = _Uncertainty(maximum, skew)
+    coefficients = Natural.at(model, skew.corrected(model, found.point, point_spread)).coefficients
+    table = coefficient_table(data.problem, coefficients, of_coefficients @ of_coefficients.T, infer=uncertainty.infer)
     warnings += [unbounded(row.term) for row in table.rows if None in (row.ci_low, row.ci_high)]
     return Estimate(
         coefficients=table,

@@ -54,8 +54,8 @@ class Inference:
         return replace(cls.wald(problem, estimate, se, freedom), total_se=se)
 
 
-# The inference for a sum of coefficients, given each term's weight and the sum's estimate; or None for Wald's.
-Infer = Callable[[dict[str, float], float], Inference | None]
+# The inference for a sum of coefficients, given each term's weight, the estimate and its error; or None for Wald's.
+Infer = Callable[[dict[str, float], float, float], Inference | None]
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def coefficient_table(
     estimates: Array,
     covariance: Array,
     freedom: float | None = None,
-    infer: Infer = lambda terms, estimate: None,
+    infer: Infer = lambda terms, estimate, se: None,
 ) -> CoefficientTable:
     """For coefficients in the order of `problem.terms`. Wald's intervals use Student's t where `freedom` is given."""
     if not (
@@ -105,7 +105,7 @@ def coefficient_table(
         chosen, weights = [position[term] for term, _ in parts], np.array([weight for _, weight in parts])
         estimate = float(weights @ estimates[chosen])
         se = float(np.sqrt(weights @ covariance[np.ix_(chosen, chosen)] @ weights))
-        found = infer(dict(parts), estimate) or Inference.wald(problem, estimate, se, freedom)
+        found = infer(dict(parts), estimate, se) or Inference.wald(problem, estimate, se, freedom)
         fields = {"estimate": estimate, "se": se, **vars(found)}
         if problem.family != "gaussian":
             with np.errstate(over="ignore"):

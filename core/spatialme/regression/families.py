@@ -35,11 +35,15 @@ def _range_moments(eta: Array, size: Array, binomial: bool, low: int, high: int,
 
 @dataclass(frozen=True)
 class Derivatives:
-    """Of each row's log density in eta: the first, minus the second, and d log(weight) / d eta."""
+    """Of each row's log density in eta: the first, minus the second, and d log(weight) / d eta.
+
+    `variance` is the count's, which is also its weight unless it is suppressed.
+    """
 
     score: Array
     weight: Array
     weight_slope: Array
+    variance: Array
 
 
 @dataclass(frozen=True)
@@ -73,13 +77,14 @@ class Counts:
         risk = self.risk(eta)
         mean = self.exposure * risk
         weight, slope = (mean * (1 - risk), 1 - 2 * risk) if self.binomial else (mean, np.ones(len(eta)))
-        score = self.observed - mean
+        score, whole = self.observed - mean, np.maximum(weight, _LEAST_WEIGHT)
         if self.suppressed is not None:
             rows, (_, centre, variance, skew) = self.suppressed.rows, self._within_range(eta)
             score[rows], by_eta = centre - mean[rows], weight[rows] * slope[rows] - skew
             weight[rows] = np.maximum(weight[rows] - variance, LEAST_RANGE_WEIGHT)
             slope[rows] = by_eta / weight[rows] * (weight[rows] > LEAST_RANGE_WEIGHT)
-        return Derivatives(score, np.maximum(weight, _LEAST_WEIGHT), slope)
+            return Derivatives(score, np.maximum(weight, _LEAST_WEIGHT), slope, whole)
+        return Derivatives(score, whole, slope, whole)
 
     def log_density(self, eta: Array) -> float:
         size = self.exposure

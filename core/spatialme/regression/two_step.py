@@ -182,7 +182,7 @@ def estimate(problem: Problem, options: TwoStep, correct: Callable[[Problem, Cov
     warnings = covariance.fit_warnings(model.fit.profile.structure, parameters, bool(diagnostics.converged))
     freedom = problem.n - len(result.estimates)
 
-    def infer(terms: dict[str, float], slope: float) -> Inference | None:
+    def infer(terms: dict[str, float], slope: float, _: float) -> Inference | None:
         if term not in terms or not problem.wants_intervals:
             return None
         inflation, own_freedom = _small_sample_terms(fit, freedom)

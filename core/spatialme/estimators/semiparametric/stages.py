@@ -125,7 +125,7 @@ def estimate(problem: Problem, options: Semiparametric) -> Estimate:
     # Theorem 1 takes the spatial effect as fixed. Under the spline's own prior for it, it adds this much.
     total_se = np.sqrt(covariance[-1, -1] + residual_variance * max(1 - leverage, 0) / denominator)
     total = Inference.from_total(problem, slope, total_se)
-    table = coefficient_table(problem, estimates, covariance, infer=lambda terms, _: total if term in terms else None)
+    table = coefficient_table(problem, estimates, covariance, infer=lambda terms, *_: total if term in terms else None)
     table.rows[1].bootstrap_se = bootstrap_se
     return Estimate(
         coefficients=table,

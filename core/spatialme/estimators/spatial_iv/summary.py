@@ -36,7 +36,7 @@ def estimate(problem: Problem, options: SpatialIv) -> Estimate:
     fits, terms = solution.root.instrument.covariate_fits, problem.noisy_terms
     parameters, diagnostics = _parameters(problem, solution), _diagnostics(problem, solution)
 
-    def infer(chosen: dict[str, float], _: float) -> Inference | None:
+    def infer(chosen: dict[str, float], *_: float) -> Inference | None:
         if (term := next(iter(chosen))) not in terms or solution.intervals is None:
             return None
         k = terms.index(term)
