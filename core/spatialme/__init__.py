@@ -7,7 +7,7 @@ from spatialme.errors import InputError, SpatialMeError
 from spatialme.version import __version__
 
 if TYPE_CHECKING:
-    from spatialme.api import attenuation, fit, generate, sensitivity, simulate
+    from spatialme.api import attenuation, fit, generate, join, sensitivity, simulate
     from spatialme.limits import Limits
     from spatialme.report.page import render_report
     from spatialme.results import AttenuationResult, FitResult, SensitivityResult, SimulationResult
@@ -27,6 +27,7 @@ __all__ = [
     "attenuation",
     "fit",
     "generate",
+    "join",
     "read_table",
     "render_report",
     "sensitivity",

@@ -4,11 +4,9 @@ import io
 import json
 import socket
 import sqlite3
-import zipfile
 from contextlib import closing
 
 import numpy as np
-import openpyxl
 import polars as pl
 import pyproj
 import pytest
@@ -18,6 +16,7 @@ from pyogrio import raw
 import spatialme
 from spatialme.tables.table import Table
 from tests.support.data import LISTED, MODEL, codes, numbers, simulated
+from tests.support.files import workbook, zipped
 
 DATA = simulated("li2009", n=49) | {"code": np.array([f"{i:05}" for i in range(49)], dtype=object)}
 DATA["w"] = DATA["w"] * 1e-7
@@ -29,30 +28,14 @@ def gls(table, **fields):
     return spatialme.fit(table, **MODEL | {"methods": ["gls"]} | fields).fits[0]
 
 
-def workbook(**sheets):
-    book, buffer = openpyxl.Workbook(), io.BytesIO()
-    book.remove(book.active)
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(list(row))
-    book.save(buffer)
-    return buffer.getvalue()
-
-
-def zipped(members):
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w") as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
-    return buffer.getvalue()
-
-
 def geographic(folder, suffix, shapes=SQUARES, crs="EPSG:32618"):
     names = ["code", "w", "outcome"]
     # A shapefile keeps 15 decimals, so the tiny covariate is scaled up.
     fields = [DATA["code"], DATA["w"] * 1e7, DATA["outcome"]]
-    raw.write(folder / f"map.{suffix}", shapely.to_wkb(shapes), fields, names, geometry_type="Unknown", crs=crs)
+    unsorted = {"SPATIAL_INDEX": "NO"} if suffix == "fgb" else {}
+    raw.write(
+        folder / f"map.{suffix}", shapely.to_wkb(shapes), fields, names, geometry_type="Unknown", crs=crs, **unsorted
+    )
     if suffix == "shp":
         return zipped({f"maps/{path.name}": path.read_bytes() for path in folder.glob("map.*")})
     return (folder / f"map.{suffix}").read_bytes()
@@ -88,7 +71,7 @@ def test_parquet_gives_the_same_fit():
     assert gls(buffer.getvalue()) == gls(PLAIN)
 
 
-@pytest.mark.parametrize("suffix", ["geojson", "gpkg", "shp"])
+@pytest.mark.parametrize("suffix", ["geojson", "gpkg", "shp", "fgb"])
 def test_a_geographic_file_supplies_locations_and_neighbours(tmp_path, suffix):
     table = Table.from_bytes(spatialme.read_table(geographic(tmp_path, suffix)).to_bytes())
     clean = DATA | {"w": DATA["w"] * 1e7}
@@ -103,7 +86,7 @@ def test_a_geographic_file_supplies_locations_and_neighbours(tmp_path, suffix):
         assert numbers(gls(table, location=None, neighbours=own)) == pytest.approx(numbers(expected), rel=1e-5)
 
 
-@pytest.mark.parametrize("suffix", ["geojson", "gpkg", "shp"])
+@pytest.mark.parametrize("suffix", ["geojson", "gpkg", "shp", "fgb"])
 def test_a_file_in_degrees_is_projected_to_km(tmp_path, suffix):
     to_degrees = pyproj.Transformer.from_crs(
         "+proj=aeqd +lat_0=60 +lon_0=10 +units=km +R=6371008.8", "+proj=longlat +R=6371008.8"
@@ -135,6 +118,8 @@ def test_no_upload_opens_another_path_or_a_url(tmp_path):
         uploads = [
             *(layer.encode() for layer in layers),
             *(zipped({f"a.{suffix}": layer for suffix in ("shp", "shx", "dbf")}) for layer in layers),
+            *(start + layer.encode() for layer in layers for start in (b"fgb\x03fgb\x01\1\1\1\0", b"\3\1\1\1\1\1\1\0")),
+            zipped({"a.fgb": layers[0]}),
             zipped({"a.vrt": layers[0]}),
             json.dumps(linked).encode(),
             json.dumps({"type": "gdal_streamed_alg", "command_line": f"gdal vector pipeline ! read {url}"}).encode(),

@@ -98,8 +98,8 @@ def test_a_suppressed_cell_is_never_a_number(cell):
 
 
 def test_a_numeric_code_for_missing_is_questioned():
-    assert "possible_missing_code" in codes(fit(with_income("-666666666")))
-    assert fit(with_income("-666666666"), missing=["-666666666"]).dropped_rows == 1
+    assert "possible_missing_code" in codes(fit(with_income("-9999")))
+    assert fit(with_income("-9999.0"), missing=["-9999"]).dropped_rows == 1
 
 
 def test_area_codes_keep_their_leading_zeros_and_all_their_digits():
@@ -126,8 +126,8 @@ def test_a_guessed_code_page_is_named_and_can_be_set():
         (b"", "empty"),
         (b"a,b\n", "no rows"),
         (b"1,2\n3,4\n", "header_row"),
-        (b"a,a\n1,2\n", "named 'a'"),
-        (b"a,b,c\n1,2,3\n4,5\n6,7,8\n", "Line 3"),
+        (b"a b c\n1 2 3\n4 5\n6 7 8\n", "Line 3"),
+        (b"a,b\n1,2,5\n2,3,5\n", "Line 2"),
         (b"a,b\n1,2\n3,4,5\n6,7\n", "Line 3"),
         (b'a,b,c\n1,2,x\n3,4,"y\n5,6,z\n7,8,w\n', "quote"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR" + bytes(range(256)), "not text"),

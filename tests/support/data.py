@@ -11,6 +11,7 @@ import spatialme
 
 ROOT = Path(__file__).parents[2]
 REFERENCE = ROOT / "tests" / "reference"
+FILES = ROOT / "tests" / "cases" / "files"
 NY = ROOT / "examples" / "ny_leukemia.csv"
 XY = {"x": "x", "y": "y"}
 LISTED = {"id": "id", "column": "neighbours"}

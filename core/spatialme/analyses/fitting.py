@@ -53,6 +53,7 @@ def data_fields(data: Assembled, spec: FitSpec, methods: Sequence[Options], **re
         "n": data.problem.n,
         "places": data.problem.places.count,
         "dropped_rows": data.dropped_rows,
+        "links": None if (graph := data.problem.places.graph) is None else graph.nnz // 2,
         "provenance": origin,
     }
 

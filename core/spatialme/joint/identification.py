@@ -7,10 +7,10 @@ from spatialme.joint.likelihood import State
 from spatialme.joint.model import JointModel
 from spatialme.joint.predictions import place_vectors
 from spatialme.numerics import Array, Indices
-from spatialme.problem.columns import name_rows
 from spatialme.regression.estimate import weak
 from spatialme.regression.profile import CLEAR_EVIDENCE, SOME_EVIDENCE
 from spatialme.results.base import Notice
+from spatialme.tables.table import name_rows
 
 # Of a covariate's standard deviation beyond the other covariates: the share that is usable.
 _LOWEST_SHARE = 0.02

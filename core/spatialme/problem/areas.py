@@ -8,7 +8,6 @@ import polars as pl
 from spatialme.errors import invalid, listing
 from spatialme.numerics import Array, Indices
 from spatialme.problem.columns import Columns
-from spatialme.tables.frames import cell_text
 
 # Values of one area that differ by less than this share are the same value, rounded on its way through a file.
 _SAME = 1e-9
@@ -33,10 +32,10 @@ class Areas:
 
     @classmethod
     def read(cls, columns: Columns, name: str, pointer: str, implied: bool = False) -> "Areas":
-        series = columns.series(name, pointer)
+        series = columns.codes(name, pointer, complete=implied)
         codes = series.drop_nulls().unique(maintain_order=True)
         of_row = series.replace_strict(codes, pl.int_range(len(codes), eager=True), default=-1).to_numpy()
-        return cls(of_row.astype(np.intp), len(codes), [cell_text(code) or "" for code in codes], name, implied)
+        return cls(of_row.astype(np.intp), len(codes), codes.to_list(), name, implied)
 
     @property
     def grouped(self) -> bool:

@@ -9,7 +9,7 @@ import polars as pl
 from spatialme.errors import InputError
 from spatialme.numerics import Array, Indices, Mask
 from spatialme.problem.checks import check_problem, check_rows
-from spatialme.problem.columns import Columns, name_rows
+from spatialme.problem.columns import Columns
 from spatialme.problem.covariates import CovariateReader
 from spatialme.problem.measurements import read_measurements
 from spatialme.problem.outcomes import read_outcome
@@ -17,9 +17,9 @@ from spatialme.problem.places import PlaceReader
 from spatialme.problem.problem import Problem
 from spatialme.requests.fit import FitSpec
 from spatialme.results.base import Notice
-from spatialme.tables.table import Table
+from spatialme.tables.table import Table, name_rows
 
-_MISSING_CODES = (-99, -999, -9999, -99999, -222222222, -555555555, -666666666, -888888888, -999999999)
+_MISSING_CODES = (-99, -999, -9999, -99999)
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def assemble(table: Table, spec: FitSpec) -> Assembled:
         if error.code == "too_few_rows" and dropped.any():
             raise InputError(error.code, f"{error.message} {missing[-1].message}", error.errors) from None
         raise
-    warnings = [each for each in table.warnings if not (spec.suppressed and each.code == "suppressed_cells")]
+    warnings = [each for each in columns.warnings() if not (spec.suppressed and each.code == "suppressed_cells")]
     warnings += whole.outcome.warnings + missing + problem.places.warnings
     return Assembled(problem, table.keep(columns.used, columns.geometry_used), warnings)
 

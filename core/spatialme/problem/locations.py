@@ -62,13 +62,16 @@ def read_coordinates(columns: Columns, location: Location | None) -> tuple[Array
 def _centroids(geometry: Geometry) -> Array:
     import shapely
 
-    shapes = shapely.from_wkb(geometry.wkb.to_list())
+    # Many rows may have been joined to one area.
+    distinct = geometry.wkb.unique()
+    shapes = shapely.from_wkb(distinct.to_list())
     if geometry.degrees:
         bounds = shapely.bounds(shapes)
         # An area cut at the antimeridian has parts at both ends of the map.
         cut = (bounds[:, 2] - bounds[:, 0] > 180) & (bounds[:, 2] <= 180)
         shapes[cut] = shapely.transform(shapes[cut], lambda p: np.column_stack([p[:, 0] % 360, p[:, 1]]))
-    return np.asarray(shapely.bounds(shapely.centroid(shapes))[:, :2])
+    of_row = geometry.wkb.replace_strict(distinct, range(len(distinct))).to_numpy()
+    return np.asarray(shapely.bounds(shapely.centroid(shapes))[of_row, :2])
 
 
 def area_centres(points: Array, degrees: bool, area: Indices, count: int) -> Array:

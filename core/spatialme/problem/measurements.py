@@ -29,8 +29,8 @@ def read_measurements(
         mean = np.where(taken > 0, np.nansum(stack, axis=1) / counts, np.nan)
         return mean, KnownError.from_repeats(counts, np.nansum((stack - mean[:, None]) ** 2, axis=1))
     if name := item.se or item.moe:
-        errors = read(name)
-        remedy = "Census files use negative codes where there is no margin: set those to 0, or blank them."
+        errors = areas.shared(columns.margins(name, pointer), name, pointer)
+        remedy = "If that is a code for no value, give it in the `missing` option."
         refuse_rows(errors < 0, "invalid_error", f"Column '{name}' is negative", remedy, pointer)
         multiplier = 1.0 if item.moe_level is None else ndtri((1 + item.moe_level) / 2)
         return np.where(np.isnan(errors), np.nan, values), KnownError(1.0, (errors / multiplier) ** 2)

@@ -1,7 +1,5 @@
 """Neighbour graphs, matched to areas by id."""
 
-import re
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,14 +11,15 @@ from scipy.spatial import KDTree
 from spatialme.errors import InputError, invalid, listing
 from spatialme.numerics import Array, Indices
 from spatialme.problem.areas import Areas
-from spatialme.problem.columns import Columns, name_rows, refuse_rows
+from spatialme.problem.columns import Columns, refuse_rows
+from spatialme.problem.listed_neighbours import read_links
+from spatialme.problem.neighbour_files import Links
 from spatialme.requests.data import Neighbours
 from spatialme.results.base import Notice
-from spatialme.tables.frames import cell_text
+from spatialme.tables.table import name_rows
 
 # A symmetric SciPy CSR array of weights with an empty diagonal.
 Graph = Any
-Links = Mapping[str, Mapping[str, float]]
 
 
 def _refuse(code: str, message: str) -> InputError:
@@ -34,27 +33,12 @@ def read_ids(columns: Columns, name: str) -> Areas:
 
 
 def read_graph(columns: Columns, spec: Neighbours, ids: Areas | None, areas: Areas) -> Graph:
-    """The graph over all the table's areas, from a column, an adjacency object, GAL text or polygons."""
+    """The graph over all the table's areas, from a column, an adjacency object, a file's text or polygons."""
     if spec.contiguity is not None:
-        return _contiguity(columns, spec.contiguity, areas)
-    assert ids is not None and ids.names is not None, "the request names its id"
-    graph = _from_links(_links(columns, spec, ids), ids.names)
+        return _contiguity(columns, spec.contiguity, spec.snap, areas)
+    ids = ids or areas
+    graph = _from_links(*read_links(columns, spec, ids))
     return graph if ids is areas else _merged(graph, _area_of_id(ids, areas), areas.count)
-
-
-def _links(columns: Columns, spec: Neighbours, ids: Areas) -> Links:
-    if spec.adjacency is not None:
-        return {
-            area: others if isinstance(others, dict) else dict.fromkeys(map(str, others), 1.0)
-            for area, others in spec.adjacency.items()
-        }
-    if spec.column is None:
-        return parse_gal(spec.gal or "")
-    lists = pl.DataFrame({"id": ids.name_of_row(), "text": columns.series(spec.column, "/neighbours/column")})
-    links: dict[str, dict[str, float]] = {}
-    for area, text in lists.unique(maintain_order=True).iter_rows():
-        links.setdefault(area, {}).update(dict.fromkeys(_split(cell_text(text) or ""), 1.0))
-    return links
 
 
 def _area_of_id(ids: Areas, areas: Areas) -> Indices:
@@ -80,44 +64,8 @@ def _merged(graph: Graph, area: Indices, count: int) -> Graph:
     return sparse.csr_array((weights, (rows, others)), shape=(count, count))
 
 
-def _split(text: str) -> list[str]:
-    """Ids may hold spaces where another mark separates them."""
-    text = text.strip("[]() ")
-    return [item.strip(" '\"") for item in re.split("[,;|]" if re.search("[,;|]", text) else r"\s+", text) if item]
-
-
-def parse_gal(text: str) -> Links:
-    first, _, rest = text.lstrip("\ufeff \r\n").replace("\r", "\n").partition("\n")
-    header, tokens = first.split(), rest.split()
-    links: dict[str, dict[str, float]] = {}
-    position = 0
-    try:
-        for _ in range(int(header[0 if len(header) == 1 else 1])):
-            area, count = tokens[position], int(tokens[position + 1])
-            if area in links or count < 0:
-                raise ValueError
-            links[area] = dict.fromkeys(tokens[position + 2 : position + 2 + count], 1.0)
-            position += 2 + count
-        if position != len(tokens):
-            raise ValueError
-    except (ValueError, IndexError):
-        raise _refuse(
-            "invalid_gal",
-            f"The GAL text breaks off or disagrees with its counts after {len(links)} areas. Send the whole file's "
-            "text: the number of areas, then for each its id, its count and its neighbours.",
-        ) from None
-    return links
-
-
 def _from_links(links: Links, ids: list[str]) -> Graph:
     position = {area: row for row, area in enumerate(ids)}
-    named = dict.fromkeys([*links, *(other for others in links.values() for other in others)])
-    if unknown := [area for area in named if area not in position]:
-        raise _refuse(
-            "unknown_id",
-            f"The neighbours name ids that the data lacks: {listing(unknown, len(unknown))}. Check the id column "
-            "and its leading zeros. Give an area without data a row with an empty outcome.",
-        )
     rows, others, weights = [], [], []
     for area, neighbours in links.items():
         for other, weight in neighbours.items():
@@ -161,21 +109,18 @@ def rook_grid(rows: int, columns: int) -> tuple[Array, Graph]:
     return points, from_pairs(first, second, cells.size)
 
 
-def _contiguity(columns: Columns, rule: str, areas: Areas) -> Graph:
+def _contiguity(columns: Columns, rule: str, snap: float | None, areas: Areas) -> Graph:
     import shapely
+
+    from spatialme.problem.contiguity import touching
 
     geometry = columns.table.geometry
     parts = pl.DataFrame({"area": areas.of_row, "wkb": geometry.wkb if geometry else None}).unique(maintain_order=True)
     shapes = shapely.from_wkb(parts["wkb"].to_list())
-    if geometry is None or not np.isin(shapely.get_dimensions(shapes), (-1, 2)).all():
+    if set(shapely.get_dimensions(shapes)) - {-1} != {2}:
         raise _refuse("no_polygons", "`contiguity` needs a geographic file of polygons. Send one, or use `nearest`.")
     columns.geometry_used = True
-    shapes = shapely.make_valid(shapes)
-    rows, others = shapely.STRtree(shapes).query(shapes, predicate="intersects")
-    rows, others = rows[rows < others], others[rows < others]
-    if rule == "rook":
-        along_an_edge = shapely.length(shapely.intersection(shapes[rows], shapes[others])) > 0
-        rows, others = rows[along_an_edge], others[along_an_edge]
+    rows, others = touching(shapes, rule, snap)
     return _merged(from_pairs(rows, others, len(shapes)), parts["area"].to_numpy(), areas.count)
 
 

@@ -4,9 +4,10 @@ import numpy as np
 import polars as pl
 
 from spatialme.numerics import Array, Mask
-from spatialme.problem.columns import Columns, name_rows, refuse_rows
+from spatialme.problem.columns import Columns, refuse_rows
 from spatialme.requests.fit import SuppressedRange
 from spatialme.results.base import Notice
+from spatialme.tables.table import name_rows
 
 # What statistical offices print in place of a small count. Other text is still refused, since it may be a slip.
 _MARKS = (
@@ -14,7 +15,7 @@ _MARKS = (
     r"|[*^#~†‡]+|[(\[]?(c|d|ds|nr|s|u|x|np|n\.p\.?)[)\]]?"
     r"|supp(r|ressed)?\.?|censored|confidential|masked|redacted|unreliable|withheld)$"
 )
-_GROUPED = r"^[0-9]{1,3}([, \u00a0\u202f'’][0-9]{3})+$"
+_GROUPED = r"^[1-9][0-9]{0,2}([,. \u00a0\u202f'’][0-9]{3})+$"
 _OTHER_MARK = "If that marks a small count, give its spelling in the `missing` option, and set `blank: true`."
 
 
@@ -22,10 +23,11 @@ def read_counts(columns: Columns, name: str, limits: SuppressedRange) -> tuple[A
     """The counts that are shown, with NaN elsewhere, and which rows are suppressed."""
     series = columns.series(name, "/outcome")
     marked = np.zeros(len(series), dtype=bool)
-    if series.dtype == pl.String and series.name not in columns.table.ambiguous:
+    if series.dtype == pl.String and series.name not in columns.table.level_orders:
+        columns.settled.add(series.name)
         marked = series.str.contains(_MARKS).fill_null(False).to_numpy()
         _check_stated_limits(series.set(pl.Series(~marked), None), name, limits)
-        series = series.set(pl.Series(marked), None)
+        series = series.set(pl.Series(marked), None).alias("")
         # Counts are whole, so a separator among their digits can only group them.
         series = series.str.replace_all("[^0-9]", "").zip_with(series.str.contains(_GROUPED).fill_null(False), series)
     counts = columns.as_numbers(series, name, "/outcome", _OTHER_MARK)

@@ -21,7 +21,7 @@ class ReadOptions(Request):
     header_row: int | None = Field(None, ge=1, le=200, description="The row of column names, from 1.")
     missing: list[str] = Field([], max_length=50, description="More spellings of missing, such as `<5`.")
     sheet: str | None = Field(None, max_length=200, description="The Excel sheet's name.")
-    layer: str | None = Field(None, max_length=200, description="The GeoPackage layer, or shapefile in a zip.")
+    layer: str | None = Field(None, max_length=200, description="The GeoPackage layer, or the file in a zip.")
 
 
 class Data(Request):
@@ -58,26 +58,46 @@ class Location(Request):
 
 
 class Neighbours(Request):
-    """`id` with one of `column`, `adjacency` and `gal`; or `contiguity`; or `nearest`."""
+    """One of `column`, `adjacency` and `gal`, with `id` unless they number the rows; or `contiguity`; or `nearest`."""
 
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
     id: Column | None = None
     column: Column | None = Field(None, description="Each row's neighbours, split at spaces, commas or ;")
     adjacency: dict[str, list[AreaId] | dict[str, Weight]] | None = None
-    gal: str | None = Field(None, description="The text of a GAL file.")
+    gal: str | None = Field(None, description="The text of a GAL, GWT, INLA or WinBUGS file.")
     contiguity: Literal["queen", "rook"] | None = None
+    snap: float | None = Field(None, ge=0, le=1e50, description="Polygons this close touch; in the file's units.")
     nearest: int | None = Field(None, ge=1, le=100)
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if len(self.given_fields("column", "adjacency", "gal", "contiguity", "nearest")) != 1:
             raise ValueError("Give exactly one of `column`, `adjacency`, `gal`, `contiguity` and `nearest`")
-        if self.id is None and self.given_fields("column", "adjacency", "gal"):
+        if self.id is None and self.column is not None:
             raise ValueError("Give `id`, the column that identifies each area")
+        if self.snap is not None and self.contiguity is None:
+            raise ValueError("`snap` is for `contiguity`; give that too, or remove it")
         return self
 
 
 class Geography(Request):
     location: Location | None = Field(None, description="Left out, a geographic file's geometry is used.")
     neighbours: Neighbours | None = None
+
+
+class JoinSpec(Request):
+    """The column of area codes: `on` if both tables name it alike, or else `left_on` and `right_on`."""
+
+    on: Column | None = None
+    left_on: Column | None = None
+    right_on: Column | None = None
+    how: Literal["left", "inner", "full"] = Field(
+        "left", description="Rows without a match are kept from the `left` table, from neither, or from both (`full`)."
+    )
+
+    @model_validator(mode="after")
+    def _one_key(self) -> Self:
+        if self.given_fields("on", "left_on", "right_on") not in (["on"], ["left_on", "right_on"]):
+            raise ValueError("Give either `on`, or `left_on` and `right_on`")
+        return self

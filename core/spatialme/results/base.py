@@ -28,7 +28,11 @@ _NOTES = {
     "boundary_estimate",
     "disjoint_interval",
     "error_variance_ignored",
+    "codes_matched",
     "method_left_out",
+    "numbers_decorated",
+    "reprojected",
+    "value_labels",
     "range_beyond_map",
     "rows_not_used",
     "se_understates_interval",
@@ -41,6 +45,7 @@ class Notice(Record):
     code: str
     message: str
     severity: Literal["warning", "note"] = Field("warning", description="`warning` if it should change what you do.")
+    column: str | None = Field(None, description="Set where it is about how one column of the file was read.")
 
     @model_validator(mode="after")
     def _by_code(self) -> Self:

@@ -156,10 +156,12 @@ class DataResult(Result):
     n: int = Field(description="The rows kept.")
     places: int | None = Field(None, description="Fewer than `n` where an area has several rows.")
     dropped_rows: int
+    links: int | None = Field(None, description="The pairs of neighbours among the places kept.")
 
     @property
     def extent(self) -> str:
-        return f"{self.n} rows" + (f" in {self.places} areas" if self.places not in (None, self.n) else "")
+        areas = f" in {self.places} areas" if self.places not in (None, self.n) else ""
+        return f"{self.n} rows{areas}" + ("" if self.links is None else f" with {self.links} links between neighbours")
 
     def _grid(self, keys: tuple[str, ...], rows: list[list[str]]) -> text.Grid:
         level = self.provenance.request["confidence_level"]

@@ -1,12 +1,38 @@
 """Files that hold several things: zip archives, workbooks and GeoPackages."""
 
 import io
+import re
 import zipfile
 from collections.abc import Sequence
+from pathlib import Path, PurePosixPath
 
 from spatialme.errors import InputError, listing
 from spatialme.limits import Limits
 from spatialme.tables.table import fold
+
+_DATA = re.compile(r"\.(csv|tsv|txt|dat|xlsx?|ods|parquet|(geo|nd)?json|gpkg|fgb|dbf|dta|z?sav|por|xpt|sas7bdat)$")
+_ABOUT_DATA = re.compile(r"meta-?_?data|notes|read_?me|licen[cs]e|dictionary|codebook|citation|documentation|schema")
+_SIDECARS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
+
+
+def read_file(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError("unreadable_file", f"Cannot open '{path}': {error.strerror}. Check the path.") from None
+
+
+def read_local(path: Path) -> bytes:
+    """A local file as it would be uploaded: a shapefile is zipped with the files that belong to it."""
+    content = read_file(path)
+    if path.suffix.lower() != ".shp":
+        return content
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for other in path.parent.iterdir():
+            if other.stem == path.stem and other.suffix.lower() in _SIDECARS:
+                archive.writestr(other.name, read_file(other))
+    return buffer.getvalue()
 
 
 def open_zip(content: bytes, limits: Limits) -> zipfile.ZipFile:
@@ -20,6 +46,21 @@ def read_member(archive: zipfile.ZipFile, name: str) -> bytes:
     # A read without a size would inflate everything before checking it against the stated size.
     with archive.open(name) as member:
         return member.read(archive.getinfo(name).file_size)
+
+
+def data_member(members: Sequence[str], wanted: str | None) -> str | None:
+    """The file of data, passing over those that describe it."""
+    files = [name for name in members if _DATA.search(name.lower())]
+    if len(files) < 2:
+        return next(iter(files), None)
+    if wanted is None:
+        files = [name for name in files if not _ABOUT_DATA.search(PurePosixPath(name).name.lower())] or files
+    else:
+        forms = {name: map(fold, (PurePosixPath(name).name, PurePosixPath(name).stem)) for name in files}
+        wanted = (
+            next((name for name in files if fold(wanted) in forms[name]), wanted) if wanted not in files else wanted
+        )
+    return choose(files, wanted, "layer")
 
 
 def choose(names: Sequence[str], wanted: str | None, option: str) -> str:

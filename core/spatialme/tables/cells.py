@@ -1,25 +1,25 @@
 """Decide which columns of text cells are numbers, and how those numbers are written."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import polars as pl
 
 from spatialme.results.base import Notice
-from spatialme.tables.table import Table
+from spatialme.tables import missing as absent
+from spatialme.tables.decorations import undecorated
+from spatialme.tables.missing import blank_out, blank_values, blank_where
+from spatialme.tables.table import Table, as_text
 
-# Missing in any column.
-_ABSENT = ["", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n"]
-# Missing only among numbers: as text, each could be a real category.
-_ABSENT_NUMBER = [
-    *("-", "--", "---", "–", "—", ".", "..", "...", "…", "?", ":", "none", "nil", "missing", "unknown"),
-    *("n.a.", "n.a", "n.d.", "nd", "not available", "(null)", "(x)", "#na", "#null!", "#div/0!", "#value!"),
-    *("#num!", "#ref!"),
-]
 _SPACING = "[ \u00a0\u202f\u2009'’]"
 _EXPONENT = r"([eE][+-]?[0-9]+)?"
 # Codes, not quantities: a leading zero, or more digits than a double keeps.
 CODE = r"^(0[0-9]+|[0-9]{16,})$"
 SUPPRESSED = r"(?i)^([<>≤≥]=?\s*[-+]?[0-9.,]+|\*+|suppressed|unreliable|redacted)$"
+# A value that is only known to lie above or below the one shown.
+OPEN_ENDED = r"^[$€£]?[0-9][0-9.,]*[%]?\s?[-+]$"
+# Plain numbers that, as codes, say more than their value does.
+_MORE_THAN_A_VALUE = r"\.[0-9]{0,3}0$|^[0-9]+[eE][0-9]+$|^\+|\.$"
 
 
 def _pattern(decimal: str, group: str) -> str:
@@ -32,17 +32,19 @@ def _pattern(decimal: str, group: str) -> str:
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
-def blank_out(cells: pl.Series, spellings: Sequence[str]) -> pl.Series:
-    absent = cells.str.to_lowercase().is_in([spelling.strip().lower() for spelling in spellings])
-    return cells.set(absent.fill_null(False), None) if absent.any() else cells
-
-
 def clean_text(cells: pl.Series, missing: Sequence[str] = ()) -> pl.Series:
-    return blank_out(cells.str.strip_chars(), [*_ABSENT, *missing])
+    return blank_out(cells.str.strip_chars(), [*absent.ABSENT, *missing])
 
 
 def number_cells(cells: pl.Series) -> pl.Series:
-    return blank_out(cells, _ABSENT_NUMBER).str.replace("−", "-", literal=True)
+    return blank_out(cells, absent.ABSENT_NUMBER).str.replace("−", "-", literal=True)
+
+
+def spelled_absent(cells: pl.Series, cleaned: pl.Series, missing: Sequence[str]) -> pl.Series:
+    """The cells of a text column that were taken for missing, but could be codes: NA is Namibia."""
+    if cleaned.null_count() == cells.null_count():
+        return cells.clear(len(cells))
+    return blank_out(blank_where(cells, cleaned.is_not_null()).str.strip_chars(), ["", *missing])
 
 
 def looks_numeric(cells: pl.Series) -> pl.Series:
@@ -55,52 +57,109 @@ def _convert(cells: pl.Series, decimal: str) -> pl.Series:
     return bare.str.replace(",", ".", literal=True).cast(pl.Float64)
 
 
-def _readings(cells: pl.Series, missing: Sequence[str]) -> dict[str, pl.Series]:
-    """The column as numbers, under each decimal mark that fits all its cells."""
-    if cells.str.contains(CODE).any():
-        return {}
-    plain = cells.cast(pl.Float64, strict=False)
-    if not missing and plain.null_count() == cells.null_count():
-        if not cells.str.contains(_PATTERNS[","]).all():
-            return {".": plain.fill_nan(None)}
-    else:
-        cells = number_cells(cells)
-    return {mark: _convert(cells, mark) for mark, form in _PATTERNS.items() if cells.str.contains(form).all()}
+def _under_each_mark(cells: pl.Series) -> dict[str, pl.Series]:
+    """The cells as numbers, under each decimal mark that fits them all."""
+    marks = [mark for mark, form in _PATTERNS.items() if cells.head(100).str.contains(form).all()]
+    return {mark: _convert(cells, mark) for mark in marks if cells.str.contains(_PATTERNS[mark]).all()}
+
+
+@dataclass(frozen=True)
+class _Column:
+    """`numbers` are its readings by decimal mark. Where it has `marks`, such as <5, they are of its other cells."""
+
+    given: pl.Series
+    cells: pl.Series
+    numbers: dict[str, pl.Series] = field(default_factory=dict)
+    plain: bool = False
+    marks: pl.Series | None = None
+    notices: list[Notice] = field(default_factory=list)
+
+    @classmethod
+    def read(cls, given: pl.Series, missing: Sequence[str]) -> "_Column":
+        cells, values = given, given.cast(pl.Float64, strict=False)
+        if missing or values.null_count() > given.null_count():
+            cells = clean_text(given, missing)
+            values = cells.cast(pl.Float64, strict=False)
+        if cells.str.contains(CODE).any():
+            return cls(given, cells)
+        if values.null_count() == cells.null_count():
+            numbers = {".": values.fill_nan(None)}
+            if not cells.str.contains(".", literal=True).any():
+                numbers[","] = numbers["."]
+            elif cells.str.contains(_PATTERNS[","]).all():
+                numbers[","] = _convert(cells, ",")
+            return cls(given, cells, numbers, plain=True)
+        present = number_cells(cells)
+        if numbers := _under_each_mark(present):
+            return cls(given, cells, numbers)
+        marks = present.str.contains(f"{OPEN_ENDED}|{SUPPRESSED}").fill_null(False)
+        present = blank_where(present, marks)
+        bare, notices = undecorated(present) or (present, [])
+        numbers = _under_each_mark(bare) if bare.count() else {}
+        return cls(given, cells, numbers, False, marks if marks.any() else None, notices if numbers else [])
+
+    def mark(self, decimal: str | None, usual: str | None, proven: set[str]) -> str | None:
+        """None if it cannot be told."""
+        if decimal is not None:
+            return decimal if decimal in self.numbers else None
+        if len(self.numbers) == 1 or self.numbers["."].equals(self.numbers[","]):
+            return next(iter(self.numbers))
+        if len(proven) == 1:
+            return next(iter(proven))
+        return (
+            "." if usual == "." and "," not in proven and not self.cells.str.contains(",", literal=True).any() else None
+        )
+
+    def written(self, typed: pl.Series, missing: Sequence[str]) -> pl.Series:
+        """See `Table.written`."""
+        if typed.dtype == pl.String:
+            return spelled_absent(self.given, self.cells, missing if self.marks is None else [*missing, *absent.ABSENT])
+        differs = typed.is_not_null()
+        if self.plain:
+            differs &= self.cells.str.contains(_MORE_THAN_A_VALUE)
+            # Programs write 1.0 for the id 1.
+            if not differs.any() or (self.cells.filter(differs).str.ends_with(".0").all() and (typed % 1 == 0).all()):
+                return self.cells.clear(len(typed))
+        return blank_where(self.cells, ~differs)
 
 
 def infer_table(
-    columns: Sequence[pl.Series], decimal: str | None, usual_decimal: str | None, missing: Sequence[str]
+    columns: Sequence[pl.Series],
+    decimal: str | None,
+    usual_decimal: str | None,
+    missing: Sequence[str],
+    known: Mapping[str, pl.Series] | None = None,
 ) -> Table:
-    """Type the columns of a text file.
+    """Type columns of text. `known` holds those cells that the file itself stored as numbers, with null elsewhere.
 
     A column such as 1,234 fits both marks. It follows the mark that the other columns prove, then
     `usual_decimal`; with neither it stays text, and using it as a number names the option that settles it.
     """
-    cleaned = [clean_text(column, missing) for column in columns]
-    readings = [_readings(cells, missing) for cells in cleaned]
-    proven = {next(iter(found)) for found in readings if len(found) == 1}
-    typed, ambiguous = [], []
-    for cells, found in zip(cleaned, readings, strict=True):
-        mark = decimal
-        if mark is None and len(found) == 2 and not found["."].equals(found[","]):
-            if len(proven) == 1:
-                mark = next(iter(proven))
-            elif usual_decimal == "." and not cells.str.contains(",", literal=True).any():
-                mark = "."
-            else:
-                ambiguous.append(cells.name)
-        elif mark is None:
-            mark = next(iter(found), None)
-        if decimal is not None and found and decimal not in found:
-            ambiguous.append(cells.name)
-        typed.append(found.get(mark or "", cells))
-    warnings = [Notice(code="ambiguous_number", message=ambiguity(name)) for name in ambiguous]
-    warnings += [
-        suppression_notice(column.name)
-        for column in typed
-        if column.dtype == pl.String and column.str.contains(SUPPRESSED).any() and looks_numeric(column).any()
+    known = known or {}
+    read = [
+        _Column.read(blank_where(each, known[each.name].is_not_null()) if each.name in known else each, missing)
+        for each in columns
     ]
-    return Table(pl.DataFrame(typed), ambiguous=tuple(ambiguous), warnings=warnings)
+    proven = {next(iter(each.numbers)) for each in read if len(each.numbers) == 1 and each.marks is None}
+    typed, ambiguous, warnings, written = [], [], [], {}
+    for column in read:
+        name, values = column.cells.name, column.cells
+        if column.numbers and (mark := column.mark(decimal, usual_decimal, proven)):
+            values = column.numbers[mark]
+            warnings += column.notices
+            if column.marks is not None:
+                values = column.cells.zip_with(column.marks, as_text(values))
+        elif column.numbers:
+            ambiguous.append(name)
+            warnings.append(Notice(code="ambiguous_number", message=ambiguity(name), column=name))
+        if name in known:
+            values = values.fill_null(as_text(known[name]) if values.dtype == pl.String else known[name])
+        values, notices = absent.without_census_codes(blank_values(values, missing))
+        warnings += notices + _suppression_notices(values)
+        typed.append(values)
+        if (cells := column.written(values, missing)).count():
+            written[name] = cells
+    return Table(pl.DataFrame(typed), ambiguous=tuple(ambiguous), warnings=warnings, written=written)
 
 
 def ambiguity(name: str) -> str:
@@ -110,9 +169,17 @@ def ambiguity(name: str) -> str:
     )
 
 
-def suppression_notice(name: str) -> Notice:
+def _suppression_notices(column: pl.Series) -> list[Notice]:
+    if column.dtype != pl.String:
+        return []
+    marks = column.filter(column.str.contains(SUPPRESSED))
+    if marks.is_empty() or not looks_numeric(column).any():
+        return []
+    if (marks == absent.CONTROLLED_TEXT).any():
+        message = f"As a margin of error, the {absent.CONTROLLED_TEXT} in column '{column.name}' is a margin of zero."
+        return [Notice(code="census_codes", message=message, severity="note", column=column.name)]
     message = (
-        f"Column '{name}' has suppressed cells, so it is kept as text. If it is an outcome of counts, give the range "
-        "that they lie in as `suppressed`."
+        f"Column '{column.name}' has suppressed cells, so it is kept as text. If it is an outcome of counts, give the "
+        "range that they lie in as `suppressed`."
     )
-    return Notice(code="suppressed_cells", message=message)
+    return [Notice(code="suppressed_cells", message=message, column=column.name)]

@@ -11,13 +11,15 @@ from itertools import islice
 
 import polars as pl
 
-from spatialme.errors import InputError
+from spatialme.errors import InputError, listing
 from spatialme.limits import Limits
 from spatialme.requests.data import ReadOptions
 from spatialme.results.base import Notice
-from spatialme.tables import layout
-from spatialme.tables.cells import infer_table
-from spatialme.tables.table import Table, column_names
+from spatialme.tables.formats import SUPPORTED
+from spatialme.tables.headers import HEAD_ROWS, Header, filled, find_header
+from spatialme.tables.sheets import from_sheet
+from spatialme.tables.stray_rows import is_note
+from spatialme.tables.table import Table
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -42,40 +44,52 @@ def read_delimited(content: bytes, options: ReadOptions, limits: Limits) -> Tabl
     if delimiter == " ":
         text = re.sub(r"(?m)^ +| +$", "", text)
     try:
-        head = list(islice(_records(text, delimiter), layout.HEAD_ROWS))
-        header = layout.find_header([row for _, row in head], options.header_row)
-        header_line, names = head[header]
-        limits.check_shape(0, len(names))
-        body = _read_plain(text, header_line, delimiter, len(names), limits)
+        head = list(islice(_records(text, delimiter), HEAD_ROWS))
+        header = find_header([row for _, row in head], options.header_row)
+        header_line, short_lines = head[header.end - 1][0], list[int]()
+        header = _with_row_names(header, [row for _, row in head[header.end :]], text, header_line, delimiter)
+        width = len(header.names)
+        limits.check_shape(0, width)
+        body = _read_plain(text, header_line, delimiter, width, limits)
         if body is None:
-            records = _whole(islice(_records(text, delimiter), header + 1, None), header_line, delimiter)
-            body = _read_carefully(records, len(names), limits)
+            records = _whole(islice(_records(text, delimiter), header.end, None), header_line, delimiter)
+            body = _read_carefully(records, width, delimiter, limits, short_lines)
     except csv.Error as error:
         raise InputError("unreadable_file", f"The file is not valid CSV ({error}). Check its quotes.") from None
-    body, skipped = layout.trim(body, [row for _, row in head[:header]])
-    table = infer_table(named_columns(body, names), options.decimal, None if delimiter == ";" else ".", options.missing)
-    return replace(table, warnings=warnings + skipped + table.warnings)
+    table = from_sheet(body, header, options, None if delimiter == ";" else ".")
+    if short_lines:
+        message = (
+            f"These lines have fewer cells than there are names, and their last cells were taken as empty: "
+            f"{listing(short_lines, len(short_lines))}. Check that no cell was lost before those."
+        )
+        warnings.append(Notice(code="short_rows", message=message))
+    return replace(table, warnings=warnings + table.warnings)
 
 
-def named_columns(body: pl.DataFrame, header: layout.Row) -> list[pl.Series]:
-    """Name the columns, leaving out those with neither a name nor a value."""
-    return [
-        column.alias(name)
-        for column, name, given in zip(body, column_names(header), header, strict=True)
-        if (given or "").strip() or (column.str.strip_chars() != "").any()
-    ]
+def _with_row_names(header: Header, rows: list[list[str]], text: str, header_line: int, delimiter: str) -> Header:
+    """R's `write.table` starts each row with its name, and gives that column no heading."""
+    rows = [row for row in rows if row]
+    one_more = {len(row) for row in rows} == {len(header.names) + 1} and any(row[-1].strip() for row in rows)
+    if not one_more or len({row[0] for row in rows}) < len(rows):
+        return header
+    # An unquoted decimal comma makes one cell more too.
+    if delimiter == "," and not next(islice(_lines(text), header_line, None)).startswith('"'):
+        return header
+    message = "Each row has one cell more than there are names, so the first was taken for R's row name."
+    notice = Notice(code="row_names", message=message, severity="note")
+    return replace(header, names=["row_name", *header.names], warnings=[*header.warnings, notice])
 
 
 def decode(content: bytes, encoding: str | None) -> tuple[str, list[Notice]]:
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
     sample = content[:2000]
-    if encoding is None and 4 * sample.count(0) > len(sample):
+    if guessed := encoding is None and 4 * sample.count(0) > len(sample):
         encoding = "utf-16-le" if sample[1::2].count(0) > sample[::2].count(0) else "utf-16-be"
     warnings = []
     try:
         text = content.decode(encoding or "utf-8")
     except (LookupError, ValueError):
-        if encoding is not None:
+        if encoding is not None and not guessed:
             raise InputError(
                 "unreadable_file", "The file is not text in the encoding given or marked. Correct `encoding`."
             ) from None
@@ -84,10 +98,7 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, list[Notice]]:
         message = f"The file is not UTF-8 and was read as {encoding}. If names look wrong, set `encoding`."
         warnings.append(Notice(code="encoding_guessed", message=message))
     if "\0" in text:
-        raise InputError(
-            "unsupported_format",
-            "The file is not text. Send CSV, TSV, Excel, Parquet, GeoJSON, a GeoPackage or a zipped shapefile.",
-        )
+        raise InputError("unsupported_format", f"The file is not text. {SUPPORTED}")
     return text.lstrip("\ufeff"), warnings
 
 
@@ -128,14 +139,14 @@ def _find_delimiter(text: str) -> str:
 
     def evenness(delimiter: str) -> int:
         try:
-            widths = Counter(len(row) for _, row in islice(_records(text[:500_000], delimiter), layout.HEAD_ROWS))
+            widths = Counter(len(row) for _, row in islice(_records(text[:500_000], delimiter), HEAD_ROWS))
         except csv.Error:
             return 0
         return max((count for width, count in widths.items() if width > 1), default=0)
 
     scores = {delimiter: evenness(delimiter) for delimiter in "\t;|,"}
     best = max(scores, key=lambda delimiter: scores[delimiter])
-    return best if scores[best] or evenness(" ") < min(text.count("\n"), layout.HEAD_ROWS) / 2 else " "
+    return best if scores[best] or evenness(" ") < min(text.count("\n"), HEAD_ROWS) / 2 else " "
 
 
 def _read_plain(text: str, skip_lines: int, delimiter: str, width: int, limits: Limits) -> pl.DataFrame | None:
@@ -144,7 +155,7 @@ def _read_plain(text: str, skip_lines: int, delimiter: str, width: int, limits: 
     lines = body.count("\n") + 1
     if not body or delimiter == " " or '"' in body or body.count(delimiter) != lines * (width - 1):
         return None
-    limits.check_shape(lines - layout.HEAD_ROWS, width)
+    limits.check_shape(lines - HEAD_ROWS, width)
     try:
         return pl.read_csv(io.BytesIO(body.encode()), has_header=False, separator=delimiter, schema=_schema(width))
     except pl.exceptions.PolarsError:
@@ -155,22 +166,35 @@ def _schema(width: int) -> pl.Schema:
     return pl.Schema({str(position): pl.String for position in range(width)})
 
 
-def _read_carefully(records: Iterator[tuple[int, list[str]]], width: int, limits: Limits) -> pl.DataFrame:
+def _read_carefully(
+    records: Iterator[tuple[int, list[str]]], width: int, delimiter: str, limits: Limits, short_lines: list[int]
+) -> pl.DataFrame:
+    """Adds to `short_lines` the rows of data that had to be padded."""
     batches = [pl.DataFrame(schema=_schema(width))]
     rows = 0
     while batch := list(islice(records, _BATCH_CELLS // max(width, 1) + 1)):
-        cells = [row if len(row) == width else _fit_width(line, row, width) for line, row in batch if row]
+        cells = [
+            row if len(row) == width else _fit_width(line, row, width, delimiter, short_lines)
+            for line, row in batch
+            if row
+        ]
         rows += len(cells)
-        limits.check_shape(rows - layout.HEAD_ROWS, width)
+        limits.check_shape(rows - HEAD_ROWS, width)
+        # Padding makes cells that the file did not pay for.
+        limits.check_unpacked(8 * rows * width)
         batches.append(pl.DataFrame(cells, schema=_schema(width), orient="row"))
     return pl.concat(batches, rechunk=True)
 
 
-def _fit_width(line: int, row: list[str], width: int) -> list[str]:
-    if len(row) > width and not layout.filled(row[width:]):
+def _fit_width(line: int, row: list[str], width: int, delimiter: str, short_lines: list[int]) -> list[str]:
+    if len(row) > width and not filled(row[width:]):
         return row[:width]
-    if len(row) < width and layout.is_note(row, width) and not any("\n" in cell for cell in row):
-        return row + [""] * (width - len(row))
+    if len(row) < width and not any("\n" in cell for cell in row):
+        note = is_note(row, range(width))
+        # Between spaces, an empty cell leaves no trace of where it was.
+        if note or delimiter != " ":
+            short_lines += [] if note else [line]
+            return row + [""] * (width - len(row))
     raise InputError(
         "ragged_row",
         f"Line {line} has {len(row)} cells but there are {width} column names. Mend that line (look for a stray "

@@ -10,15 +10,16 @@ import numpy as np
 import polars as pl
 
 from spatialme.errors import InputError
-from spatialme.tables.cells import blank_out, clean_text
-from spatialme.tables.table import Table, column_names
+from spatialme.tables.cells import clean_text, infer_table, number_cells, spelled_absent
+from spatialme.tables.decorations import SOME_DECORATION, undecorated
+from spatialme.tables.missing import blank_values, without_census_codes
+from spatialme.tables.table import EXACT_INTEGERS, Table, column_names
 
-_EXACT_INTEGERS = 2**53
 
-
-def from_columns(columns: Mapping[Any, Any], missing: Sequence[str] = ()) -> Table:
+def from_columns(columns: Mapping[Any, Any], missing: Sequence[str] = (), text_is_untyped: bool = False) -> Table:
+    """With `text_is_untyped`, text may hold numbers, as it does in a CSV. Otherwise only decorated ones count."""
     names = column_names(list(columns))
-    series = [_column(name, values, missing) for name, values in zip(names, columns.values(), strict=True)]
+    series = [_column(name, values) for name, values in zip(names, columns.values(), strict=True)]
     for column in series:
         if len(column) != len(series[0]):
             raise InputError(
@@ -27,14 +28,31 @@ def from_columns(columns: Mapping[Any, Any], missing: Sequence[str] = ()) -> Tab
                 "Give every column one value per row, with null for missing.",
             )
     orders = {name: _level_order(values) for name, values in zip(names, columns.values(), strict=True)}
-    return Table(pl.DataFrame(series), level_orders={name: levels for name, levels in orders.items() if levels})
+    orders = {name: levels for name, levels in orders.items() if levels}
+    untyped = [
+        column
+        for column in series
+        if column.dtype == pl.String and column.name not in orders and (text_is_untyped or _decorated(column))
+    ]
+    table = infer_table(untyped, None, ".", missing)
+    typed, warnings, written = {column.name: column for column in table.frame}, table.warnings, table.written
+    for column in (each for each in series if each.name not in typed):
+        cleaned = clean_text(column, missing) if column.dtype == pl.String else column
+        if column.dtype == pl.String and (cells := spelled_absent(column, cleaned, missing)).count():
+            written[column.name] = cells
+        typed[column.name], notices = without_census_codes(blank_values(cleaned, missing))
+        warnings += notices
+    return Table(pl.DataFrame([typed[name] for name in names]), None, table.ambiguous, warnings, orders, written)
 
 
-def from_records(records: Sequence[Mapping[str, Any]], most_columns: int, missing: Sequence[str] = ()) -> Table:
+def _decorated(column: pl.Series) -> bool:
+    return column.str.contains(SOME_DECORATION).any() and undecorated(number_cells(clean_text(column))) is not None
+
+
+def record_columns(records: Sequence[Mapping[str, Any]], most_columns: int) -> dict[str, list[Any]]:
     names = list(dict.fromkeys(name for record in records for name in record))
     # One column past the limit is enough for the caller's check to refuse the table.
-    kept = names[: most_columns + 1]
-    return from_columns({name: [record.get(name) for record in records] for name in kept}, missing)
+    return {name: [record.get(name) for record in records] for name in names[: most_columns + 1]}
 
 
 def from_frame(frame: Any, missing: Sequence[str] = ()) -> Table:
@@ -58,7 +76,7 @@ def _from_pandas(column: Any) -> Any:
     return [cell_text(value) for value in values] if column.dtype.name == "category" else values
 
 
-def _column(name: str, values: Any, missing: Sequence[str]) -> pl.Series:
+def _column(name: str, values: Any) -> pl.Series:
     if isinstance(values, str) or not hasattr(values, "__len__"):
         raise InputError("invalid_column", f"Column '{name}' is a single value. Give a list, one value per row.")
     if hasattr(values, "notna"):
@@ -68,12 +86,11 @@ def _column(name: str, values: Any, missing: Sequence[str]) -> pl.Series:
     series = (values if isinstance(values, pl.Series) else _from_objects(list(values))).alias(name)
     if series.dtype.is_numeric() or series.dtype in (pl.Boolean, pl.Null):
         numbers = series.cast(pl.Float64).fill_nan(None)
-        if not (series.dtype.is_integer() and (numbers.abs() >= _EXACT_INTEGERS).any()):
-            codes = pl.Series(missing, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls().to_list()
-            return numbers.set(numbers.is_in(codes).fill_null(False), None) if codes else numbers
+        if not (series.dtype.is_integer() and (numbers.abs() >= EXACT_INTEGERS).any()):
+            return numbers
     if series.dtype.is_nested() or series.dtype in (pl.Binary, pl.Object, pl.Duration):
         series = pl.Series(name, [cell_text(value) for value in series.to_list()], dtype=pl.String)
-    return blank_out(clean_text(series.cast(pl.String)), missing)
+    return series.cast(pl.String)
 
 
 def _from_objects(values: list[Any]) -> pl.Series:
@@ -81,7 +98,7 @@ def _from_objects(values: list[Any]) -> pl.Series:
     if kinds <= {float}:
         return pl.Series(values, dtype=pl.Float64)
     numeric = all(issubclass(kind, Real | Decimal | np.bool_) for kind in kinds)
-    if numeric and not any(isinstance(value, int) and abs(value) >= _EXACT_INTEGERS for value in values):
+    if numeric and not any(isinstance(value, int) and abs(value) >= EXACT_INTEGERS for value in values):
         return pl.Series([None if value is None else float(value) for value in values], dtype=pl.Float64)
     return pl.Series([cell_text(value) for value in values], dtype=pl.String)
 

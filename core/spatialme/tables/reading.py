@@ -4,6 +4,7 @@ import gzip
 import io
 import os
 from collections.abc import Mapping
+from importlib import import_module
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -13,22 +14,23 @@ from spatialme.errors import InputError, SpatialMeError
 from spatialme.limits import DEFAULT_LIMITS, Limits
 from spatialme.requests.base import parse
 from spatialme.requests.data import ReadOptions
-from spatialme.tables import frames
-from spatialme.tables.archives import open_zip, read_member
+from spatialme.results.base import Notice
+from spatialme.tables import formats, frames, json_files
+from spatialme.tables.archives import data_member, open_zip, read_local, read_member
 from spatialme.tables.delimited import decode, read_delimited
 from spatialme.tables.table import Table
 
-_FORMATS = "Send CSV, TSV, Excel, Parquet, GeoJSON, a GeoPackage or a zipped shapefile."
+_WELL_KNOWN_TEXT = r"^(?i)(SRID=[0-9]+;)?(MULTI|CURVE)?(POINT|POLYGON|SURFACE)\s*Z?M?\s*\("
 
 
 def read_table(data: Any, *, limits: Limits = DEFAULT_LIMITS, **options: Any) -> Table:
-    """Read a path, a file's bytes, a dict of columns, a list of records, or a pandas or polars frame.
+    """Read a path, a file's bytes, a dict of columns, a list of records, or a pandas, GeoPandas or polars frame.
 
     The keywords are the fields of `ReadOptions`.
     """
     settings = parse(ReadOptions, options)
     if isinstance(data, str | os.PathLike):
-        data = read_file(Path(data))
+        data = read_local(Path(data))
     if isinstance(data, Table):
         table = data
     elif isinstance(data, bytes):
@@ -38,9 +40,11 @@ def read_table(data: Any, *, limits: Limits = DEFAULT_LIMITS, **options: Any) ->
         table = frames.from_columns(data, settings.missing)
     elif isinstance(data, list) and all(isinstance(record, Mapping) for record in data):
         limits.check_shape(len(data), 0)
-        table = frames.from_records(data, limits.max_columns, settings.missing)
+        table = frames.from_columns(frames.record_columns(data, limits.max_columns), settings.missing)
     elif isinstance(data, pl.LazyFrame):
         table = frames.from_frame(data.collect(), settings.missing)
+    elif getattr(data, "active_geometry_name", None) is not None:
+        table = _geofiles().read_geodataframe(data, settings)
     elif hasattr(data, "columns"):
         table = frames.from_frame(data, settings.missing)
     else:
@@ -48,14 +52,22 @@ def read_table(data: Any, *, limits: Limits = DEFAULT_LIMITS, **options: Any) ->
     limits.check_shape(table.rows, table.frame.width)
     if table.rows == 0:
         raise InputError("empty_file", "The table has no rows. Send a row of column names with data below it.")
-    return table
+    return table if table is data or table.geometry else _with_text_geometry(table)
 
 
-def read_file(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError("unreadable_file", f"Cannot open '{path}': {error.strerror}. Check the path.") from None
+def _geofiles() -> Any:
+    # The readers for Excel, statistical packages and geography are slow to import, and most files need none.
+    return import_module("spatialme.tables.geofiles")
+
+
+def _with_text_geometry(table: Table) -> Table:
+    texts = [column for column in table.frame if column.dtype == pl.String and column.count()]
+    columns = [column for column in texts if column.drop_nulls().head(1).str.contains(_WELL_KNOWN_TEXT).all()]
+    if not columns:
+        return table
+    from spatialme.tables.shapes import with_text_shapes
+
+    return with_text_shapes(table, columns)
 
 
 def _read_bytes(content: bytes, options: ReadOptions, limits: Limits) -> Table:
@@ -67,9 +79,8 @@ def _read_bytes(content: bytes, options: ReadOptions, limits: Limits) -> Table:
         raise
     except (Exception, pl.exceptions.PanicException) as error:
         # Each parser has its own errors for a damaged file, and their texts may quote its contents.
-        raise InputError(
-            "unreadable_file", f"The file is damaged or of an unknown kind ({type(error).__name__}). {_FORMATS}"
-        ) from None
+        message = f"The file is damaged or of an unknown kind ({type(error).__name__}). {formats.SUPPORTED}"
+        raise InputError("unreadable_file", message) from None
 
 
 def _gunzip(content: bytes, limits: Limits) -> bytes:
@@ -81,47 +92,52 @@ def _gunzip(content: bytes, limits: Limits) -> bytes:
     return gzip.decompress(content)
 
 
-def _read_format(content: bytes, options: ReadOptions, limits: Limits) -> Table:
-    # The readers for Excel and geography are slow to import, and most files need neither.
-    if content.startswith(b"PK\x03\x04"):
-        return _read_zip(content, options, limits)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        from spatialme.tables.excel import read_excel
+def _read_format(content: bytes, options: ReadOptions, limits: Limits, packed: bool = False) -> Table:
+    """`packed` says that it came out of a zip."""
+    match kind := formats.binary_format(content):
+        case "zip":
+            return _read_zip(content, options, limits, packed)
+        case "excel":
+            return _read_excel(content, options, limits)
+        case "parquet":
+            return _read_parquet(content, options, limits)
+        case "geopackage" | "flatgeobuf" | "dbase":
+            table: Table = getattr(_geofiles(), f"read_{kind}")(content, options, limits)
+            return table
+        case None if json_files.OPENING.match(content[:1000].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")):
+            return json_files.read_json(decode(content, options.encoding)[0], options, limits)
+        case None:
+            return read_delimited(content, options, limits)
+    from spatialme.tables.statistical import read_statistical
 
-        return read_excel(content, options, limits)
-    if content.startswith(b"PAR1") and content.endswith(b"PAR1"):
-        return _read_parquet(content, options, limits)
-    if content.startswith(b"SQLite format 3\0"):
-        from spatialme.tables.geofiles import read_geopackage
-
-        return read_geopackage(content, options, limits)
-    opening = content[:1000].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
-    if opening.startswith(b"{"):
-        from spatialme.tables.geofiles import read_geojson
-
-        return read_geojson(decode(content, options.encoding)[0], options, limits)
-    if opening.lower().startswith((b"<?xml", b"<!doctype", b"<html", b"<ogrvrt", b"%pdf", b"[{")):
-        raise InputError("unsupported_format", f"The file is not of a kind that can be read. {_FORMATS}")
-    return read_delimited(content, options, limits)
+    return read_statistical(kind, content, options, limits)
 
 
-def _read_zip(content: bytes, options: ReadOptions, limits: Limits) -> Table:
+def _read_excel(content: bytes, options: ReadOptions, limits: Limits) -> Table:
+    from spatialme.tables.excel import read_excel
+
+    return read_excel(content, options, limits)
+
+
+def _read_zip(content: bytes, options: ReadOptions, limits: Limits, packed: bool) -> Table:
     with open_zip(content, limits) as archive:
         members = [name for name in archive.namelist() if not name.endswith("/") and PurePosixPath(name).name[0] != "."]
         if any(name.startswith("xl/workbook.") for name in members) or "content.xml" in members:
-            from spatialme.tables.excel import read_excel
-
             # The workbook's own reader trusts no stated size, so prove them first.
             for name in members:
                 read_member(archive, name)
-            return read_excel(content, options, limits)
+            return _read_excel(content, options, limits)
         if any(name.lower().endswith(".shp") for name in members):
-            from spatialme.tables.geofiles import read_shapefile
-
-            return read_shapefile(archive, members, options, limits)
-        if len(members) == 1 and members[0].lower().endswith((".csv", ".tsv", ".txt")):
-            return read_delimited(read_member(archive, members[0]), options, limits)
-    raise InputError("unsupported_format", f"The zip holds no shapefile and no single CSV. {_FORMATS}")
+            table: Table = _geofiles().read_shapefile(archive, members, options, limits)
+            return table
+        if packed or (member := data_member(members, options.layer)) is None:
+            raise formats.unreadable_zip(members)
+        options = options.model_copy(update={"layer": None}) if len(members) > 1 else options
+        table = _read_format(read_member(archive, member), options, limits, packed=True)
+    if len(members) == 1:
+        return table
+    message = f"Of the zip's {len(members)} files, '{member}' was read. The `layer` option names another."
+    return table.warned(Notice(code="file_chosen", message=message, severity="note"))
 
 
 def _read_parquet(content: bytes, options: ReadOptions, limits: Limits) -> Table:
@@ -131,4 +147,7 @@ def _read_parquet(content: bytes, options: ReadOptions, limits: Limits) -> Table
     limits.check_unpacked(8 * rows * columns)
     frame = scan.collect()
     limits.check_unpacked(frame.estimated_size())
+    if metadata := pl.read_parquet_metadata(io.BytesIO(content)).get("geo"):
+        table: Table = _geofiles().read_geoparquet(frame, metadata, options)
+        return table
     return frames.from_frame(frame, options.missing)

@@ -3,10 +3,12 @@
 import difflib
 import io
 import json
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from itertools import count
+from typing import Any, Literal
 from unicodedata import normalize
 
 import polars as pl
@@ -16,8 +18,9 @@ from spatialme.results.base import Notice, Record
 
 TABLE_FORMAT = 1
 _METADATA_KEY = "spatialme"
-# Column names are stripped, so none can collide with this one.
-_GEOMETRY = " geometry"
+# Column names are stripped, so none can collide with these.
+_GEOMETRY, _WRITTEN = " geometry", " written "
+EXACT_INTEGERS = 2**53
 
 
 class ColumnSummary(Record):
@@ -37,7 +40,9 @@ class Table:
     """Each column of `frame` is Float64 or String, with null for missing.
 
     `ambiguous` names the text columns that hold numbers whose decimal mark cannot be told. `level_orders` holds
-    the order of each column that came as an ordered category.
+    the order of each column that came as an ordered category. Only a column's use says whether it holds quantities or
+    codes, so `written` keeps the cells that `frame` cannot give back, such as 101.10, 102 109 or NA, and is null
+    elsewhere. For a column with value labels it holds their codes.
     """
 
     frame: pl.DataFrame
@@ -45,6 +50,7 @@ class Table:
     ambiguous: tuple[str, ...] = ()
     warnings: list[Notice] = field(default_factory=list)
     level_orders: dict[str, list[str]] = field(default_factory=dict)
+    written: dict[str, pl.Series] = field(default_factory=dict)
 
     @property
     def rows(self) -> int:
@@ -64,19 +70,49 @@ class Table:
         alike = [candidate for candidate in names if fold(candidate) == fold(name)]
         if len(alike) == 1:
             return alike[0]
+        if (
+            len(repeats := [each for each in names if re.fullmatch(rf"{re.escape(fold(name))} \([0-9]+\)", fold(each))])
+            > 1
+        ):
+            message = (
+                f"More than one column is named '{name}'. From the left, they are: {listing(repeats, len(repeats))}."
+            )
+            raise invalid("duplicate_column", f"{message} Use one of those names.", pointer)
         folded = {fold(candidate): candidate for candidate in names}
         close = alike or [folded[key] for key in difflib.get_close_matches(fold(name), folded, cutoff=0.5)]
         remedy = f"The closest are: {', '.join(close)}." if close else f"Use one of: {listing(names, len(names), 30)}."
         raise invalid("unknown_column", f"The data has no column '{name}'. {remedy}", pointer)
 
+    def as_written(self, name: str) -> pl.Series:
+        text = as_text(self.frame.get_column(name))
+        return self.written[name].fill_null(text).alias(name) if name in self.written else text
+
     def keep(self, names: Iterable[str], geometry: bool) -> "Table":
         frame = pl.DataFrame([self.frame.get_column(name) for name in dict.fromkeys(names)])
-        orders = {name: levels for name, levels in self.level_orders.items() if name in frame.columns}
-        return replace(self, frame=frame, geometry=self.geometry if geometry else None, level_orders=orders)
+        return replace(
+            self,
+            frame=frame,
+            geometry=self.geometry if geometry else None,
+            level_orders={name: levels for name, levels in self.level_orders.items() if name in frame.columns},
+            written={name: cells for name, cells in self.written.items() if name in frame.columns},
+        )
+
+    def take(self, rows: pl.Series) -> "Table":
+        """Those rows, by position. A null gives an empty row."""
+        return replace(
+            self,
+            frame=pl.DataFrame([column.gather(rows) for column in self.frame]),
+            geometry=self.geometry and replace(self.geometry, wkb=self.geometry.wkb.gather(rows)),
+            written={name: cells.gather(rows) for name, cells in self.written.items()},
+        )
+
+    def warned(self, *notices: Notice) -> "Table":
+        return replace(self, warnings=[*self.warnings, *notices])
 
     def to_bytes(self) -> bytes:
         """Parquet, with the format version and all else in its metadata."""
         columns = self.frame.get_columns() + ([self.geometry.wkb.alias(_GEOMETRY)] if self.geometry else [])
+        columns += [cells.alias(_WRITTEN + name) for name, cells in self.written.items()]
         header = {
             "format": TABLE_FORMAT,
             "degrees": self.geometry.degrees if self.geometry else None,
@@ -96,7 +132,23 @@ class Table:
         frame = pl.read_parquet(io.BytesIO(content))
         geometry = None if header["degrees"] is None else Geometry(frame.drop_in_place(_GEOMETRY), header["degrees"])
         warnings = [Notice(**each) for each in header["warnings"]]
-        return cls(frame, geometry, tuple(header["ambiguous"]), warnings, header.get("level_orders", {}))
+        hidden = [name for name in frame.columns if name.startswith(_WRITTEN)]
+        written = {name.removeprefix(_WRITTEN): frame.drop_in_place(name) for name in hidden}
+        return cls(frame, geometry, tuple(header["ambiguous"]), warnings, header.get("level_orders", {}), written)
+
+
+def as_text(column: pl.Series) -> pl.Series:
+    """Whole numbers lose their `.0`, so that ids match."""
+    if column.dtype == pl.String:
+        return column
+    whole = ((column % 1 == 0) & (column.abs() < EXACT_INTEGERS)).fill_null(True)
+    digits = column.cast(pl.Int64, strict=False).cast(pl.String)
+    return digits if whole.all() else digits.zip_with(whole, column.cast(pl.String))
+
+
+def name_rows(positions: Any) -> str:
+    """Rows are counted from 1, below the header."""
+    return f"row{'s' if len(positions) > 1 else ''} {listing(positions[:10] + 1, len(positions))}"
 
 
 def fold(name: str) -> str:
@@ -104,12 +156,10 @@ def fold(name: str) -> str:
 
 
 def column_names(header: Sequence[object]) -> list[str]:
-    """Trimmed names, with blanks numbered. Repeated names are refused, since either could be meant."""
+    """Trimmed names, with blanks numbered. So are all of a repeated name, since any of them could be meant by it."""
     names = [str(cell if cell is not None else "").strip() or f"column_{i}" for i, cell in enumerate(header, 1)]
-    repeated = [name for name, count in Counter(names).items() if count > 1]
-    if repeated:
-        raise InputError(
-            "duplicate_column",
-            f"More than one column is named {listing(map(repr, repeated), len(repeated))}. Rename them.",
-        )
-    return names
+    counts, numbers = Counter(names), {name: count(1) for name in names}
+    return [
+        name if counts[name] == 1 else next(new for k in numbers[name] if (new := f"{name} ({k})") not in counts)
+        for name in names
+    ]

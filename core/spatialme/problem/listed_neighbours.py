@@ -1,0 +1,106 @@
+"""Neighbours that a request lists, matched to the table's areas."""
+
+import re
+
+import polars as pl
+
+from spatialme.errors import invalid, listing
+from spatialme.problem.areas import Areas
+from spatialme.problem.columns import Columns
+from spatialme.problem.neighbour_files import Links, Listed, parse_neighbours
+from spatialme.requests.data import Neighbours
+from spatialme.results.base import Notice
+from spatialme.tables import codes
+from spatialme.tables.missing import ABSENT
+from spatialme.tables.table import fold
+
+# What programs put in a header when no column gave the ids: GeoDa, spdep and libpysal.
+_NO_ID_COLUMN = {"unknown", "na", "rn", "none", "row.names"}
+
+
+def read_links(columns: Columns, spec: Neighbours, ids: Areas) -> tuple[Links, list[str]]:
+    """The links, and the name that each of `ids` has among them."""
+    listed = _listed(columns, spec, ids)
+    columns.notices += listed.warnings + _header_notices(columns, listed.id_column, ids)
+    links = _without_island_marks(listed.links, ids.names or [])
+    named = list(dict.fromkeys([*links, *(other for others in links.values() for other in others)]))
+    matched = codes.match(named, ids.names or [])
+    unknown = [area for area in named if area not in matched]
+    if unknown and (numbers := _row_numbers(named, ids)) and (listed.numbered or spec.id is None):
+        message = "The neighbours are numbered, so they were matched to the rows in order. Check that order."
+        by_design = listed.numbered or spec.gal is None
+        columns.notices.append(
+            Notice(code="matched_by_row", message=message, severity="note" if by_design else "warning")
+        )
+        return links, numbers
+    # One id may be written in two ways, such as 1 as a key and 1.0 in a list.
+    matched |= codes.match(unknown, ids.names or [])
+    if unknown := [area for area in named if area not in matched]:
+        remedy = "Check the id column. Give an area without data a row with an empty outcome."
+        if spec.id is None:
+            remedy = "Give `id`, the column that identifies each area."
+        elif _row_numbers(named, ids):
+            remedy = "If they are row numbers, leave out `id`."
+        message = f"The neighbours name ids that the data lacks: {listing(unknown, len(unknown))}. {remedy}"
+        raise invalid("unknown_id", message, "/neighbours")
+    columns.notices += codes.loose_match_notices(matched)
+    renamed = {matched[area]: {matched[other]: w for other, w in others.items()} for area, others in links.items()}
+    return renamed, ids.names or []
+
+
+def _row_numbers(named: list[str], ids: Areas) -> list[str] | None:
+    """If the names are the rows' positions, from 1 or from 0."""
+    if not ids.grouped and len(named) == ids.count == len(ids.of_row):
+        for first in (1, 0):
+            if set(numbers := [str(first + row) for row in range(ids.count)]) == set(named):
+                return numbers
+    return None
+
+
+def _listed(columns: Columns, spec: Neighbours, ids: Areas) -> Listed:
+    if spec.adjacency is not None:
+        return Listed(
+            {
+                area: others if isinstance(others, dict) else dict.fromkeys(map(str, others), 1.0)
+                for area, others in spec.adjacency.items()
+            }
+        )
+    if spec.column is None:
+        return parse_neighbours(spec.gal or "")
+    texts = columns.codes(spec.column, "/neighbours/column", complete=True)
+    links: Links = {}
+    known = set(ids.names or [])
+    for area, text in pl.DataFrame({"id": ids.name_of_row(), "text": texts}).unique(maintain_order=True).iter_rows():
+        others = [text] if text in known else [] if (text or "").lower() in ABSENT else _split(text)
+        links.setdefault(area, {}).update(dict.fromkeys(others, 1.0))
+    return Listed(links)
+
+
+def _split(text: str) -> list[str]:
+    """Ids may hold spaces where another mark separates them."""
+    text = re.sub(r"^c\(", "", text).strip("[]() ")
+    return [item.strip(" '\"") for item in re.split("[,;|]" if re.search("[,;|]", text) else r"\s+", text) if item]
+
+
+def _without_island_marks(links: Links, ids: list[str]) -> Links:
+    """spdep gives an island the lone neighbour 0. Where 0 is an id too, a real link goes both ways."""
+    if "0" in links or "0" not in ids:
+        return {
+            a: {} if list(others) == ["0"] and a not in links.get("0", ()) else others for a, others in links.items()
+        }
+    return links
+
+
+def _header_notices(columns: Columns, named: str | None, ids: Areas) -> list[Notice]:
+    """Two columns of ids may hold the same numbers in another order, and then nothing else shows the mistake."""
+    if named is None or fold(named) in (*_NO_ID_COLUMN, fold(ids.column or "")):
+        return []
+    used = f"'{ids.column}'" if ids.column else "row number"
+    message = f"The neighbour file says that its ids are those of '{named}', but they were matched by {used}."
+    if fold(named) not in map(fold, columns.table.frame.columns):
+        return [Notice(code="gal_id_mismatch", message=f"{message} Check that those are the same ids.")]
+    if ids.names and columns.codes(named, "/neighbours/gal", complete=True).equals(ids.name_of_row()):
+        return []
+    return [
+        Notice(code="gal_id_mismatch", message=f"{message} The graph is probably scrambled: set `id` to '{named}'.")
+    ]

@@ -1,0 +1,62 @@
+"""Area codes, which each publisher writes in its own way: 1001, 01001 and 0500000US01001."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+
+import polars as pl
+
+from spatialme.results.base import Notice
+from spatialme.tables.missing import blank_where
+from spatialme.tables.table import Table, fold
+
+
+def of_column(table: Table, name: str) -> pl.Series:
+    """As written. NA is a code only among others like it, since it is also how R writes a missing one."""
+    cells, unread = table.as_written(name), table.frame.get_column(name).is_null()
+    if not (unread & cells.is_not_null()).any():
+        return cells
+    others = cells.filter(~unread).unique()
+    among_initials = 2 * others.str.contains("^[A-Z]{2}$").sum() >= len(others) > 0
+    return blank_where(cells, unread & ~cells.is_in(["Nan", "Null", *["NA"] * among_initials]))
+
+
+def _without_decimals(code: str) -> str:
+    return code.rstrip("0").removesuffix(".") if re.fullmatch(r"[0-9]+\.[0-9]*", code) else code
+
+
+def _without_zeros(code: str) -> str:
+    return re.sub("^0+(?=[0-9])", "", code) if re.fullmatch(r"[0-9.]+", code) else code
+
+
+def _without_level(code: str) -> str:
+    """The Census Bureau puts a summary level before the code."""
+    return _without_zeros(re.sub("^[0-9]{3}[0-9a-z]{2,4}us(?=[0-9])", "", code))
+
+
+# Each step is taken on top of those before.
+_LOOSENINGS: list[Callable[[str], str]] = [_without_decimals, _without_zeros, fold, _without_level]
+
+
+def match(ours: Iterable[str], theirs: Iterable[str]) -> dict[str, str]:
+    """For each of our distinct codes that has one, its counterpart among theirs.
+
+    Codes match as written; then more and more loosely, but only where that leaves no doubt on either side.
+    """
+    left, right = {code: code for code in ours}, {code: code for code in theirs}
+    matched = {code: code for code in left if code in right}
+    for loosen in _LOOSENINGS:
+        if len(matched) == min(len(left), len(right)):
+            break
+        left, right = ({code: loosen(key) for code, key in side.items()} for side in (left, right))
+        here, there = Counter(left.values()), Counter(right.values())
+        by_key = {key: code for code, key in right.items() if there[key] == here[key] == 1}
+        matched |= {code: by_key[key] for code, key in left.items() if key in by_key}
+    return matched
+
+
+def loose_match_notices(matched: Mapping[str, str]) -> list[Notice]:
+    if not (loose := [pair for pair in matched.items() if pair[0] != pair[1]]):
+        return []
+    message = f"{len(loose)} code(s) were matched though written differently, such as {loose[0][0]} with {loose[0][1]}."
+    return [Notice(code="codes_matched", message=message)]
