@@ -102,3 +102,15 @@ def test_weighted_fits_depend_on_neither_the_methods_before_them_nor_the_weights
     assert (
         last_fit(1, "gls", "joint_ml") == last_fit(1, "joint_ml") == pytest.approx(last_fit(1e6, "joint_ml"), rel=1e-3)
     )
+
+
+@pytest.mark.parametrize("first", [0, 1, 101])
+@pytest.mark.parametrize("separator", [" ", ","])
+def test_lists_are_text_and_a_lone_zero_marks_an_island(first, separator):
+    lists = [[1], [0, 2], [1, 3], [2, 4], [3], None]
+    texts = ["0" if others is None else separator.join(str(first + each) for each in others) for others in lists]
+    lines = [f'{first + row}.0,"{text}",{row * row % 5}' for row, text in enumerate(texts)]
+    result = spatialme.fit(
+        "\n".join(["id,neighbours,y", *lines]).encode(), outcome="y", neighbours=LISTED, methods=["ols"]
+    )
+    assert (result.links, codes(result)) == (4, {"islands"})
