@@ -13,7 +13,7 @@ import polars as pl
 
 from spatialme.errors import SpatialMeError
 from spatialme.results import BY_KIND, AttenuationResult, FitResult, Result, SensitivityResult, SimulationResult
-from spatialme.tables.reading import read_file
+from spatialme.tables.archives import read_local
 from spatialme_service.models import PATHS, Dataset, Job, Problem
 from spatialme_worker.records import Kind
 
@@ -71,10 +71,15 @@ class Client:
 
     def upload(self, file: str | os.PathLike[str] | bytes, **options: Any) -> Dataset:
         """Upload a file by its path or bytes. The keywords are those of `spatialme.read_table`."""
-        content = file if isinstance(file, bytes) else read_file(Path(file))
+        content = file if isinstance(file, bytes) else read_local(Path(file))
         # A repeat after a lost answer would leave a copy that nobody knows of.
         response = self._call("POST", "/v1/datasets", repeatable=False, content=content, params=options)
         return Dataset.model_validate_json(response.content)
+
+    def join(self, left: Dataset | str, right: Dataset | str, **fields: Any) -> Dataset:
+        """A new data set from two. The keywords are those of `spatialme.join`."""
+        ids = {side: each if isinstance(each, str) else each.id for side, each in (("left", left), ("right", right))}
+        return Dataset.model_validate_json(self._call("POST", "/v1/joins", repeatable=False, json=ids | fields).content)
 
     def delete_dataset(self, dataset_id: str) -> None:
         self._call("DELETE", f"/v1/datasets/{dataset_id}")

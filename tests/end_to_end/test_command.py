@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import spatialme
-from tests.support.data import NY, NY_FIT, ROOT
+from tests.support.data import FILES, NY, NY_FIT, ROOT
 from tests.support.stack import COMMAND, Stack, alive, environment, family, until
 
 NY_FLAGS = [NY, "--outcome", "Z", "--error-prone", "PCTOWNHOME", "--covariate", "PCTAGE65P", "--seed", "1"]
@@ -32,6 +32,17 @@ def test_fit_gives_the_librarys_result_report_and_observations(stack, tmp_path, 
     refusal = run("fit", *NY_FLAGS, *LOCATION, "--covariate", "pop", *server, code=2)
     assert "closest are: POP8" in refusal
     assert "Traceback" not in refusal
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_three_files_go_to_a_fit_by_one_command(stack, remote):
+    covariate = ["--join", FILES / "join-covariate.csv", "--on", "CountyFIPS=GEO_ID"]
+    boundaries = ["--join", json.dumps({"file": str(FILES / "loose.shp")}), "--on", "CountyFIPS=code"]
+    if remote:
+        boundaries = ["--join", FILES / "join-boundaries.geojson", "--on", "CountyFIPS=GEOID", "--server", stack.url]
+    model = ["--outcome", "rate", "--error-prone", "poverty", "--contiguity", "rook", "--method", "ols", "--json"]
+    result = json.loads(run("fit", FILES / "join-health.csv", *covariate, *boundaries, *model))
+    assert (result["links"], result["fits"][0]["coefficients"][1]["estimate"]) == (82, pytest.approx(1.4864, abs=5e-5))
 
 
 def test_the_other_analyses(tmp_path):

@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.support.browser import chromium
-from tests.support.data import NY, program, simulated
+from tests.support.data import FILES, NY, program, simulated
 from tests.support.stack import Stack, until
 
 SCRIPT = "<script>alert(1)</script>"
@@ -150,3 +150,23 @@ def test_suppressed_counts_with_a_category_an_interaction_and_confounding(stack,
     expect(page.frame_locator("#report").locator("main")).to_contain_text("w where z = 0")
     plain, confounded = json.loads(download(page, "Download the result"))["fits"]
     assert (plain["coefficients"][-1]["term"], confounded["label"]) == ("w:z[0]", "joint_ml_confounded")
+
+
+def test_three_files_are_joined_and_the_curl_command_repeats_it(stack, visit):
+    page = visit(stack.url)
+    page.set_input_files("#file", FILES / "join-health.csv")
+    for name, columns in (("join-covariate.csv", 7), ("join-boundaries.geojson", 8)):
+        expect(page.locator("#join-file")).to_be_visible()
+        page.set_input_files("#join-file", FILES / name)
+        page.get_by_role("button", name="Join", exact=True).click()
+        expect(page.locator("#data-status")).to_contain_text(f"{name}: 48 rows, {columns} columns")
+    expect(page.locator("#data-warnings")).to_contain_text("1095 with 0500000US01095")
+    for name, value in (("outcome", "rate"), ("noisy", "poverty"), ("places", "queen")):
+        page.select_option(f"[name={name}]", value)
+    page.get_by_role("button", name="Run").click()
+    expect(page.frame_locator("#report").locator("body")).to_contain_text("152 links")
+    program("curl")
+    again = subprocess.run(
+        ["sh", "-c", page.locator("#curl").text_content()], cwd=FILES, capture_output=True, check=True
+    )
+    assert json.loads(again.stdout) == json.loads(download(page, "result"))

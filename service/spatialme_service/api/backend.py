@@ -16,6 +16,7 @@ from spatialme.errors import InputError
 from spatialme.requests.base import parse
 from spatialme.requests.data import Data
 from spatialme.results import BY_KIND
+from spatialme.tables.joining import join_tables
 from spatialme.tables.reading import read_table
 from spatialme.tables.table import Table
 from spatialme_service.api.bodies import BODIES
@@ -43,7 +44,14 @@ class Backend:
         self.jobs, self.datasets = Jobs(self.client, settings), Datasets(self.client)
 
     def upload(self, content: bytes, owner: str, options: dict[str, Any]) -> Dataset:
-        table = read_table(content, limits=self.settings, **options)
+        return self._store(read_table(content, limits=self.settings, **options), owner)
+
+    def join(self, body: bytes, owner: str) -> Dataset:
+        request = self._parse(body, "join")
+        left, right = (Table.from_bytes(self.datasets.table(owner, each)) for each in (request.left, request.right))
+        return self._store(join_tables(left, right, request, self.settings), owner)
+
+    def _store(self, table: Table, owner: str) -> Dataset:
         now = datetime.now(UTC)
         dataset = Dataset(
             id=new_id(),

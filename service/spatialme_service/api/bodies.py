@@ -1,8 +1,10 @@
 """Request bodies: an analysis's own fields, plus where its data is."""
 
+from pydantic import Field
+
 from spatialme.requests.attenuation import AttenuationSpec
 from spatialme.requests.base import Request
-from spatialme.requests.data import Data
+from spatialme.requests.data import Data, JoinSpec
 from spatialme.requests.fit import FitSpec, SensitivitySpec
 from spatialme.requests.simulation import GenerationSpec, SimulationSpec
 
@@ -37,10 +39,18 @@ class GenerationRequest(GenerationSpec):
     data: Data | None = None
 
 
+class JoinRequest(JoinSpec):
+    """Two uploaded data sets, and their columns of area codes."""
+
+    left: str = Field(max_length=100, description="A data set's id. The result keeps the order of its rows.")
+    right: str = Field(max_length=100)
+
+
 BODIES: dict[str, type[Request]] = {
     "fit": FitRequest,
     "sensitivity": SensitivityRequest,
     "attenuation": AttenuationRequest,
     "simulation": SimulationRequest,
     "generation": GenerationRequest,
+    "join": JoinRequest,
 }

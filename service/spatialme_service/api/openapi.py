@@ -32,6 +32,7 @@ EXAMPLES: dict[str, dict[str, Any]] = {
     "attenuation": {"grid": {"rows": 20, "columns": 20}, "dependences": [0.2, 0.95]},
     "simulation": {"design": {"name": "huque2016", "n": 100}, "methods": ["ols", "semiparametric"], "replicates": 50},
     "generation": {"design": {"name": "huque2016", "n": 500}, "seed": 1},
+    "join": {"left": "the id of a data set", "right": "the id of another", "left_on": "FIPS", "right_on": "GEO_ID"},
 }
 
 

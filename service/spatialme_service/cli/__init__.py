@@ -27,7 +27,7 @@ from spatialme_service.cli.options import (
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
-DataFile = Annotated[Path, Argument(help="CSV, TSV, Excel, Parquet, GeoJSON, GeoPackage or a zipped shapefile.")]
+DataFile = Annotated[Path, Argument(help="A table or a map: CSV, Excel, Stata, SPSS, SAS, a shapefile and more.")]
 MapFile = Annotated[Path | None, Argument(help="A file with your own locations or neighbours.")]
 DesignFlag = Annotated[str | None, Option(help="huque2016, jsm2014, huque2014, li2009, unequal_error, or JSON.")]
 ErrorVariances = Annotated[list[float] | None, Option(help="A point of the grid; repeat the flag for more.")]
@@ -153,11 +153,11 @@ def generate(
     import spatialme
     from spatialme.analyses.observations import csv_pieces
     from spatialme.requests.base import draw_seed
-    from spatialme_service.cli.analysis import write
+    from spatialme_service.cli.analysis import read_here, write
 
     if seed is None:
         print(f"seed {(seed := draw_seed())}", file=sys.stderr)
-    table = file and spatialme.read_table(file, **present(**vars(reading)))
+    table = read_here(file, reading)
     pieces = csv_pieces(
         spatialme.generate(table, seed=seed, replicate=replicate, **_design(file, design, parameters, places))
     )

@@ -9,8 +9,9 @@ from rich.console import Console
 from rich.progress import Progress
 
 from spatialme.errors import InputError, SpatialMeError
+from spatialme.limits import DEFAULT_LIMITS, Limits
 from spatialme.results import Result
-from spatialme_service.cli.options import Reading, Running, json_object, present, read_text
+from spatialme_service.cli.options import Reading, Running, json_object, read_text
 from spatialme_worker.records import Kind
 
 
@@ -33,12 +34,38 @@ def write(path: Path, pieces: Iterable[bytes]) -> None:
 def run(kind: Kind, file: Path | None, reading: Reading, running: Running, fields: dict[str, Any]) -> None:
     if running.request:
         fields = json_object(read_text(running.request), "--request") | fields
+    inputs = [each.resolve() for each in (file, *(join.file for join in reading.joins())) if each]
     for path in filter(None, (running.report, running.observations)):
-        if not path.parent.is_dir() or (file and path.resolve() == file.resolve()):
+        if not path.parent.is_dir() or path.resolve() in inputs:
             raise InputError(
                 "cannot_write", f"'{path}' is the input, or its folder does not exist. Choose another path."
             )
-    (_remotely if running.server else _locally)(kind, file, present(**vars(reading)), running, fields)
+    (_remotely if running.server else _locally)(kind, file, reading, running, fields)
+
+
+def read_here(file: Path | None, reading: Reading, limits: Limits = DEFAULT_LIMITS) -> Any:
+    import spatialme
+
+    table = file and spatialme.read_table(file, limits=limits, **reading.options())
+    for join in reading.joins():
+        other = spatialme.read_table(join.file, limits=limits, **join.options)
+        table = spatialme.join(table, other, limits=limits, **join.fields)
+    return table
+
+
+@contextlib.contextmanager
+def _uploaded(client: Any, file: Path | None, reading: Reading) -> Iterator[dict[str, Any]]:
+    """The request's `data`. It is erased afterwards, since a job has its own copy of what it needs."""
+    made = [client.upload(file, **reading.options())] if file else []
+    try:
+        for join in reading.joins() if file else []:
+            made.append(client.upload(join.file, **join.options))
+            made.append(client.join(made[-2], made[-1], **join.fields))
+        yield {"data": {"dataset": made[-1].id}} if made else {}
+    finally:
+        for dataset in made:
+            with contextlib.suppress(SpatialMeError):
+                client.delete_dataset(dataset.id)
 
 
 def _show(result: Result, running: Running) -> None:
@@ -47,7 +74,7 @@ def _show(result: Result, running: Running) -> None:
     print(text, flush=True)
 
 
-def _locally(kind: Kind, file: Path | None, options: dict[str, Any], running: Running, fields: dict[str, Any]) -> None:
+def _locally(kind: Kind, file: Path | None, reading: Reading, running: Running, fields: dict[str, Any]) -> None:
     import spatialme
     from spatialme.analyses.kinds import KINDS
     from spatialme.analyses.observations import csv_pieces
@@ -56,8 +83,7 @@ def _locally(kind: Kind, file: Path | None, options: dict[str, Any], running: Ru
 
     limits, spec = load_settings(), parse(KINDS[kind].spec, fields)
     with _progress_bar(kind) as progress:
-        table = file and spatialme.read_table(file, limits=limits, **options)
-        result = KINDS[kind].analysis(spec, table, limits).run(progress)
+        result = KINDS[kind].analysis(spec, read_here(file, reading, limits), limits).run(progress)
     _show(result, running)
     if running.observations:
         write(running.observations, csv_pieces(result.observations()))
@@ -65,19 +91,13 @@ def _locally(kind: Kind, file: Path | None, options: dict[str, Any], running: Ru
         write(running.report, [spatialme.render_report(result).encode()])
 
 
-def _remotely(kind: Kind, file: Path | None, options: dict[str, Any], running: Running, fields: dict[str, Any]) -> None:
+def _remotely(kind: Kind, file: Path | None, reading: Reading, running: Running, fields: dict[str, Any]) -> None:
     from spatialme_service.client import Client
 
     with Client(running.server or "", retry_seconds=15) as client:
         with _progress_bar(kind) as progress:
-            dataset = client.upload(file, **options) if file else None
-            try:
-                job = client.submit(kind, fields | ({"data": {"dataset": dataset.id}} if dataset else {}))
-            finally:
-                # The job has its own copy of what it needs.
-                if dataset:
-                    with contextlib.suppress(SpatialMeError):
-                        client.delete_dataset(dataset.id)
+            with _uploaded(client, file, reading) as data:
+                job = client.submit(kind, fields | data)
             try:
                 result = client.wait(job, progress)
             except KeyboardInterrupt:

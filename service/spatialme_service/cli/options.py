@@ -41,8 +41,8 @@ def present(**fields: Any) -> dict[str, Any]:
 
 
 def read_text(path: Path) -> str:
+    from spatialme.tables.archives import read_file
     from spatialme.tables.delimited import decode
-    from spatialme.tables.reading import read_file
 
     return decode(read_file(path), None)[0]
 
@@ -76,6 +76,13 @@ Assignments = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", 
 SeedFlag = Annotated[int | None, Option(help="Left out, one is drawn and reported.")]
 
 
+@dataclass(frozen=True)
+class Join:
+    file: Path
+    options: dict[str, Any]
+    fields: dict[str, Any]
+
+
 @dataclass
 class Reading:
     delimiter: Annotated[str | None, Option(help="One of , ; | tab space. Left out, it is detected.")] = None
@@ -84,7 +91,35 @@ class Reading:
     header_row: Annotated[int | None, Option(help="The row of column names, from 1.")] = None
     missing: Annotated[list[str] | None, Option(help="Another spelling of missing, such as '<5'.")] = None
     sheet: Annotated[str | None, Option(help="The Excel sheet.")] = None
-    layer: Annotated[str | None, Option(help="The GeoPackage layer, or the shapefile in a zip.")] = None
+    layer: Annotated[str | None, Option(help="The GeoPackage layer, or the file in a zip.")] = None
+    join: Annotated[
+        list[str] | None,
+        Option(
+            metavar="FILE", help='A table or boundaries to join; or JSON, such as {"file": "a.xlsx", "sheet": "B"}.'
+        ),
+    ] = None
+    on: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN[=ITS_COLUMN]", help="The area code of each --join, or one for all."),
+    ] = None
+    how: Annotated[str | None, Option(help="Keep unmatched rows of the left file, of none (inner), or full.")] = None
+
+    def options(self) -> dict[str, Any]:
+        return present(**{name: value for name, value in vars(self).items() if name not in ("join", "on", "how")})
+
+    def joins(self) -> list[Join]:
+        files, keys = self.join or [], self.on or []
+        if len(keys) not in (len(files), min(len(files), 1)):
+            raise InputError("invalid_request", "Give --on once for each --join, or once for all of them.")
+        joins = []
+        for file, key in zip(files, keys * len(files), strict=False):
+            options = json_object(file, "--join") if file.lstrip().startswith("{") else {"file": file}
+            if not isinstance(path := options.pop("file", None), str):
+                raise InputError("invalid_request", "The JSON of --join needs the `file` to read. Add it.")
+            left, _, right = key.partition("=")
+            fields = present(left_on=left, right_on=right or left, how=self.how)
+            joins.append(Join(Path(path), present(missing=self.missing) | options, fields))
+        return joins
 
 
 @dataclass
@@ -95,8 +130,9 @@ class Map:
     lat: Annotated[str | None, Option(help="The column of latitude.")] = None
     id: Annotated[str | None, Option(help="The column of area ids, for --neighbours or --gal.")] = None
     neighbours: Annotated[str | None, Option(help="The column that lists each area's neighbours.")] = None
-    gal: Annotated[Path | None, Option(help="A GAL file of neighbours.")] = None
+    gal: Annotated[Path | None, Option(help="A file of neighbours: GAL, GWT, INLA or WinBUGS.")] = None
     contiguity: Annotated[str | None, Option(help="queen or rook, for polygons.")] = None
+    snap: Annotated[float | None, Option(help="Polygons this close touch; in the file's units.")] = None
     nearest: Annotated[int | None, Option(help="Link each location to its k nearest.")] = None
 
     def fields(self) -> dict[str, Any]:
@@ -104,7 +140,12 @@ class Map:
         return present(
             location=present(x=self.x, y=self.y, lon=self.lon, lat=self.lat),
             neighbours=present(
-                id=self.id, column=self.neighbours, gal=gal, contiguity=self.contiguity, nearest=self.nearest
+                id=self.id,
+                column=self.neighbours,
+                gal=gal,
+                contiguity=self.contiguity,
+                snap=self.snap,
+                nearest=self.nearest,
             ),
         )
 

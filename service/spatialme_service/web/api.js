@@ -22,6 +22,11 @@ export async function call(path, options = {}) {
   throw new Problem(problem.code, problem.code === "unauthorized" ? "This server needs a valid API key. Enter it under the reading options." : problem.detail);
 }
 
+export async function post(path, fields) {
+  const options = { method: "POST", body: JSON.stringify(fields), headers: { "Content-Type": "application/json" } };
+  return (await call(path, options)).json();
+}
+
 // Follow a job until it ends, through restarts of the server or its store.
 export async function follow(id, onProgress) {
   for (;;) {
@@ -39,12 +44,19 @@ export async function follow(id, onProgress) {
 
 const quote = (text) => `'${text.replaceAll("'", "'\\''")}'`;
 
-export function curlScript(fileName, query, path, request) {
+// `files` are the first one and those joined to it, each with its name, its query and any fields of its join.
+export function curlScript(files, path, request) {
   const url = (relative) => quote(new URL(relative, location.href).href);
   const curl = `curl -sS --fail-with-body${key() ? ' -H "Authorization: Bearer $SPATIALME_API_KEY"' : ""}`;
   const idOf = `| cut -d'"' -f4`;
+  const upload = ({ name, query }) => `$(${curl} --data-binary ${quote(`@${name}`)} ${url(`v1/datasets${query}`)} ${idOf})`;
   return [
-    `DATASET=$(${curl} --data-binary ${quote(`@${fileName}`)} ${url(`v1/datasets${query}`)} ${idOf})`,
+    `DATASET=${upload(files[0])}`,
+    ...files.slice(1).flatMap((file) => [
+      `ADDED=${upload(file)}`,
+      `DATASET=$(${curl} -H 'Content-Type: application/json' ${url("v1/joins")} \\`,
+      `  -d '{"left":"'$DATASET'","right":"'$ADDED'",'${quote(JSON.stringify(file.join).slice(1))} ${idOf})`,
+    ]),
     `JOB=$(${curl} -H 'Content-Type: application/json' ${url(path)} \\`,
     `  -d '{"data":{"dataset":"'$DATASET'"},'${quote(JSON.stringify(request).slice(1))} ${idOf})`,
     `${curl} ${url("v1/jobs/")}$JOB'/result?wait=60'`,

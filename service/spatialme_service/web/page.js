@@ -1,51 +1,13 @@
-// The page's flow: upload, run, follow, and show the report.
+// The job: run, follow, and show the report.
 
-import { call, curlScript, follow } from "./api.js";
-import { fill, form, offerMethods, read } from "./form.js";
+import { call, curlScript, follow, post } from "./api.js";
+import { current } from "./data.js";
+import { form, read } from "./form.js";
 
 const element = (id) => document.getElementById(id);
-const EXAMPLE = { outcome: "Z", family: "gaussian", noisy: "PCTOWNHOME", error: "", covariates: ["PCTAGE65P"] };
 
-let chosen = null; // The file, with any choices of columns that come with it.
-let uploaded = null; // Its data set, and the query it was read with.
-let uploads = 0;
 let running = null;
 let shown = null;
-
-function readingQuery() {
-  const query = new URLSearchParams();
-  for (const input of document.querySelectorAll("[data-option]")) {
-    const values = input.dataset.option === "missing" ? input.value.split("|") : [input.value];
-    for (const value of values.filter(Boolean)) query.append(input.dataset.option, value);
-  }
-  return query.size ? `?${query}` : "";
-}
-
-async function upload(next = chosen) {
-  if (!next) return;
-  chosen = next;
-  const turn = ++uploads;
-  const query = readingQuery();
-  form.hidden = element("result").hidden = true;
-  element("data-error").textContent = "";
-  element("data-warnings").replaceChildren();
-  element("data-status").textContent = `Reading ${next.file.name}…`;
-  try {
-    const dataset = await (await call(`v1/datasets${query}`, { method: "POST", body: next.file })).json();
-    offerMethods(await (await call("v1/methods")).json());
-    if (turn !== uploads) return;
-    if (uploaded) call(`v1/datasets/${uploaded.dataset.id}`, { method: "DELETE" }).catch(() => {});
-    uploaded = { dataset, query };
-    element("data-status").textContent = `${next.file.name}: ${dataset.rows} rows, ${dataset.columns.length} columns. ${next.credit ?? ""}`;
-    element("data-warnings").append(...dataset.warnings.map(({ message }) => Object.assign(document.createElement("li"), { textContent: message })));
-    fill(dataset, next.choices);
-  } catch (problem) {
-    if (turn !== uploads) return;
-    element("data-status").textContent = "";
-    element("data-error").textContent = problem.message;
-    element("reading").open = true;
-  }
-}
 
 function showBusy(busy) {
   element("run").disabled = busy;
@@ -57,14 +19,13 @@ function showBusy(busy) {
 async function run(event) {
   event.preventDefault();
   const { path, request } = read();
-  const script = curlScript(chosen.file.name, uploaded.query, path, request);
+  const script = curlScript(current.files, path, request);
   element("result").hidden = true;
   element("job-error").textContent = "";
   element("job-status").textContent = "Checking…";
   showBusy(true);
   try {
-    const body = JSON.stringify({ data: { dataset: uploaded.dataset.id }, ...request });
-    running = (await (await call(path, { method: "POST", body, headers: { "Content-Type": "application/json" } })).json()).id;
+    running = (await post(path, { data: { dataset: current.dataset.id }, ...request })).id;
     element("cancel").hidden = false;
     element("cancel").focus();
     await follow(running, (job) => {
@@ -111,21 +72,6 @@ async function copyCommand() {
   }
 }
 
-element("file").addEventListener("change", ({ target }) => target.files[0] && upload({ file: target.files[0] }));
-// Emptied first, so that choosing the same file again after mending it is a change.
-element("file").addEventListener("click", ({ target }) => (target.value = ""));
-element("reading").addEventListener("change", () => upload());
-element("example").addEventListener("click", async () => {
-  const file = new File([await (await fetch("static/ny_leukemia.csv")).blob()], "ny_leukemia.csv");
-  await upload({ file, choices: EXAMPLE, credit: "Leukemia in upstate New York census tracts (Waller & Gotway 2004)." });
-});
-for (const name of ["dragover", "dragleave", "drop"]) {
-  document.addEventListener(name, (event) => {
-    event.preventDefault();
-    element("drop").classList.toggle("over", name === "dragover");
-    if (name === "drop" && event.dataTransfer.files[0]) upload({ file: event.dataTransfer.files[0] });
-  });
-}
 form.addEventListener("submit", run);
 element("cancel").addEventListener("click", () => call(`v1/jobs/${running}/cancel`, { method: "POST" }).catch(showJobError));
 element("copy").addEventListener("click", copyCommand);

@@ -10,11 +10,12 @@ from spatialme.errors import InputError
 from spatialme.requests.data import ReadOptions
 from spatialme_service.api.access import Owner
 from spatialme_service.api.backend import Backend
+from spatialme_service.api.openapi import json_body
 from spatialme_service.api.problems import documented
 from spatialme_service.api.wiring import Isolated, Root, Store, spooled_body
 from spatialme_service.models import Dataset
 
-router = APIRouter(prefix="/v1/datasets", tags=["Data sets"])
+router = APIRouter(prefix="/v1", tags=["Data sets"])
 
 _FILE = {"type": "string", "format": "binary"}
 _FORM = {"type": "object", "properties": {"file": _FILE}, "required": ["file"]}
@@ -24,7 +25,7 @@ _BODY = {
 }
 
 
-@router.post("", status_code=201, openapi_extra={"requestBody": _BODY})
+@router.post("/datasets", status_code=201, openapi_extra={"requestBody": _BODY})
 async def upload_dataset(
     request: Request,
     response: Response,
@@ -33,7 +34,7 @@ async def upload_dataset(
     root: Root,
     options: Annotated[ReadOptions, Query()],
 ) -> Dataset:
-    """CSV, TSV, Excel, Parquet, GeoJSON, a GeoPackage or a zipped shapefile, as the raw body or multipart."""
+    """A table or a map, in any of the usual formats, as the raw body or multipart. Zip a shapefile."""
     given: dict[str, Any] = options.model_dump(exclude_unset=True)
     if request.headers.get("content-type", "").lower().startswith("multipart/"):
         remedy = "Send a form with one file and no other field; options go in the query string."
@@ -57,12 +58,21 @@ async def upload_dataset(
     return dataset
 
 
-@router.get("/{dataset_id}", responses=documented(404))
+@router.post("/joins", status_code=201, responses=documented(404), openapi_extra=json_body("join"))
+async def join_datasets(request: Request, response: Response, owner: Owner, isolated: Isolated, root: Root) -> Dataset:
+    """A new data set, from two joined by an area code. Its `warnings` name the codes that found no match."""
+    async with spooled_body(request) as body:
+        dataset = await isolated.run(Backend.join, body, owner)
+    response.headers["Location"] = f"{root}/v1/datasets/{dataset.id}"
+    return dataset
+
+
+@router.get("/datasets/{dataset_id}", responses=documented(404))
 def get_dataset(dataset_id: str, owner: Owner, store: Store) -> Dataset:
     return Dataset.model_validate_json(store.datasets.description(owner, dataset_id))
 
 
-@router.delete("/{dataset_id}", status_code=204, responses=documented(404))
+@router.delete("/datasets/{dataset_id}", status_code=204, responses=documented(404))
 def delete_dataset(dataset_id: str, owner: Owner, store: Store) -> None:
     """Erase it. Jobs already accepted keep their own copy of the columns they use until they end."""
     store.datasets.delete(owner, dataset_id)
