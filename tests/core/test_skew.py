@@ -6,6 +6,8 @@ import pytest
 import spatialme
 
 N = 20_000
+MODEL = {"outcome": "y", "family": "poisson", "expected": "e", "methods": ["joint_ml"]}
+MODEL |= {"error_prone": [{"column": "w", "variance": 0.55**2}]}
 
 
 def fit(sign, suppressed):
@@ -16,13 +18,7 @@ def fit(sign, suppressed):
     shown = np.where(suppressed & (counts < 10), "<10", counts.astype(str)).tolist()
     data = {"w": true + 0.55 * rng.standard_normal(N), "y": shown, "e": np.full(N, 11)}
     fields = {"suppressed": {"low": 0, "high": 9}} if suppressed else {}
-    model = {
-        "outcome": "y",
-        "family": "poisson",
-        "expected": "e",
-        "error_prone": [{"column": "w", "variance": 0.55**2}],
-    }
-    return spatialme.fit(data, **model, **fields, methods=["joint_ml"]).fits[0].coefficient("w")
+    return spatialme.fit(data, **MODEL, **fields).fits[0].coefficient("w")
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -32,3 +28,20 @@ def test_the_interval_holds_where_the_bias_exceeds_the_standard_error(sign):
     assert whole.ci_low < 0.4 < whole.ci_high
     # The likelihood's own slope moves by 4 to 5%.
     assert censored.estimate == pytest.approx(whole.estimate, rel=0.03)
+
+
+def test_each_level_of_an_interaction_has_its_own_allowance():
+    rng = np.random.default_rng(2)
+    true, group = (rng.gamma(16, size=N) - 16) / 4, rng.integers(2, size=N)
+    counts = rng.poisson(11 * np.exp((0.8 * group - 0.4) * true + 0.1 * rng.standard_normal(N)))
+    data = {"w": true + 0.55 * rng.standard_normal(N), "y": counts, "e": np.full(N, 11), "z": group}
+    rows = spatialme.fit(data, **MODEL, interactions=[["w", "z"]]).fits[0].level_slopes
+    assert all(row.estimate - row.ci_low > 1.5 * (row.ci_high - row.estimate) for row in rows)
+
+
+def test_a_few_imprecise_rows_do_not_pass_for_skew():
+    rng = np.random.default_rng(3)
+    true, errors = rng.standard_normal(1200), np.where(np.arange(1200) < 20, 8, 0.3)
+    data = {"w": rng.normal(true, errors), "y": rng.poisson(11 * np.exp(0.4 * true)), "e": [11] * 1200, "s": errors}
+    row = spatialme.fit(data, **MODEL | {"error_prone": [{"column": "w", "se": "s"}]}).fits[0].coefficient("w")
+    assert row.ci_high - row.ci_low < 1.15 * 3.92 * row.se

@@ -101,7 +101,7 @@ class SlopeProfile:
         return outside
 
     def p_value(self, value: float) -> float:
-        """Below about 1e-15 it is only an upper bound, from as far as the search had to go to be sure."""
+        """A tiny one (1e-15, or 1e-8 on 15 places) is only an upper bound, from as far as the search went."""
         side = 1 if value > self.centre else -1
         if (distance := side * (value - self._origin[side]) / self._se) <= 0:
             return 1.0

@@ -7,7 +7,7 @@ not: by Tweedie's formula and Edgeworth's series, the slope of E[X | W] at a dis
 
 That averages out over equally informative places. But larger counts say more, and suppressed ones less, so the slope
 is in effect measured at their weighted mean d, and is off by the second term. Under the log link,
-E[exp(b X) | W] adds b var(U) / 2 to d. Spatial correlation is left out.
+E[exp(b X) | W] adds up to b var(U) / 2 to d, while counts are small. Spatial correlation is left out.
 
 Intervals allow for the whole of this bias. The estimate is the likelihood's, less the part that suppression adds.
 """
@@ -29,51 +29,70 @@ _MOST_BIAS = 0.25
 
 @dataclass(frozen=True)
 class Skew:
-    """For each of the vector's slopes, its bias as a share of it: the `whole`, and the part `of_suppression`."""
+    """The bias of each entry of the parameter vector: the `whole`, and the part `of_suppression`."""
 
     whole: Array
     of_suppression: Array
 
     @classmethod
     def at(cls, model: JointModel, state: State) -> "Skew":
-        data = model.observations
-        owners = [*range(model.layout.p), *(each.noisy for each in data.interactions)]
-        if data.counts is None or state.mode is None:
-            return cls(np.zeros(len(owners)), np.zeros(len(owners)))
-        whole = shown = _relative_biases(model, state, state.mode.weight)[owners]
-        if data.counts.suppressed is not None:
-            shown = _relative_biases(model, state, state.mode.variance)[owners]
-        return cls(whole, whole - shown)
+        counts, none = model.observations.counts, np.zeros(model.layout.size)
+        if counts is None or state.mode is None:
+            return cls(none, none)
+        whole = _biases(model, state, state.mode.weight)
+        return cls(whole, none if counts.suppressed is None else whole - _biases(model, state, state.mode.variance))
+
+    def share(self, form: Array, vector: Array) -> float:
+        """The bias of a linear form, as a share of its value."""
+        return float(np.clip(form @ self.whole / (form @ vector or 1), -_MOST_BIAS, _MOST_BIAS))
 
     def corrected(self, model: JointModel, point: Array, spread: Array) -> Array:
         """The other parameters follow the slopes as they do in the likelihood. `spread` is as in `Curvature`."""
         if not self.of_suppression.any():
             return point
         slopes = model.layout.slopes
-        change = point[slopes] / (1 + self.of_suppression) - point[slopes]
-        return point + spread @ np.linalg.lstsq(spread[slopes], change)[0]
+        return point - spread @ np.linalg.lstsq(spread[slopes], self.of_suppression[slopes])[0]
 
 
 def widened(found: Inference, bias: float) -> Inference:
-    """To hold the interval without that bias too. Zero stays on its side, so the p-value stands."""
+    """To hold the interval less that share too. Zero stays on its side, so the p-value stands."""
     low, high = found.ci_low, found.ci_high
-    return replace(found, ci_low=min(low, low / (1 + bias)), ci_high=max(high, high / (1 + bias)))
+    return replace(found, ci_low=min(low, low * (1 - bias)), ci_high=max(high, high * (1 - bias)))
 
 
-def _relative_biases(model: JointModel, state: State, row_weights: Array) -> Array:
-    """For each error-prone covariate, if the outcome rows had these precisions on the link scale."""
-    data, at = model.observations, state.covariance.at
-    biases, means = np.zeros(model.layout.p), data.place_means(state.means)
+def _moments(model: JointModel, state: State, field: int) -> tuple[float, float, float]:
+    """var(U), var(X) and k. Imprecise measurements count for little, since their noise would pass for skew."""
+    data, seen = model.observations, model.observations.places_of[field]
+    errors = state.covariance.at.error_scales[field - 1] * data.errors[field - 1].variances * np.ones(len(seen))
+    weights, measured = (1 + errors) ** -3, data.measured[seen, field - 1] - data.place_means(state.means)[field, seen]
+    measured -= np.average(measured, weights=weights)
+    error, whole, third = np.average([errors, measured**2, measured**3], axis=1, weights=weights)
+    true = max(whole - error, _LEAST_TRUE_SHARE * whole)
+    return whole - true, true, third
+
+
+def _fitted(design: Array, values: Array, weights: Array) -> Array:
+    weighted = design.T * weights
+    return np.asarray(np.linalg.lstsq(weighted @ design, weighted @ values)[0])
+
+
+def _biases(model: JointModel, state: State, row_weights: Array) -> Array:
+    """If the outcome rows had these precisions on the link scale. With interactions, each row has its own b and d."""
+    data, layout, at = model.observations, model.layout, state.covariance.at
+    biases, place = np.zeros(layout.size), data.place_among_outcomes
+    totals, sizes = np.bincount(place, row_weights)[place], np.bincount(place)[place]
+    # How like the log link the link is: 1 - 2 p for a probability p.
+    log_like = state.mode.weight_slope if data.problem.family == "binomial" and state.mode else 1.0
     for j in data.classical:
-        seen, error = data.places_of[j], float(np.mean(at.error_scales[j - 1] * data.errors[j - 1].variances))
-        measured = data.measured[seen, j - 1] - means[j, seen]
-        measured -= measured.mean()
-        whole = float(measured.var())
-        true = max(whole - error, _LEAST_TRUE_SHARE * whole)
-        noise = at.nuggets[0] + at.slopes[j - 1] ** 2 * error * true / whole
-        information = 1 / (1 / np.bincount(data.place_among_outcomes, row_weights) + noise)
-        predicted = state.solved.effects[j, data.outcome_places]
-        distance = np.average(predicted, weights=information) - predicted.mean()
-        distance += at.slopes[j - 1] * error / 2 * (data.problem.family == "poisson")
-        biases[j - 1] = (whole - true) * np.mean(measured**3) * distance / (whole**2 * true)
-    return np.clip(biases, -_MOST_BIAS, _MOST_BIAS)
+        own = [k for k, each in enumerate(data.interactions) if each.noisy == j - 1]
+        design = np.column_stack([np.ones(len(place)), data.modifiers[data.rows][:, own]])
+        entries = layout.slopes[[j - 1, *(layout.p + k for k in own)]]
+        slopes, (error, true, third) = design @ at.slopes[entries - layout.slopes[0]], _moments(model, state, j)
+        # The share of a row's precision that is left once its place's unknown part is allowed for.
+        left = 1 / (1 + totals * (at.nuggets[0] + slopes**2 * error * true / (error + true)))
+        information, predicted = row_weights * left, state.solved.effects[j, data.places_of[0]]
+        distance = design @ (_fitted(design, predicted, information) - _fitted(design, predicted, 1 / sizes))
+        distance += slopes * error / 2 * np.average(left * log_like, weights=information)
+        share = np.clip(error * third * distance / ((error + true) ** 2 * true), -_MOST_BIAS, _MOST_BIAS)
+        biases[entries] = _fitted(design, slopes * share / (1 + share), information)
+    return biases

@@ -18,7 +18,7 @@ from spatialme.numerics import Array
 from spatialme.regression import covariance
 from spatialme.regression.estimate import Estimate, Inference, coefficient_table, unbounded
 from spatialme.regression.profile import Components
-from spatialme.results.fit import Diagnostics, TermValue
+from spatialme.results.estimates import Diagnostics, TermValue
 
 
 class _Uncertainty:
@@ -26,7 +26,7 @@ class _Uncertainty:
 
     def __init__(self, maximum: Maximum, skew: Skew) -> None:
         self._model, self._found, self._problem = maximum.model, maximum.found, maximum.model.observations.problem
-        self._biases = dict(zip(self._problem.terms[-len(skew.whole) :], skew.whole, strict=False))
+        self._skew = skew
 
     @cached_property
     def _interior(self) -> Interior | None:
@@ -36,25 +36,24 @@ class _Uncertainty:
     def basis(self) -> Curvature:
         return self._found if self._interior is None or self._interior.found.spread is None else self._interior.found
 
-    def infer(self, terms: dict[str, float], estimate: float, se: float) -> Inference | None:
-        if (term := next(iter(terms))) in self._problem.exact_terms or not self._problem.wants_intervals:
+    def infer(self, terms: dict[str, float], _: float, se: float) -> Inference | None:
+        if next(iter(terms)) in self._problem.exact_terms or not self._problem.wants_intervals:
             return None
+        form, vector = slope_form(self._model, terms), self._found.vector
+        # Both start from the likelihood's own maximum, whatever was taken off the estimate.
         if self._interior is None:
-            found = Inference.wald(self._problem, estimate, se)
+            found = Inference.wald(self._problem, float(form @ vector), se)
         else:
-            found = self._profile(self._interior, terms).inference(self._problem.confidence_level)
-        return widened(found, self._biases.get(term, 0.0))
+            found = SlopeProfile(self._interior, form, float(form @ vector)).inference(self._problem.confidence_level)
+        return widened(found, self._skew.share(form, vector))
 
     def p_value_at(self, term: str, value: float) -> float | None:
         if self._interior is None:
             return None
-        profile = self._profile(self._interior, {term: 1.0})
-        low, high = sorted([value, value * (1 + self._biases.get(term, 0.0))])
+        form, vector = slope_form(self._model, {term: 1.0}), self._found.vector
+        profile = SlopeProfile(self._interior, form, float(form @ vector))
+        low, high = sorted([value, value / (1 - self._skew.share(form, vector))])
         return profile.p_value(min(max(profile.centre, low), high))
-
-    def _profile(self, interior: Interior, terms: dict[str, float]) -> SlopeProfile:
-        form = slope_form(self._model, terms)
-        return SlopeProfile(interior, form, float(form @ self._found.vector))
 
 
 def estimate(maximum: Maximum) -> Estimate:
