@@ -25,7 +25,7 @@ from spatialme.regression.redrawing import about_trend, place_effects
 from spatialme.regression.sample import Sample
 from spatialme.requests.methods import TwoStep
 from spatialme.results.base import Notice
-from spatialme.results.fit import Parameter
+from spatialme.results.estimates import Parameter
 from spatialme.spatial.structure import Factor
 
 _STEP = 1e-4
@@ -84,15 +84,20 @@ def _nudges(fit: ProfileFit, at: Components) -> Iterator[tuple[Components, float
         yield Components(at.theta + step * direction[0], spatial, nugget), step
 
 
-def _small_sample_terms(fit: ProfileFit, most_freedom: float) -> tuple[float, float]:
-    """For the last coefficient of a fit whose covariance was estimated: the factor by which that raises its variance
+def _small_sample_terms(result: "Correction", most_freedom: float) -> tuple[float, float]:
+    """The outcome's covariance was estimated: the factor by which that raises the slope's variance
     (Kenward & Roger 1997, without the second derivatives), and Satterthwaite's degrees of freedom."""
-    slope, variance = fit.coefficients()[-1], fit.covariance[-1, -1]
+
+    def under(components: Components) -> tuple[float, float]:
+        (coefficients, spread), factor = result.outcome_fit.under(components), result.factor_under(components)
+        return coefficients[-1] / factor, spread[-1, -1] / factor**2
+
+    slope, variance = under(result.outcome_fit.components)
     slope_variance = relative_variance = 0.0
-    for moved, step in _nudges(fit, fit.components):
-        other, other_covariance = fit.under(moved)
-        slope_variance += ((other[-1] - slope) / step) ** 2
-        relative_variance += ((other_covariance[-1, -1] / variance - 1) / step) ** 2
+    for moved, step in _nudges(result.outcome_fit, result.outcome_fit.components):
+        other, other_variance = under(moved)
+        slope_variance += ((other - slope) / step) ** 2
+        relative_variance += ((other_variance / variance - 1) / step) ** 2
     freedom = 2 / max(relative_variance, 2 / most_freedom)
     return 1 + 2 * slope_variance / variance, max(freedom, min(_LEAST_FREEDOM, most_freedom))
 
@@ -101,7 +106,8 @@ def _small_sample_terms(fit: ProfileFit, most_freedom: float) -> tuple[float, fl
 class Correction:
     """A second step's answer. `reliability` is the share of W's usable variance that is X's.
 
-    `slope_under` gives the slope for another model of W, with the outcome's covariance held.
+    `slope_under` gives the slope for another model of W, with the outcome's covariance held. `factor_under`
+    gives what the outcome fit's slope is divided by, were that fit's covariance another.
     """
 
     estimates: Array
@@ -111,6 +117,7 @@ class Correction:
     parameters: list[Parameter]
     rows: Callable[[], RowValues]
     slope_under: Callable[[CovariateModel], float]
+    factor_under: Callable[[Components], float] = lambda components: 1.0
 
 
 def resolve(problem: Problem, options: TwoStep, limits: Limits) -> TwoStep:
@@ -185,7 +192,7 @@ def estimate(problem: Problem, options: TwoStep, correct: Callable[[Problem, Cov
     def infer(terms: dict[str, float], slope: float, _: float) -> Inference | None:
         if term not in terms or not problem.wants_intervals:
             return None
-        inflation, own_freedom = _small_sample_terms(fit, freedom)
+        inflation, own_freedom = _small_sample_terms(result, freedom)
         total = inflation * spread[-1, -1] + model.variance_through(result.slope_under)
         return Inference.from_total(problem, slope, np.sqrt(total), own_freedom)
 
