@@ -103,3 +103,19 @@ def test_a_join_cannot_outgrow_the_limits():
             on="id",
             limits=spatialme.Limits(max_unpacked_bytes=10**5),
         )
+
+
+def test_a_repeat_on_the_right_is_named_unless_it_is_an_areas_island():
+    assert ": 2. If the outcome" in said(joined([1, 2], [2, 1, 2]), "rows_repeated")
+    parts = geopandas.GeoDataFrame(
+        {"id": [1, 1, 2]}, geometry=[shapely.box(i, 0, i + 1, 1 + (i == 4) / 2) for i in (0, 2, 4)], crs=32618
+    )
+    table = spatialme.join({"id": [1, 1, 2]}, parts, on="id")
+    assert (shapely.area(shapely.from_wkb(table.geometry.wkb.to_list())).tolist(), codes(table)) == ([2, 2, 1.5], set())
+
+
+def test_other_levels_and_damaged_codes_never_match():
+    with pytest.raises(spatialme.InputError, match="No code"):
+        joined(["0500000US01001"], ["8600000US01001"])
+    with pytest.raises(spatialme.InputError, match="spreadsheet"):
+        spatialme.join(b"id,v\n1.00102E+09,1\n1.00102E+09,2\n", {"id": ["01001020000"]}, on="id")

@@ -96,3 +96,14 @@ def test_arcs_become_segments_on_the_right_side():
     shapes = curves.from_wkb([half_disc((0.6, 0.8), "<"), None, half_disc((0, -1), ">")])
     assert shapely.area(shapes[::2]) == pytest.approx(np.pi / 2, rel=1e-3)
     assert shapely.bounds(shapes[::2])[:, 1] == pytest.approx([0, -1], abs=1e-3)
+
+
+def test_a_graph_on_an_index_that_the_table_has_lost_is_refused():
+    shuffled = FRAME.sample(frac=1, random_state=1)
+    graph = libpysal.weights.Rook.from_dataframe(shuffled, use_index=True)
+    with pytest.raises(spatialme.InputError, match="either"):
+        spatialme.fit(spatialme.read_table(shuffled), neighbours=graph, **MODEL)
+
+
+def test_text_geometry_in_an_unknown_system_is_planar():
+    assert codes(spatialme.read_table({"at": ["SRID=999999;POINT (1 2)"]})) == {"no_crs"}

@@ -91,8 +91,10 @@ def test_a_sheet_reads_back_equal(seed):
     if seed % 3 == 0:
         name = "T-Data.csv" if seed % 5 else "T.xlsx"
         content = zipped({name: content, "T-Column-Metadata.csv": "a,b\n1,2\n", "README.txt": "About"})
-    # Codes such as 101.10 beside decimal commas leave the mark in doubt.
-    assert_reads_as(content, table, decimal="," if decimal == "," and "." in table["code"][0] else None)
+    # Where the signs of the decimal mark differ, the reader says so, and the option settles it.
+    doubted = codes(spatialme.read_table(content)) & {"ambiguous_number", "decimal_in_doubt"}
+    assert_reads_as(content, table, decimal=decimal if doubted else None)
+    assert decimal == "," or not doubted
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -146,7 +148,10 @@ def test_total_as_a_level_goes_if_it_adds_up_and_is_questioned_if_not():
     assert (strata(50).rows, codes(strata(50))) == (27, {"possible_totals"})
 
 
-@pytest.mark.parametrize("first", ["a,Suppressed,Suppressed", "a,<5,NA", "a,high,5", "a,withheld,withheld"])
+@pytest.mark.parametrize(
+    "first",
+    ["a,Suppressed,Suppressed", "a,<5,NA", "a,high,5", "a,withheld,withheld", "a,[c],[u]", "a9,No data,Too few"],
+)
 def test_a_first_row_with_marks_is_not_a_row_of_labels(first):
     assert read("name,code,people", first, *BLOCK).rows == 11
 
@@ -197,7 +202,15 @@ def test_numbers_that_could_be_misread_are_refused(column, message):
 
 
 @pytest.mark.parametrize(
-    "column", [["12 kg", "13 kg", "9 kg"], ["007", "012", "100"], ["1.2 (1.0, 1.4)", "2 (1, 3)"], ["$1", "€2"]]
+    "column",
+    [
+        ["12 kg", "13 kg", "9 kg"],
+        ["007", "012", "100"],
+        ["1.2 (1.0, 1.4)", "2 (1, 3)"],
+        ["$1", "€2"],
+        ["~5.5", "~6"],
+        ["5.5 per 100k", "6 per 100k"],
+    ],
 )
 def test_numbers_never_become_categories_silently(column):
     assert "numbers_as_categories" in codes(slope(column))
@@ -243,3 +256,37 @@ def test_value_labels_make_categories_and_keep_their_codes(tmp_path):
 def test_another_format_is_named(content, name):
     with pytest.raises(spatialme.InputError, match=name):
         spatialme.read_table(content)
+
+
+def test_an_unused_column_of_percentages_rescales_no_other():
+    table = read("v,share", '13.112,"12,5%"', '7.400,"3,1%"')
+    assert (table.frame["v"].to_list(), "decimal_in_doubt" in codes(table)) == ([13.112, 7.4], True)
+
+
+@pytest.mark.parametrize("cells", [[0.14, "20.3%"], [25455, "84.606"], ["84.606 €", "1.200 €"]])
+def test_a_workbook_column_whose_cells_may_be_in_different_units_stays_text(cells):
+    content = workbook(data=[["id", "v"], *([f"a{k}", cell] for k, cell in enumerate(cells * 2))])
+    assert spatialme.read_table(content).frame["v"].dtype == pl.String
+
+
+@pytest.mark.parametrize("levels", [["", "", "Partial", "Total"], ["None", "Partial", "Partial", "Total"]])
+def test_total_as_a_level_far_from_the_names_drops_no_row(levels):
+    assert (
+        read("name,code,people,ban", *(f"{row},{level}" for row, level in zip(BLOCK[:8], levels * 2, strict=True))).rows
+        == 8
+    )
+
+
+@pytest.mark.parametrize("row", ["England,99,11997", "Statewide,,7"])
+def test_a_row_that_may_be_a_total_is_questioned(row):
+    assert codes(read("name,code,people", *BLOCK, row)) == {"possible_totals"}
+
+
+@pytest.mark.parametrize(("cell", "code"), [("99,90", "99,9"), ("-9999", "-9.999"), ("-999,0", "-999")])
+def test_a_missing_code_follows_the_columns_decimal_mark(cell, code):
+    assert read("a;v", f"x;{cell}", "y;9,5", "z;9", missing=[code]).frame["v"].to_list() == [None, 9.5, 9]
+
+
+def test_a_missing_code_finds_a_single_precision_number(tmp_path):
+    pd.DataFrame({"v": np.float32([-999.9, 13.1])}).to_stata(tmp_path / "a.dta", write_index=False)
+    assert spatialme.read_table(tmp_path / "a.dta", missing=["-999.9"]).frame["v"].to_list() == [None, 13.1]

@@ -11,6 +11,7 @@ from spatialme.numerics import Array, Indices, Mask
 from spatialme.problem.checks import check_problem, check_rows
 from spatialme.problem.columns import Columns
 from spatialme.problem.covariates import CovariateReader
+from spatialme.problem.locations import drawable_columns
 from spatialme.problem.measurements import read_measurements
 from spatialme.problem.outcomes import read_outcome
 from spatialme.problem.places import PlaceReader
@@ -28,6 +29,8 @@ class Assembled:
     # The table cut down to what the request uses.
     table: Table
     warnings: list[Notice]
+    # Whether it has columns of coordinates that are only for drawing.
+    drawable: bool = False
 
     @property
     def dropped_rows(self) -> int:
@@ -52,7 +55,10 @@ def assemble(table: Table, spec: FitSpec) -> Assembled:
         raise
     warnings = [each for each in columns.warnings() if not (spec.suppressed and each.code == "suppressed_cells")]
     warnings += whole.outcome.warnings + missing + problem.places.warnings
-    return Assembled(problem, table.keep(columns.used, columns.geometry_used), warnings)
+    # A graph's map is drawn on any coordinates beside it, unless those are the model's own variables, such as y.
+    drawable = drawable_columns(table)[0] if spec.neighbours and problem.places.points is None else []
+    drawable = [] if set(drawable) & set(columns.used) else drawable
+    return Assembled(problem, table.keep([*columns.used, *drawable], geometry=True), warnings, bool(drawable))
 
 
 class _WholeTable:
@@ -60,7 +66,7 @@ class _WholeTable:
 
     def __init__(self, columns: Columns, spec: FitSpec) -> None:
         self._spec, self.outcome = spec, read_outcome(columns, spec)
-        self._places = PlaceReader(columns, spec, spec.area)
+        self._places = PlaceReader(columns, spec, spec.area, spec.id)
         noisy = [
             read_measurements(columns, self._places.areas, item, f"/error_prone/{i}")
             for i, item in enumerate(spec.error_prone)

@@ -25,10 +25,10 @@ _OPEN_ENDED = (
     "this is the outcome; taking the limit for the value biases the slope too."
 )
 # Notices that matter only if the column is used as numbers, or the geometry at all.
-_OF_NUMBERS = {"ambiguous_number", "suppressed_cells", "numbers_decorated", "flagged_values"}
+_OF_NUMBERS = {"ambiguous_number", "suppressed_cells", "numbers_decorated", "flagged_values", "decimal_in_doubt"}
 _OF_GEOMETRY = {"degrees_assumed", "distorted_crs", "reprojected"}
 # Digits alone, or one measurement with its unit or its interval.
-_MEASUREMENT = r"^[-+]?[$€£¥]?[0-9][0-9.,]*(\s*[^-–+<>0-9.,\s][^0-9]*[23]?|\s*[(\[±].*)?$"
+_MEASUREMENT = r"^([^\w<>≤≥]{0,3}|R\$? ?)[0-9][0-9.,]*(\s*[^-–+<>0-9.,\s][^0-9]*[23]?|\s*([(\[±]|per ).*)?$"
 
 
 def refuse_rows(bad: Mask, code: str, fault: str, remedy: str, pointer: str) -> None:
@@ -65,7 +65,7 @@ class Columns:
         """The column as identifiers. If every row must have one, `complete` lets even NA be one."""
         found = self.series(name, pointer).name
         self.settled.add(found)
-        return self.table.as_written(found) if complete else codes.of_column(self.table, found)
+        return codes.undamaged(self.table.as_written(found)) if complete else codes.of_column(self.table, found)
 
     def numbers(self, name: str, pointer: str) -> Array:
         """The column's values, with NaN for missing."""

@@ -11,7 +11,7 @@ from spatialme.numerics import Array, Indices, Mask
 from spatialme.problem.columns import Columns
 from spatialme.problem.terms import Interaction, LevelSlope
 from spatialme.requests.fit import FitSpec
-from spatialme.results.fit import INTERCEPT
+from spatialme.results.estimates import INTERCEPT
 from spatialme.tables.frames import cell_text
 
 _MOST_LEVELS = 200
@@ -90,7 +90,11 @@ class CovariateReader:
         found = self._columns.table.find(name, pointer)
         declared, order = found in self._references, self._columns.table.level_orders.get(found)
         values = self._columns.series(name, pointer) if declared else self._columns.covariate(name, pointer)
-        return Covariate(name, pointer, values, order, declared, self._references.get(found))
+        reference, table = self._references.get(found), self._columns.table
+        if isinstance(reference, str) and found in table.written and not order:
+            # A level such as 10% has been read as a number.
+            reference = next(iter(table.frame[found].filter(table.written[found] == reference)), None) or reference
+        return Covariate(name, pointer, values, order, declared, reference)
 
     def design(self, rows: Indices, fitted: Mask, noisy: Array) -> Design:
         """For the table's `rows`, of which the `fitted` ones have an outcome. `noisy` is their W."""

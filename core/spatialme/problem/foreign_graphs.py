@@ -9,6 +9,7 @@ from spatialme.errors import invalid
 from spatialme.tables.frames import cell_text
 from spatialme.tables.table import Table
 
+_NAME_IDS = "Build it on a column of ids, and give `neighbours={'id': column, 'adjacency': graph}`."
 Weights = dict[Any, dict[Any, float]]
 
 
@@ -26,8 +27,9 @@ def with_plain_neighbours(fields: dict[str, Any], data: Any, table: Table | None
     names: Mapping[Any, Any]
     if sparse.issparse(graph):
         labels = list(range(1, table.rows + 1))
-        if given.get("id"):
-            labels = table.as_written(table.find(given["id"], "/neighbours/id")).unique(maintain_order=True).to_list()
+        if column := given.get("id") or (fields.get("area") if graph.shape[0] != table.rows else None):
+            given = {**given, "id": column}
+            labels = table.as_written(table.find(column, "/neighbours/id")).unique(maintain_order=True).to_list()
         weights, names = _of_matrix(graph, len(labels)), dict(enumerate(labels))
     else:
         neighbours, values = graph.neighbors, graph.weights
@@ -55,13 +57,11 @@ def _row_numbers(weights: Weights, data: Any, rows: int) -> dict[Any, int]:
     positions = list(range(rows))
     index = list(data.index) if hasattr(data, "iloc") else positions
     by_index, by_position = (len(weights) == rows and set(weights) == set(ids) for ids in (index, positions))
-    if by_index and by_position and index != positions and list(weights) != index:
-        message = (
-            "The frame's rows are not in its index's order, so the graph's ids could mean either. Build the graph anew."
-        )
+    if by_index and by_position and list(weights) != index and (index != positions or not hasattr(data, "iloc")):
+        message = f"The graph's ids could be either an index or positions, which differ here. {_NAME_IDS}"
         raise invalid("invalid_neighbours", message, "/neighbours")
     if not (by_index or by_position):
-        message = "The graph's ids are not the data's index. Name their column: {'id': column, 'adjacency': graph}."
+        message = f"The graph's ids are not the data's index. {_NAME_IDS}"
         raise invalid("unknown_id", message, "/neighbours")
     return {area: row for row, area in enumerate(index if by_index else positions, 1)}
 

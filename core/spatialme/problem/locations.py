@@ -1,5 +1,6 @@
 """Locations: from columns or geometry to planar coordinates."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +10,14 @@ from spatialme.problem.areas import group_means
 from spatialme.problem.columns import Columns, refuse_rows
 from spatialme.requests.data import Location
 from spatialme.results.base import Notice
-from spatialme.tables.table import Geometry
+from spatialme.tables.table import Geometry, Table
 
 EARTH_RADIUS_KM = 6371.0088
 _WIDE_KM = 3000
+_COORDINATE_NAMES: list[tuple[str, str, bool]] = [
+    ("lon|long|lng|longitude|intptlon", "lat|latitude|intptlat", True),
+    ("x|easting|x_?coord", "y|northing|y_?coord", False),
+]
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,16 @@ def read_coordinates(columns: Columns, location: Location | None) -> tuple[Array
         bad = (points[:, 0] < -180) | (points[:, 0] > 360)
         refuse_rows(bad, "invalid_longitude", "The longitude is outside -180 to 360", remedy, "/location/lon")
     return points, degrees
+
+
+def drawable_columns(table: Table) -> tuple[list[str], bool]:
+    """Two columns whose names say that they are coordinates, if there are such; and whether they are degrees."""
+    numeric = [column.name for column in table.frame if column.dtype.is_numeric()]
+    for *patterns, degrees in _COORDINATE_NAMES:
+        names = [next((name for name in numeric if re.fullmatch(each, name.lower())), None) for each in patterns]
+        if len(found := [name for name in names if name]) == 2:
+            return found, degrees
+    return [], False
 
 
 def _centroids(geometry: Geometry) -> Array:

@@ -33,7 +33,7 @@ def parse_neighbours(text: str) -> Listed:
         links = _counted_lists(header, [token for line in lines for token in line])
     except InputError:
         if lines and all(len(line) == 3 for line in lines):
-            return _gwt(lines, id_column)
+            return _gwt([header] * (len(header) == 3) + lines, id_column)
         raise
     # INLA's is a GAL file with each area on one line.
     return Listed(links, len(header) == 1 and len(lines) == len(links), id_column)

@@ -121,7 +121,7 @@ class Places:
 class PlaceReader:
     """Reads the geography of all rows, then places those that are kept."""
 
-    def __init__(self, columns: Columns, spec: Geography, area: str | None = None) -> None:
+    def __init__(self, columns: Columns, spec: Geography, area: str | None = None, key: str | None = None) -> None:
         self._columns, self._spec = columns, spec
         self._points, self._degrees = locations.read_coordinates(columns, spec.location)
         self._ids = neighbours.read_ids(columns, spec.neighbours.id) if spec.neighbours and spec.neighbours.id else None
@@ -130,6 +130,10 @@ class PlaceReader:
         if area is not None:
             self.areas = Areas.read(columns, area, "/area")
             self._labels |= dict.fromkeys(["area"] if self._ids else ["id", "area"], self.areas.name_of_row())
+        if key is not None:
+            # The graph's ids still say which rows are one area.
+            self._labels = {"area": self._labels["id"]} if self.areas.grouped and area is None else self._labels
+            self._labels = {"id": columns.codes(key, "/id")} | {n: c for n, c in self._labels.items() if n != "id"}
         self.missing: Mask = self.areas.of_row < 0
         if self._points is not None:
             if self.areas.grouped:

@@ -11,7 +11,9 @@ from spatialme.limits import Limits
 from spatialme.tables.table import fold
 
 _DATA = re.compile(r"\.(csv|tsv|txt|dat|xlsx?|ods|parquet|(geo|nd)?json|gpkg|fgb|dbf|dta|z?sav|por|xpt|sas7bdat)$")
-_ABOUT_DATA = re.compile(r"meta-?_?data|notes|read_?me|licen[cs]e|dictionary|codebook|citation|documentation|schema")
+_ABOUT_DATA = re.compile(
+    r"meta-?_?data|notes|read_?me|^about\b|licen[cs]e\b|dictionary|codebook|citation|documentation|schema"
+)
 _SIDECARS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 
 

@@ -19,7 +19,7 @@ SUPPRESSED = r"(?i)^([<>≤≥]=?\s*[-+]?[0-9.,]+|\*+|suppressed|unreliable|reda
 # A value that is only known to lie above or below the one shown.
 OPEN_ENDED = r"^[$€£]?[0-9][0-9.,]*[%]?\s?[-+]$"
 # Plain numbers that, as codes, say more than their value does.
-_MORE_THAN_A_VALUE = r"\.[0-9]{0,3}0$|^[0-9]+[eE][0-9]+$|^\+|\.$"
+_MORE_THAN_A_VALUE = r"\.[0-9]{0,5}0$|^[0-9]+[eE][0-9]+$|E\+|^\+|\.$"
 
 
 def _pattern(decimal: str, group: str) -> str:
@@ -98,17 +98,22 @@ class _Column:
         numbers = _under_each_mark(bare) if bare.count() else {}
         return cls(given, cells, numbers, False, marks if marks.any() else None, notices if numbers else [])
 
-    def mark(self, decimal: str | None, usual: str | None, proven: set[str]) -> str | None:
+    def mark(self, decimal: str | None, usual: str | None, proofs: "_Proofs", known: pl.Series | None) -> str | None:
         """None if it cannot be told."""
         if decimal is not None:
             return decimal if decimal in self.numbers else None
-        if len(self.numbers) == 1 or self.numbers["."].equals(self.numbers[","]):
+        if not self.reads_two_ways:
             return next(iter(self.numbers))
-        if len(proven) == 1:
+        # Money seldom has three decimals, nor do neighbours differ a thousandfold.
+        unusual = self.cells.str.contains("[$€£¥]").any() or (known is not None and (known.abs() >= 1000).any())
+        by_habit = usual == "." and not unusual and not self.cells.str.contains(",", literal=True).any()
+        if len(proven := proofs.plain or (set() if by_habit else proofs.decorated)) == 1:
             return next(iter(proven))
-        return (
-            "." if usual == "." and "," not in proven and not self.cells.str.contains(",", literal=True).any() else None
-        )
+        return "." if by_habit and "," not in proofs.plain else None
+
+    @property
+    def reads_two_ways(self) -> bool:
+        return len(self.numbers) == 2 and not self.numbers["."].equals(self.numbers[","])
 
     def written(self, typed: pl.Series, missing: Sequence[str]) -> pl.Series:
         """See `Table.written`."""
@@ -121,6 +126,34 @@ class _Column:
             if not differs.any() or (self.cells.filter(differs).str.ends_with(".0").all() and (typed % 1 == 0).all()):
                 return self.cells.clear(len(typed))
         return blank_where(self.cells, ~differs)
+
+
+@dataclass(frozen=True)
+class _Proofs:
+    """The decimal marks that some column can only be read with."""
+
+    plain: set[str]
+    decorated: set[str]
+
+    @classmethod
+    def of(cls, columns: list[_Column]) -> "_Proofs":
+        proving = [each for each in columns if len(each.numbers) == 1 and each.marks is None]
+        return cls(
+            *(
+                {mark for each in proving if bool(each.notices) == kind for mark in each.numbers}
+                for kind in (False, True)
+            )
+        )
+
+    def doubts(self, column: _Column, mark: str, usual: str | None) -> list[Notice]:
+        """Where such a file usually has decimal points, and other columns have decimal commas."""
+        if not (usual == "." and "," in self.plain | self.decorated and column.reads_two_ways):
+            return []
+        message = (
+            f"In column '{column.cells.name}', 1.234 was read as {'1234' if mark == ',' else 'a little over 1'}, "
+            "though the file's signs of its decimal mark differ. If that is wrong, set the `decimal` option."
+        )
+        return [Notice(code="decimal_in_doubt", message=message, column=column.cells.name)]
 
 
 def infer_table(
@@ -140,21 +173,24 @@ def infer_table(
         _Column.read(blank_where(each, known[each.name].is_not_null()) if each.name in known else each, missing)
         for each in columns
     ]
-    proven = {next(iter(each.numbers)) for each in read if len(each.numbers) == 1 and each.marks is None}
+    proofs = _Proofs.of(read)
     typed, ambiguous, warnings, written = [], [], [], {}
     for column in read:
-        name, values = column.cells.name, column.cells
-        if column.numbers and (mark := column.mark(decimal, usual_decimal, proven)):
+        name, values, mark = column.cells.name, column.cells, None
+        stored = known[name] if name in known and known[name].count() else None
+        # A workbook stores 12% as 0.12, so its numbers are in another unit than its text.
+        readable = column.numbers and not (stored is not None and column.cells.str.contains("%").any())
+        if readable and (mark := column.mark(decimal, usual_decimal, proofs, stored)):
             values = column.numbers[mark]
-            warnings += column.notices
+            warnings += column.notices + (proofs.doubts(column, mark, usual_decimal) if decimal is None else [])
             if column.marks is not None:
                 values = column.cells.zip_with(column.marks, as_text(values))
-        elif column.numbers:
+        elif readable:
             ambiguous.append(name)
             warnings.append(Notice(code="ambiguous_number", message=ambiguity(name), column=name))
-        if name in known:
-            values = values.fill_null(as_text(known[name]) if values.dtype == pl.String else known[name])
-        values, notices = absent.without_census_codes(blank_values(values, missing))
+        if stored is not None:
+            values = values.fill_null(as_text(stored) if values.dtype == pl.String else stored)
+        values, notices = absent.without_census_codes(blank_values(values, missing, mark or "."))
         warnings += notices + _suppression_notices(values)
         typed.append(values)
         if (cells := column.written(values, missing)).count():

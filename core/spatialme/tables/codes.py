@@ -6,14 +6,27 @@ from collections.abc import Callable, Iterable, Mapping
 
 import polars as pl
 
+from spatialme.errors import InputError
 from spatialme.results.base import Notice
 from spatialme.tables.missing import blank_where
 from spatialme.tables.table import Table, fold
 
+_LEVEL = re.compile("^[0-9]{3}[0-9a-z]{2,4}us(?=[0-9])", re.IGNORECASE)
+
+
+def undamaged(cells: pl.Series) -> pl.Series:
+    if cells.str.contains(r"^[0-9](\.[0-9]+)?E\+[0-9]+$").any():
+        raise InputError(
+            "damaged_codes",
+            f"Column '{cells.name}' has codes such as 1.00102E+09, whose last digits a spreadsheet has lost. Go back "
+            "to the original file, and import that column as text.",
+        )
+    return cells
+
 
 def of_column(table: Table, name: str) -> pl.Series:
     """As written. NA is a code only among others like it, since it is also how R writes a missing one."""
-    cells, unread = table.as_written(name), table.frame.get_column(name).is_null()
+    cells, unread = undamaged(table.as_written(name)), table.frame.get_column(name).is_null()
     if not (unread & cells.is_not_null()).any():
         return cells
     others = cells.filter(~unread).unique()
@@ -31,7 +44,7 @@ def _without_zeros(code: str) -> str:
 
 def _without_level(code: str) -> str:
     """The Census Bureau puts a summary level before the code."""
-    return _without_zeros(re.sub("^[0-9]{3}[0-9a-z]{2,4}us(?=[0-9])", "", code))
+    return _without_zeros(_LEVEL.sub("", code))
 
 
 # Each step is taken on top of those before.
@@ -52,7 +65,8 @@ def match(ours: Iterable[str], theirs: Iterable[str]) -> dict[str, str]:
         here, there = Counter(left.values()), Counter(right.values())
         by_key = {key: code for code, key in right.items() if there[key] == here[key] == 1}
         matched |= {code: by_key[key] for code, key in left.items() if key in by_key}
-    return matched
+    # Where both name their level, a county is no postcode of the same digits.
+    return {a: b for a, b in matched.items() if not (_LEVEL.match(a) and _LEVEL.match(b) and a[:3] != b[:3])}
 
 
 def loose_match_notices(matched: Mapping[str, str]) -> list[Notice]:

@@ -16,7 +16,9 @@ from spatialme.tables.missing import blank_values, without_census_codes
 from spatialme.tables.table import EXACT_INTEGERS, Table, column_names
 
 
-def from_columns(columns: Mapping[Any, Any], missing: Sequence[str] = (), text_is_untyped: bool = False) -> Table:
+def from_columns(
+    columns: Mapping[Any, Any], missing: Sequence[str] = (), text_is_untyped: bool = False, decimal: str | None = None
+) -> Table:
     """With `text_is_untyped`, text may hold numbers, as it does in a CSV. Otherwise only decorated ones count."""
     names = column_names(list(columns))
     series = [_column(name, values) for name, values in zip(names, columns.values(), strict=True)]
@@ -34,7 +36,7 @@ def from_columns(columns: Mapping[Any, Any], missing: Sequence[str] = (), text_i
         for column in series
         if column.dtype == pl.String and column.name not in orders and (text_is_untyped or _decorated(column))
     ]
-    table = infer_table(untyped, None, ".", missing)
+    table = infer_table(untyped, decimal, ".", missing)
     typed, warnings, written = {column.name: column for column in table.frame}, table.warnings, table.written
     for column in (each for each in series if each.name not in typed):
         cleaned = clean_text(column, missing) if column.dtype == pl.String else column

@@ -17,7 +17,9 @@ HEAD_ROWS = 250
 NUMBER = re.compile(r"[-+]?[0-9.,]*[0-9]([eE][-+]?[0-9]+)?")
 _YEAR = re.compile(r"(19|20|21)[0-9]{2}")
 _NUMBER_LIKE = r"^\W{0,3}[0-9][0-9.,\s]*(\D{0,3}|\(\w+\))$"
+_NO_VALUE = r"(?i)^[(\[][a-z]{1,2}[)\]]$|no data|not (available|reported|shown)|insufficient|withheld|suppress"
 _MOST_LABEL_ROWS = 3
+_FEWEST_NUMBERED = 4
 
 Row = Sequence[str | None]
 
@@ -38,6 +40,21 @@ def filled(row: Row) -> list[str]:
 
 def count_numbers(row: Row) -> int:
     return sum(bool(NUMBER.fullmatch(cell)) for cell in filled(row))
+
+
+def shape_of(cell: str | None) -> str:
+    return re.sub("[0-9]", "0", re.sub("[A-Za-z]", "a", (cell or "").strip()))
+
+
+def code_shapes(rows: Sequence[Row]) -> dict[int, str]:
+    """The columns that seem to hold area codes, each with the shape that most of its cells have."""
+    shapes = {}
+    for position, cells in enumerate(zip_longest(*rows)):
+        shape, count = Counter(map(shape_of, cells)).most_common(1)[0]
+        unlike_a_count = "a" in shape or position < 2 or any((cell or "").startswith("0") for cell in cells)
+        if re.fullmatch("[a0]*0[a0]*", shape) and 2 * count > len(cells) and unlike_a_count:
+            shapes[position] = shape
+    return shapes
 
 
 def find_header(head: Sequence[Row], header_row: int | None) -> Header:
@@ -103,12 +120,18 @@ def _holds_labels(rows: list[list[str]], names: list[str]) -> bool:
     """Whether the first of `rows` has words, and nothing else, where the rest have numbers."""
     if len(rows) < 3 or not any(row := rows[0]):
         return False
+    if len(row) >= _FEWEST_NUMBERED and row == [str(number + 1) for number in range(len(row))]:
+        return not any(_column(rows[1:3], 0)[:1] == [each] for each in "12")  # The columns' numbers, unless ids go on.
+    if any(
+        shape_of(row[position]) == shape for position, shape in code_shapes(rows[1:]).items() if position < len(row)
+    ):
+        return False
     # A single row of names with years below it is data.
     years = _years_as_names(row, rows[1:]) if _spans(names, row) else set()
     if count_numbers(row) > len(years):
         return False
     cells = number_cells(clean_text(pl.Series(row)))
-    is_word = (~cells.str.contains(f"{_NUMBER_LIKE}|{OPEN_ENDED}|{SUPPRESSED}")).fill_null(False)
+    is_word = (~cells.str.contains(f"{_NUMBER_LIKE}|{OPEN_ENDED}|{SUPPRESSED}|{_NO_VALUE}")).fill_null(False)
     words = []
     for position in years | set(is_word.arg_true()):
         below = number_cells(clean_text(pl.Series(_column(rows[1:], position), dtype=pl.String))).drop_nulls()

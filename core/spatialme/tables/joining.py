@@ -41,24 +41,56 @@ class _Side:
 def join_tables(left_table: Table, right_table: Table, spec: JoinSpec, limits: Limits) -> Table:
     """The rows keep the left table's order."""
     left = _Side.of(left_table, spec.on or spec.left_on or "", "/on" if spec.on else "/left_on")
-    right = _Side.of(right_table, spec.on or spec.right_on or "", "/on" if spec.on else "/right_on")
+    right = _with_parts_merged(_Side.of(right_table, spec.on or spec.right_on or "", "/on" if spec.on else "/right_on"))
     if not (matched := codes.match(left.distinct, right.distinct)):
         shown = [f"'{side.name}' ({listing(side.distinct, len(side.distinct), 3)})" for side in (left, right)]
         message = f"No code of {shown[0]} matches one of {shown[1]}. Choose columns with the same kind of code."
         raise invalid("no_matching_codes", message, "/on" if spec.on else "/right_on")
     left_rows, right_rows = _pairs(left, right, matched, spec)
-    limits.check_shape(len(left_rows), left_table.frame.width + right_table.frame.width)
-    for table, rows in ((left_table, left_rows), (right_table, right_rows)):
+    limits.check_shape(len(left_rows), left.table.frame.width + right.table.frame.width)
+    for table, rows in ((left.table, left_rows), (right.table, right_rows)):
         _check_size(table, rows, limits)
-    first, second = left_table.take(left_rows), right_table.take(right_rows)
+    first, second = left.table.take(left_rows), right.table.take(right_rows)
     if spec.how == "full" and left_rows.has_nulls():
         first = _with_codes(first, left.name, left.codes.gather(left_rows).fill_null(right.codes.gather(right_rows)))
     kept = "kept, with empty cells for the other table's columns"
     return _side_by_side(first, second, right.name if right.name == left.name else None).warned(
         *codes.loose_match_notices(matched),
+        *_repeat_notices(right, set(matched.values())),
         *left.unmatched(set(matched), "left", "left out" if spec.how == "inner" else kept),
         *right.unmatched(set(matched.values()), "right", kept if spec.how == "full" else "left out"),
     )
+
+
+def _with_parts_merged(side: _Side) -> _Side:
+    """Boundary files may give each of an area's islands a row, which differs in nothing but its shape."""
+    table, firsts = side.table, side.codes.is_first_distinct() | side.codes.is_null()
+    if (
+        table.geometry is None
+        or firsts.all()
+        or table.frame.filter(side.codes.is_not_null()).n_unique() > len(side.distinct)
+    ):
+        return side
+    import shapely
+
+    parts = pl.DataFrame({"code": side.codes, "wkb": table.geometry.wkb}).drop_nulls().group_by("code").agg("wkb")
+    merged = {
+        code: shapely.union_all(shapely.make_valid(shapely.from_wkb(each))).wkb for code, each in parts.iter_rows()
+    }
+    wkb = pl.Series([merged.get(code) for code in side.codes.filter(firsts)], dtype=pl.Binary)
+    table = replace(table.take(firsts.arg_true()), geometry=replace(table.geometry, wkb=wkb))
+    return replace(side, table=table, codes=side.codes.filter(firsts))
+
+
+def _repeat_notices(right: _Side, matched: set[str]) -> list[Notice]:
+    repeated = [
+        code for code in right.codes.filter(right.codes.is_duplicated()).unique(maintain_order=True) if code in matched
+    ]
+    message = (
+        f"{len(repeated)} code(s) stand in several rows of the right table, and the left table's row was repeated for "
+        f"each: {listing(repeated, len(repeated))}. If the outcome is on the left, it now counts more than once."
+    )
+    return [Notice(code="rows_repeated", message=message)] if repeated else []
 
 
 def _pairs(left: _Side, right: _Side, matched: dict[str, str], spec: JoinSpec) -> tuple[pl.Series, pl.Series]:

@@ -9,6 +9,7 @@ from spatialme.limits import Limits
 from spatialme.requests.data import ReadOptions
 from spatialme.tables.formats import unreadable
 from spatialme.tables.frames import from_columns, record_columns
+from spatialme.tables.stray_rows import without_grand_total
 from spatialme.tables.table import Table, column_names
 
 OPENING = re.compile(rb"\{|\[[\s\0]*[\[{]")
@@ -32,7 +33,7 @@ def read_json(text: str, options: ReadOptions, limits: Limits) -> Table:
     columns = _columns(document, limits)
     limits.check_shape(0, len(columns))
     # Web services send numbers as strings.
-    return from_columns(columns, options.missing, text_is_untyped=True)
+    return without_grand_total(from_columns(columns, options.missing, text_is_untyped=True, decimal=options.decimal))
 
 
 def _parse(text: str) -> Any:

@@ -1,11 +1,14 @@
 """The spellings and codes that stand for no value."""
 
 from collections.abc import Sequence
+from itertools import combinations
+from string import ascii_lowercase
 
 import polars as pl
 
 from spatialme.results.base import Notice
 
+_FLAGS = "bcdemnpsuz"
 # Missing in any column.
 ABSENT = ["", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n"]
 # Missing only among numbers: as text, each could be a real category.
@@ -14,7 +17,10 @@ ABSENT_NUMBER = [
     *("n.a.", "n.a", "n.d.", "nd", "not available", "not applicable", "(null)", "(x)", "n", "(na)"),
     *("#na", "#null!", "#div/0!", "#value!", "#num!", "#ref!"),
     # Eurostat's, with the flag that says why.
-    *(f":{space}{flag}" for space in ("", " ") for flag in ("b", "c", "d", "m", "n", "u", "z", "bc", "bu", "cd", "@c")),
+    *(f":{space}{''.join(flag)}" for space in ("", " ") for size in (1, 2, 3) for flag in combinations(_FLAGS, size)),
+    ": @c",
+    # Stata's and SAS's own kinds of missing.
+    *(f".{letter}" for letter in ascii_lowercase),
 ]
 # The US Census Bureau's annotations. A controlled estimate has no sampling error; the rest could not be given.
 CONTROLLED, CONTROLLED_TEXT = -555555555, "*****"
@@ -30,9 +36,13 @@ def blank_out(cells: pl.Series, spellings: Sequence[str]) -> pl.Series:
     return blank_where(cells, cells.str.to_lowercase().is_in([spelling.strip().lower() for spelling in spellings]))
 
 
-def blank_values(cells: pl.Series, spellings: Sequence[str]) -> pl.Series:
+def blank_values(cells: pl.Series, spellings: Sequence[str], decimal: str = ".") -> pl.Series:
     """Match those spellings that are numbers by value. Text with a leading zero is a code, and has none."""
-    values = pl.Series(spellings, dtype=pl.String).str.strip_chars().str.replace("−", "-").str.replace(r",(0+)$", ".0")
+    if not spellings:
+        return cells
+    grouping = "," if decimal == "." else r"\."
+    values = pl.Series(spellings, dtype=pl.String).str.strip_chars().str.replace("−", "-")
+    values = values.str.replace_all(f"{grouping}([0-9]{{3}})", "$1").str.replace(",", ".")
     if not (codes := values.cast(pl.Float64, strict=False).drop_nulls().to_list()):
         return cells
     absent = cells.cast(pl.Float64, strict=False).is_in(codes)

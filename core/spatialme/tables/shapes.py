@@ -1,6 +1,7 @@
 """Attach shapes to a table, in degrees or on a plane whose distances can be trusted."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -69,8 +70,15 @@ def with_text_shapes(table: Table, columns: list[pl.Series]) -> Table:
         return table
     column, shapes = max(readable, key=lambda each: shapely.get_dimensions(each[1]).max())
     if len(systems := column.str.extract(_SYSTEM).drop_nulls().unique()) == 1 and int(systems[0]):
-        return with_shapes(table, shapes, pyproj.CRS.from_epsg(int(systems[0])))
+        return with_shapes(table, shapes, _by_number(systems[0]))
     if (np.abs(shapely.get_coordinates(shapes)) > (180, 90)).any():
         return with_shapes(table, shapes, None)
     message = f"Column '{column.name}' was taken for longitude and latitude. If it is planar, give `x` and `y` columns."
     return with_shapes(table, shapes, WGS_84).warned(Notice(code="degrees_assumed", message=message, severity="note"))
+
+
+def _by_number(code: str) -> pyproj.CRS | None:
+    for authority in ("EPSG", "ESRI"):
+        with suppress(pyproj.exceptions.CRSError):
+            return pyproj.CRS.from_authority(authority, code)
+    return None

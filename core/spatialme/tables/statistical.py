@@ -12,7 +12,7 @@ from spatialme.limits import Limits
 from spatialme.requests.data import ReadOptions
 from spatialme.results.base import Notice
 from spatialme.tables.frames import from_columns
-from spatialme.tables.table import Table, as_text
+from spatialme.tables.table import Table, as_text, fold
 
 
 def read_statistical(kind: str, content: bytes, options: ReadOptions, limits: Limits) -> Table:
@@ -25,6 +25,13 @@ def read_statistical(kind: str, content: bytes, options: ReadOptions, limits: Li
     limits.check_shape(about.number_rows or 0, about.number_columns)
     limits.check_unpacked(8 * (about.number_rows or 0) * about.number_columns)
     columns, about = reader(io.BytesIO(content), row_limit=0 if about.number_rows else limits.max_rows + 1, **settings)
+    unwanted = set(map(fold, options.missing))
+    for name, kind in about.readstat_variable_types.items():
+        if kind == "float":  # In single precision, -999.9 is -999.9000244.
+            columns[name] = pl.Series(columns[name], dtype=pl.Float32).cast(pl.String).cast(pl.Float64)
+        labels = about.variable_value_labels.get(name, {})
+        if absent := {code for code, label in labels.items() if fold(str(label)) in unwanted}:
+            columns[name] = [None if value in absent else value for value in columns[name]]
     table = from_columns(columns, options.missing)
     for name, labels in about.variable_value_labels.items():
         if name in table.frame.columns and table.frame[name].dtype == pl.Float64:

@@ -9,7 +9,7 @@ import polars as pl
 from spatialme.errors import listing
 from spatialme.numerics import Indices, Mask
 from spatialme.results.base import Notice
-from spatialme.tables.headers import HEAD_ROWS, NUMBER, Header, Row, count_numbers, filled
+from spatialme.tables.headers import HEAD_ROWS, NUMBER, Header, Row, code_shapes, count_numbers, filled, shape_of
 from spatialme.tables.table import Table, name_rows
 
 _MOST_FOOTNOTES = 200
@@ -21,6 +21,9 @@ _NAMES_A_TOTAL = r"(?i)\b(sub-?)?totals?\W*$|^\W*(sub-?)?totals?\s*([-–:,(]|(f
 _PERHAPS_A_TOTAL = r"(?i)^\W*((sub-?)?totals?\b|(sum|all|overall)\W*$|all\s)"
 # A sum this large is no coincidence.
 _TELLING_SUM, _FEWEST_PARTS = 1000, 8
+_ROUNDING = 0.005
+# Names and codes stand among the first few.
+_LEADING_COLUMNS = 3
 
 
 def is_note(row: Row, usual: Sequence[int]) -> bool:
@@ -35,23 +38,14 @@ def is_note(row: Row, usual: Sequence[int]) -> bool:
     return not NUMBER.fullmatch(cells[0]) and (prose or count_numbers(row) == 0)
 
 
-def _shape(cell: str | None) -> str:
-    return re.sub("[0-9]", "0", re.sub("[A-Za-z]", "a", (cell or "").strip()))
-
-
-def _footnotes(body: pl.DataFrame) -> int:
-    """An area without data is no note: it has a code of the same shape as the others'."""
-    sample = body.head(HEAD_ROWS).rows()
-    sample = [row for row in sample if count_numbers(row)] or sample
-    columns = [list(map(_shape, cells)) for cells in zip(*sample, strict=True)]
-    usual = [position for position, shapes in enumerate(columns) if 2 * sum(map(bool, shapes)) > len(shapes)]
-    codes = {
-        position: shapes[0] for position, shapes in enumerate(columns) if 2 * shapes.count(shapes[0]) > len(shapes)
-    }
+def _footnotes(body: pl.DataFrame, sample: list[Row], codes: dict[int, str]) -> int:
+    """An area without data is no note: it has a code like the others'."""
+    columns = zip(*sample, strict=True)
+    usual = [position for position, cells in enumerate(columns) if 2 * len(filled(cells)) > len(cells)]
     foot = 0
     for row in reversed(body.tail(_MOST_FOOTNOTES).rows()):
-        has_code = any("0" in shape and _shape(row[position]) == shape for position, shape in codes.items())
-        if not is_note(row, usual) or (has_code and ":" not in filled(row)[0]):
+        coded = any(re.fullmatch("[a0]*0[a0]*", shape_of(row[position])) for position in codes)
+        if not is_note(row, usual) or (coded and ":" not in filled(row)[0]):
             break
         foot += 1
     return foot
@@ -61,12 +55,11 @@ def _is_blank(column: pl.Series) -> Mask:
     return np.asarray((column.str.strip_chars().fill_null("") == "").to_numpy())
 
 
-def _has_gap(body: pl.DataFrame, suspects: Mask) -> Mask:
-    """Whether a row leaves blank a column of codes or names, which all rows but the suspects fill."""
+def _has_gap(body: pl.DataFrame, suspects: Mask, codes: dict[int, str]) -> Mask:
+    """Whether a row leaves blank a leading column or one of codes, which all rows but the suspects fill."""
     gaps = np.zeros(body.height, dtype=bool)
-    for column in body:
-        blank = _is_blank(column)
-        if not (blank & ~suspects).any() and not column.filter(~suspects).str.contains(r"^-?[0-9]+[.,][0-9]+$").any():
+    for position in {*codes, *range(min(_LEADING_COLUMNS, body.width - 1))}:
+        if not ((blank := _is_blank(body[:, position])) & ~suspects).any():
             gaps |= blank
     return gaps
 
@@ -84,10 +77,10 @@ def _sums_its_block(body: pl.DataFrame, suspects: Mask) -> Mask:
     return sums
 
 
-def _totals(body: pl.DataFrame) -> tuple[Mask, Mask]:
+def _totals(body: pl.DataFrame, codes: dict[int, str]) -> tuple[Mask, Mask]:
     """The rows that are totals, and those that only might be."""
     suspects, plainly, named = (np.zeros(body.height, dtype=bool) for _ in range(3))
-    for column in body:
+    for position, column in enumerate(body):
         if not column.str.contains_any(_CLUES, ascii_case_insensitive=True).any():
             continue
         exact, longer, perhaps = (
@@ -96,19 +89,28 @@ def _totals(body: pl.DataFrame) -> tuple[Mask, Mask]:
         found = exact | longer | (perhaps & (2 * perhaps.sum() < body.height))
         if 2 * found.sum() >= body.height:
             continue
-        # Among a few repeated words, Total is one level of a category. Among names, codes or blanks it is not.
+        # Among a few repeated words, Total is one level of a category. In place of a name or a code it is not.
         others = column.filter(~found & ~_is_blank(column))
-        if 2 * others.n_unique() > len(others) or 2 * len(others) < body.height or others.str.contains("^[0-9]").all():
-            plainly |= exact | (longer & (2 * len(others) >= body.height))
-            suspects |= found
-        else:
-            plainly[-1] |= exact[-1] and exact.sum() == 1
-            suspects |= exact | longer
-        named |= exact
-    if not suspects.any():
-        return suspects, suspects
-    totals = plainly | (suspects & (_has_gap(body, suspects) | _sums_its_block(body, suspects)))
-    return totals, named & ~totals
+        distinct = 2 * others.n_unique() > len(others) or others.str.contains("^[0-9]").all()
+        if names_rows := distinct and 2 * len(others) >= body.height and position < _LEADING_COLUMNS:
+            plainly |= exact | longer
+        plainly[-1] |= exact[-1] and exact.sum() == 1 and position == 0
+        suspects |= found if names_rows else exact | longer
+        named |= exact | (column.str.contains("(?i)^total").fill_null(False).to_numpy() & found & names_rows)
+    totals = plainly
+    if suspects.any():
+        totals = plainly | (suspects & (_has_gap(body, suspects, codes) | _sums_its_block(body, suspects)))
+    return totals, (named | _alone_without_a_code(body, totals, codes)) & ~totals
+
+
+def _alone_without_a_code(body: pl.DataFrame, totals: Mask, codes: dict[int, str]) -> Mask:
+    """Such as Statewide or Average, at the top or the foot."""
+    alone = np.zeros(body.height, dtype=bool)
+    for column in (body[:, position] for position in codes if position < _LEADING_COLUMNS):
+        if body.height > _FEWEST_PARTS and len(filled([column[0], column[-1]])) < 2:
+            blank = _is_blank(column) & ~totals
+            alone |= blank & (blank.sum() == 1) & (column.n_unique() >= body.height - totals.sum())
+    return alone
 
 
 def _header_again(body: pl.DataFrame, names: Sequence[str]) -> Mask:
@@ -128,8 +130,12 @@ def trim(body: pl.DataFrame, header: Header) -> tuple[Indices, list[Notice]]:
         blank &= _is_blank(column)
     blank |= _header_again(body, header.names) & (body.width > 1)
     rows, body = np.flatnonzero(~blank), body.filter(~blank) if blank.any() else body
-    foot = _footnotes(body)
-    totals, doubtful = _totals(body.head(body.height - foot))
+    sample: list[Row] = [row for row in body.head(HEAD_ROWS).rows() if count_numbers(row)] or [
+        *body.head(HEAD_ROWS).rows()
+    ]
+    codes = code_shapes(sample)
+    foot = _footnotes(body, sample, codes)
+    totals, doubtful = _totals(body.head(body.height - foot), codes)
     notices = []
     if header.titles or foot:
         message = f"Left out as titles or notes: {header.titles} row(s) above the column names and {foot} at the foot."
@@ -140,8 +146,8 @@ def trim(body: pl.DataFrame, header: Header) -> tuple[Indices, list[Notice]]:
         notices.append(Notice(code="rows_skipped", message=message))
     if doubtful.any():
         message = (
-            f"A cell says Total in {name_rows(np.flatnonzero(doubtful[~totals]))}, which stayed in. If they add up "
-            "other rows, remove either them or those rows."
+            f"These stayed in, but may be totals: {name_rows(np.flatnonzero(doubtful[~totals]))}. If they add up other "
+            "rows, remove either them or those rows."
         )
         notices.append(Notice(code="possible_totals", message=message))
     return rows[: len(totals)][~totals], notices
@@ -150,13 +156,20 @@ def trim(body: pl.DataFrame, header: Header) -> tuple[Indices, list[Notice]]:
 def without_grand_total(table: Table) -> Table:
     """Leave out a row that goes by the whole region's name, and gives itself away by being the sum of all others."""
     for column in table.frame:
-        if column.dtype != pl.Float64 or (row := column.arg_max()) is None:
+        if column.dtype != pl.Float64 or (row := column.arg_max()) is None or (largest := column[row]) < _TELLING_SUM:
             continue
-        largest = column[row]
-        if largest < _TELLING_SUM or column.sum() != 2 * largest or (column > 0).sum() <= _FEWEST_PARTS:
+        # A nation and its only state may both be there.
+        tops = (column == largest).fill_null(False)
+        gap = abs(column.sum() - (tops.sum() + 1) * largest)
+        if gap > _ROUNDING * largest or (column > 0).sum() - tops.sum() < _FEWEST_PARTS:
             continue
         if (column % 1 == 0).all() and not (column < 0).any():
-            message = f"Left out as a total: row {row + 1}, whose '{column.name}' is the sum of all the other rows'."
-            rest = table.take(pl.Series(np.delete(np.arange(table.rows), row)))
-            return rest.warned(Notice(code="rows_skipped", message=message))
+            rows = name_rows(tops.arg_true())
+            if gap:
+                message = (
+                    f"In {rows}, '{column.name}' is about the sum of the other rows'. If that is a total, remove it."
+                )
+                return table.warned(Notice(code="possible_totals", message=message))
+            message = f"Left out as a total: {rows}, whose '{column.name}' is the sum of all the other rows'."
+            return table.take((~tops).arg_true()).warned(Notice(code="rows_skipped", message=message))
     return table
