@@ -3,7 +3,6 @@
 import zlib
 from dataclasses import dataclass, field
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import polars as pl
 
 import spatialme
 from benchmarks.validation.running import cached
+from tests.support.data import data_file
 
 REPLICATES = 300
 _BATCH = 25
@@ -19,15 +19,20 @@ _Z = 1.959964
 
 @dataclass(frozen=True)
 class RealMap:
+    """Without a `gal` file, the table lists each area's neighbours."""
+
     table: str
-    gal: str
     covariate: str
     population: str
+    gal: str | None = None
+    degrees: bool = False
 
 
 MAPS = {
-    "NC": RealMap("tests/reference/nc_sids.csv", "tests/reference/ncCR85.gal", "ft_nw74", "BIR74"),
-    "NY": RealMap("examples/ny_leukemia.csv", "examples/NY_nb.gal", "PCTOWNHOME", "POP8"),
+    "NC": RealMap("nc_sids.csv", "ft_nw74", "BIR74", "ncCR85.gal"),
+    "NY": RealMap("ny_leukemia.csv", "PCTOWNHOME", "POP8", "NY_nb.gal"),
+    "Georgia": RealMap("georgia_acs.csv", "ICE", "population", degrees=True),
+    "Scotland": RealMap("scotland_lip.csv", "aff", "expected"),
 }
 # What an analyst without the right field would make: a product, a square, and counts with the suppressed ones blank.
 _BY_HAND = {
@@ -45,7 +50,9 @@ def _table(name):
     source = MAPS[name]
     covariate = pl.col(source.covariate)
     standardised = (covariate - covariate.mean()) / covariate.std()
-    return pl.read_csv(source.table).select("id", "x", "y", real=standardised, size=source.population)
+    return pl.read_csv(data_file(source.table), null_values="NA").with_columns(
+        real=standardised, size=source.population
+    )
 
 
 @dataclass(frozen=True)
@@ -54,7 +61,8 @@ class Cell:
 
     study: str
     name: str
-    map: str
+    # None for a design that draws its own map.
+    map: str | None
     graph: bool
     design: dict[str, Any]
     routes: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -65,7 +73,11 @@ class Cell:
 
     @property
     def where(self) -> str:
-        return f"{self.map} {'graph' if self.graph else 'points'}"
+        return f"{self.map or self.design['name']} {'graph' if self.graph else 'points'}"
+
+    @property
+    def title(self) -> str:
+        return f"{self.name}; {self.where}"
 
     @property
     def seed(self) -> int:
@@ -76,9 +88,16 @@ class Cell:
         return [(self, range(first, first + _BATCH)) for first in range(1, self.replicates + 1, _BATCH)]
 
     def data(self, replicate: int) -> pl.DataFrame:
-        geography = {"neighbours": {"id": "id", "gal": Path(MAPS[self.map].gal).read_text()}} if self.graph else POINTS
-        design = {"name": "custom", "covariate": "real", "slope": 1, "error_variance": 0.3} | geography | self.design
-        data = spatialme.generate(_table(self.map), design=design, seed=self.seed, replicate=replicate)
+        table, design = None, self.design
+        if self.map is not None:
+            table, source = _table(self.map), MAPS[self.map]
+            geography = {"location": {"lon": "lon", "lat": "lat"}} if source.degrees else POINTS
+            if self.graph:
+                geography = (
+                    {"neighbours": {"id": "id", "gal": data_file(source.gal).read_text()}} if source.gal else GRAPH
+                )
+            design = {"name": "custom", "covariate": "real", "slope": 1, "error_variance": 0.3} | geography | design
+        data = spatialme.generate(table, design=design, seed=self.seed, replicate=replicate)
         return data.with_columns(
             **{name: column for name, column in _BY_HAND.items() if set(column.meta.root_names()) <= set(data.columns)}
         )
@@ -142,7 +161,7 @@ def batch_lines(batch: tuple[Cell, range]) -> list[dict[str, Any]]:
 
 @dataclass(frozen=True)
 class Measured:
-    """One route in one cell. Coverage counts a refusal or failure as a miss, and an unidentified fit as covering."""
+    """One route in one cell."""
 
     lines: list[dict[str, Any]]
 
@@ -150,24 +169,12 @@ class Measured:
     def of(cls, cell: Cell, route: str) -> "Measured":
         return cls([line for batch in cell.batches for line in batch_lines(batch) if line["route"] == route])
 
-    def _rows(self, term: str) -> np.ndarray:
-        rows = np.array([line["terms"][term] for line in self.lines if line["status"] == "ok"], float).reshape(-1, 3)
-        return np.where(np.isnan(rows), [np.nan, -np.inf, np.inf], rows)
-
     @property
     def lost(self) -> int:
         return sum(line["status"] != "ok" for line in self.lines)
 
     def median(self, term: str = "w") -> float:
-        return float(np.median(self._rows(term)[:, 0]))
-
-    def coverage(self, truth: float, term: str = "w") -> float:
-        _, low, high = self._rows(term).T
-        unidentified = sum(line["status"] == "not_identified" for line in self.lines)
-        return (np.sum((low <= truth) & (truth <= high)) + unidentified) / len(self.lines)
-
-    def width(self, term: str = "w") -> float:
-        return float(np.median(np.diff(self._rows(term)[:, 1:])))
+        return float(np.median([line["terms"][term][0] for line in self.lines if line["status"] == "ok"]))
 
     def mean(self, name: str) -> float | None:
         values = [line[name] for line in self.lines if line.get(name) is not None]

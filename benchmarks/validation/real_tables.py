@@ -12,10 +12,18 @@ def observations() -> str:
             found = Measured.of(cell, route)
             predictions = [found.mean("covariate_covered"), found.mean("mean_covered")]
             holds = index == 0 and abs(found.median() - 1) <= 0.04 and all(0.92 <= each <= 0.98 for each in predictions)
-            slope = [figures(value) for value in (found.median(), found.coverage(1), found.width())]
-            name = f"{cell.name}; {cell.where}" * (index == 0)
-            rows.append([name, route, *slope, figures(*predictions), found.lost, "" if index else verdict(holds)])
-    header = ["Cell", "Fitted with", "Median", "Coverage", "Width", "Predictions cover", "No estimate", "Holds"]
+            name = cell.title * (index == 0)
+            rows.append(
+                [
+                    name,
+                    route,
+                    figures(found.median()),
+                    figures(*predictions),
+                    found.lost,
+                    "" if index else verdict(holds),
+                ]
+            )
+    header = ["Cell", "Fitted with", "Median", "Predictions cover", "No estimate", "Holds"]
     return markdown(header, rows)
 
 
@@ -29,19 +37,18 @@ def cures() -> str:
         share = right.mean("suppressed")
         name = f"{cell.name}{f' ({share:.0%})' if share else ''}; {cell.where}"
         for route, found, term in zip(cell.routes, (right, old), terms, strict=True):
-            slope = map(figures, (found.median(term), found.coverage(cell.truth, term), found.width(term)))
             first = found is right
             rows.append(
                 [
                     name * first,
                     cell.truth if first else "",
                     route,
-                    *slope,
+                    figures(found.median(term)),
                     found.lost,
                     verdict(off[0] <= 0.05 and off[1] >= 0.15) * first,
                 ]
             )
-    return markdown(["Cell", "Truth", "Fitted with", "Median", "Coverage", "Width", "No estimate", "Holds"], rows)
+    return markdown(["Cell", "Truth", "Fitted with", "Median", "No estimate", "Holds"], rows)
 
 
 def guards() -> str:
@@ -51,7 +58,7 @@ def guards() -> str:
             share = Measured.of(cell, next(iter(cell.routes))).warned(code)
             target, holds = ("at least 0.9", share >= 0.9) if faulty else ("at most 0.03", share <= 0.03)
             judged = ["", ""] if faulty and code == "spatial_confounding" else [target, verdict(holds)]
-            rows.append([f"`{code}`" * (index == 0), f"{cell.name}; {cell.where}", figures(share), *judged])
+            rows.append([f"`{code}`" * (index == 0), cell.title, figures(share), *judged])
     return markdown(["Guard", "Data", "Fires", "Target", "Holds"], rows)
 
 

@@ -58,29 +58,13 @@ def scale_runs() -> list[Run]:
     return [Run("scale", {"name": "huque2016", "error_variance": error}, ["gam"], FULL) for error in (0.25, 0.5)]
 
 
-def _diagonal(name: str) -> list[dict[str, Any]]:
-    return [{"name": name, "covariate_range": reach, "range": reach} for reach in (1, 5, 10)]
-
-
-def instrument_runs() -> list[Run]:
-    told = [{"name": "transformation", "given": ["error_variance"]}]
-    joint = [{"name": "joint_ml", "given": ["error_variance", "correlation"]}]
-    cells = [({"name": "huque2016", "n": n}, ["semiparametric"]) for n in (100, 250, 500)]
-    rough, middle, smooth = _diagonal("jsm2014")
-    cells += [(design, ["semiparametric"]) for design in (rough | {"n": 250}, middle, smooth | {"n": 250})]
-    cells += [(design, ["semiparametric", *told]) for design in _diagonal("huque2014")]
-    cells += [({"name": "li2009", "covariance": covariance}, joint) for covariance in ("car", "exponential")]
-    cells += [
-        *(({"name": "li2009", "n": 100, "covariance": each}, joint) for each in ("car", "gaussian")),
-        ({"name": "unequal_error"}, ["semiparametric"]),
+def fault_runs() -> list[Run]:
+    design = {"name": "huque2014", "n": 200, "covariate_range": 15}
+    methods = ["ols", {"name": "transformation", "given": ["error_variance"]}, "spatial_iv"]
+    return [
+        Run("faults", design | fault, methods, MEDIUM)
+        for fault in ({}, {"confounding": 0.5}, {"error_spatial_share": 0.5})
     ]
-    runs = [Run("coverage", design, ["ols", *others, "spatial_iv"], FULL) for design, others in cells]
-    strong = {"name": "huque2014", "n": 200, "covariate_range": 15}
-    runs.append(Run("two", strong | {"error_prone_count": 2, "error_correlation": 0.5}, ["ols", "spatial_iv"], FULL))
-    noise = {"name": "huque2014", "n": 200, "covariate_spatial_variance": 0, "covariate_residual_variance": 1}
-    runs.append(Run("null", noise, ["semiparametric", "spatial_iv"], FULL))
-    faults = [{}, {"confounding": 0.5}, {"error_spatial_share": 0.5}]
-    return runs + [Run("faults", strong | fault, ["ols", *told, "spatial_iv"], MEDIUM) for fault in faults]
 
 
 def health_runs() -> list[Run]:
@@ -97,6 +81,31 @@ def health_runs() -> list[Run]:
     ]
 
 
+def bootstrap_runs() -> list[Run]:
+    """For each method, a run for its estimate's spread, and a short one for its bootstrap. Each design meets the
+    method's assumptions: the splines take the spatial effect as fixed, and `ols` and `glm` know of none."""
+    smooth = {"name": "huque2014", "n": 150, "covariate_range": 15}
+    flat = {"spatial_variance": 0, "covariate_spatial_variance": 0, "covariate_residual_variance": 1}
+    grid = {"name": "li2009", "n": 144, "dependence": 0.99, "covariate_spatial_variance": 4, "spatial_variance": 0.2}
+    counts = grid | {"family": "poisson", "slope": 0.2, "residual_variance": 0.02}
+    known = {"given": ["error_variance"]}
+    cells = [
+        ("ols", smooth | flat, {}),
+        ("gam", smooth | flat, {}),
+        ("semiparametric", {"name": "huque2016", "spatial_variance": 0}, {}),
+        ("gls", smooth, {}),
+        *((name, smooth, known) for name in ("moments", "transformation", "joint_ml")),
+        ("spatial_iv", {"name": "huque2016", "n": 250}, {}),
+        ("glm", counts | flat | {"residual_variance": 0, "error_variance": 0.01}, {}),
+        ("glmm", counts, {}),
+    ]
+    return [
+        Run("bootstrap", design, [{"name": name, **options, **draws}], replicates)
+        for name, design, options in cells
+        for draws, replicates in (({}, COUNTS), ({"bootstrap": 25}, 40))
+    ]
+
+
 def all_runs() -> list[Run]:
     large = Run(
         "vecchia",
@@ -105,6 +114,6 @@ def all_runs() -> list[Run]:
         MEDIUM,
     )
     return sorted(
-        [*instrument_runs(), *health_runs(), *paper_runs(), *scale_runs(), large],
+        [*fault_runs(), *health_runs(), *paper_runs(), *scale_runs(), *bootstrap_runs(), large],
         key=lambda run: (run is not large, -run.replicates),
     )

@@ -1,25 +1,14 @@
 """The validation page's tables, and whether each target holds."""
 
 from collections.abc import Iterator
-from statistics import mean
-
-import numpy as np
 
 from benchmarks.validation import real_tables
 from benchmarks.validation.markdown import figures, markdown, verdict
 from benchmarks.validation.published import published
 from benchmarks.validation.running import result_of
-from benchmarks.validation.studies import Run, all_runs
+from benchmarks.validation.studies import Run, all_runs, bootstrap_runs
 from benchmarks.validation.targets import PAPER_TARGETS
-from spatialme.errors import NotIdentifiedError
-from spatialme.estimators.spatial_iv.areas import instrument_for
-from spatialme.limits import Limits
-from spatialme.numerics import blas_threads
-from spatialme.regression.structures import structure_for
-from spatialme.requests.base import parse
-from spatialme.requests.simulation import SimulationSpec
 from spatialme.results.simulation import MethodSummary, Summary
-from spatialme.simulation.generator import Generator
 from spatialme.simulation.presets import PRESETS
 
 
@@ -99,7 +88,6 @@ def paper_table(preset: str) -> str:
                     f"`{label}`",
                     figures(*printed),
                     figures(*ours),
-                    figures(slope.coverage),
                     run.replicates,
                     lost,
                     differences,
@@ -110,7 +98,6 @@ def paper_table(preset: str) -> str:
         "Method",
         "Published",
         "Measured",
-        "Coverage",
         "Replicates",
         "Unidentified / failed",
         "Differs in",
@@ -119,32 +106,15 @@ def paper_table(preset: str) -> str:
     return markdown([header[column] for column in shown], [[row[column] for column in shown] for row in rows])
 
 
-def flagged(method: MethodSummary) -> int:
-    return method.not_identified + method.warning_counts.get("weak_identification", 0)
-
-
 def comparison(study: str) -> str:
     rows, previous = [], None
     for run, method in measured(study):
         for slope in method.coefficients[1:]:
             name = f"`{method.label}`" + (f" {slope.term}" if len(method.coefficients) > 2 else "")
-            numbers = [figures(value) for value in (slope.mean, slope.median, slope.rmse, slope.coverage)]
+            numbers = [figures(value) for value in (slope.mean, slope.median, slope.rmse)]
             cell, previous = f"{cell_name(run, named=True)} ({run.replicates})" * (run != previous), run
-            rows.append([cell, name, *numbers, flagged(method), slope.unbounded, method.failed])
-    return markdown(
-        [
-            "Cell (replicates)",
-            "Method",
-            "Mean",
-            "Median",
-            "RMSE",
-            "Coverage",
-            "Weak or unidentified",
-            "Unbounded",
-            "Failed",
-        ],
-        rows,
-    )
+            rows.append([cell, name, *numbers])
+    return markdown(["Cell (replicates)", "Method", "Mean", "Median", "RMSE"], rows)
 
 
 def _slopes(study: str, *labels: str) -> list[tuple[Run, MethodSummary, Summary]]:
@@ -152,39 +122,10 @@ def _slopes(study: str, *labels: str) -> list[tuple[Run, MethodSummary, Summary]
 
 
 def checks() -> str:
-    cells = _slopes("coverage", "spatial_iv")
-    unequal = next(slope.coverage for run, _, slope in cells if run.design["name"] == "unequal_error")
-    others = [slope.coverage for run, _, slope in cells if run.design["name"] != "unequal_error"]
-    _, paper_method, paper = next(cell for cell in cells if cell[0].design == {"name": "huque2016", "n": 500})
-    ((null_run, null, _),) = _slopes("null", "spatial_iv")
-    two, joint, naive = (
-        [s for *_, s in _slopes(*which)]
-        for which in (("two", "spatial_iv"), ("health", "joint_ml"), ("health", "gls", "glmm"))
-    )
+    joint, naive = ([s for *_, s in _slopes("health", *labels)] for labels in (["joint_ml"], ["gls", "glmm"]))
     entries = [
-        ("`spatial_iv` coverage in the lowest cell", [min(others)], 0.925, 0.98),
-        ("`spatial_iv` coverage in the highest cell", [max(others)], 0.925, 0.98),
-        ("`spatial_iv` coverage on average", [mean(others)], 0.94, 0.965),
-        ("`spatial_iv` coverage on `unequal_error`", [unequal], 0.93, 1),
-        ("`spatial_iv` RMSE on `huque2016`, n 500 (published for `semiparametric`: 0.077)", [paper.rmse], 0, 0.05),
-        ("`spatial_iv` share flagged as weak there", [flagged(paper_method) / paper.count], 0, 0),
-        (
-            "`spatial_iv` share flagged when the covariate has no spatial structure",
-            [flagged(null) / null_run.replicates],
-            0.93,
-            1,
-        ),
-        ("`spatial_iv`, two covariates: median over truth", [s.median / s.truth for s in two], 0.97, 1.03),
-        ("`spatial_iv`, two covariates: coverage", [s.coverage for s in two], 0.92, 1),
-        (
-            "`spatial_iv` coverage on the Vecchia path",
-            [s.coverage for *_, s in _slopes("vecchia", "spatial_iv")],
-            0.92,
-            1,
-        ),
-        ("`joint_ml` on health data: mean over truth", [s.mean / s.truth for s in joint], 0.95, 1.05),
-        ("`joint_ml` on health data: coverage", [s.coverage for s in joint], 0.92, 0.98),
-        ("The naive fit on those data: mean over truth", [s.mean / s.truth for s in naive], 0, 0.8),
+        ("`joint_ml`: mean over truth", [s.mean / s.truth for s in joint], 0.95, 1.05),
+        ("The naive fit: mean over truth", [s.mean / s.truth for s in naive], 0, 0.8),
     ]
     rows = [
         [
@@ -198,28 +139,20 @@ def checks() -> str:
     return markdown(["Check", "Target", "Measured", "Holds"], rows)
 
 
-def weakest() -> str:
-    """In the weakest cell, the reported hull beside the test that it comes from, on the same replicates."""
-    run, _, slope = max(_slopes("coverage", "spatial_iv"), key=lambda cell: cell[2].unbounded)
-    generator, covered = Generator(parse(SimulationSpec, run.request).design, None, Limits()), 0
-    truth = np.array([-slope.truth, 1.0])
-    with blas_threads(1):
-        for replicate in range(1, run.replicates + 1):
-            problem = generator.draw(run.seed, 1, replicate).problem
-            try:
-                instrument = instrument_for(problem, structure_for(problem.places, generator.design.covariance, None))
-                covered += abs(instrument.at(truth, 0.03).statistic(0, truth)) < 1.959964
-            except NotIdentifiedError:
-                covered += 1
-    row = [cell_name(run, named=True), slope.unbounded, figures(slope.coverage), figures(covered / run.replicates)]
-    return markdown(["Cell", "Unbounded", "The hull covers", "The accepted set covers"], [row])
+def bootstrap() -> str:
+    runs, rows = bootstrap_runs(), []
+    for plain, drawn in zip(runs[::2], runs[1::2], strict=True):
+        whole, short = (result_of(run).cells[0].methods[0] for run in (plain, drawn))
+        spread, mean = whole.coefficient("w").empirical_se, short.coefficient("w").mean_bootstrap_se
+        numbers = map(figures, (spread, mean, mean / spread))
+        rows.append([f"`{whole.label}`", plain.design["name"], *numbers, verdict(abs(mean / spread - 1) <= 0.15)])
+    return markdown(["Method", "Design", "Empirical error", "Mean `bootstrap_se`", "Ratio", "Holds"], rows)
 
 
 def studies_behind(name: str) -> set[str]:
     return {
         "targets": {target.preset for target in PAPER_TARGETS},
-        "checks": {"coverage", "null", "two", "vecchia", "health"},
-        "weakest": {"coverage"},
+        "checks": {"health"},
         "guards": {"guards", "cures"},
     }.get(name, {name})
 
@@ -227,6 +160,5 @@ def studies_behind(name: str) -> set[str]:
 def table(name: str) -> str:
     if name in PRESETS:
         return paper_table(name)
-    return {"targets": targets, "checks": checks, "weakest": weakest, **real_tables.TABLES}.get(
-        name, lambda: comparison(name)
-    )()
+    special = {"targets": targets, "checks": checks, "bootstrap": bootstrap, **real_tables.TABLES}
+    return special.get(name, lambda: comparison(name))()
