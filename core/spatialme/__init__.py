@@ -9,7 +9,7 @@ from spatialme.version import __version__
 if TYPE_CHECKING:
     from spatialme.api import attenuation, fit, generate, join, sensitivity, simulate
     from spatialme.limits import Limits
-    from spatialme.report.page import render_report
+    from spatialme.report.page import figures, render_report
     from spatialme.results import AttenuationResult, FitResult, SensitivityResult, SimulationResult
     from spatialme.tables.reading import read_table
     from spatialme.tables.table import Table
@@ -25,6 +25,7 @@ __all__ = [
     "Table",
     "__version__",
     "attenuation",
+    "figures",
     "fit",
     "generate",
     "join",
@@ -39,7 +40,9 @@ def __getattr__(name: str) -> Any:
     # Loaded on first use, so that the command, the client and the supervisors start without the numerics.
     if name not in __all__:
         raise AttributeError(f"module 'spatialme' has no attribute '{name}'")
-    return getattr(import_module("spatialme.report.page" if name == "render_report" else "spatialme.api"), name)
+    return getattr(
+        import_module("spatialme.report.page" if name in ("figures", "render_report") else "spatialme.api"), name
+    )
 
 
 def __dir__() -> list[str]:

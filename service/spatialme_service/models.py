@@ -52,6 +52,7 @@ class JobPage(BaseModel):
 
 class MethodDescription(BaseModel):
     name: str
+    title: str = Field(description="What it is, in plain words.")
     description: str
     corrected: bool = Field(description="Whether it corrects for measurement error.")
     reference: str | None

@@ -5,7 +5,7 @@ import re
 import pytest
 
 import spatialme
-from spatialme.analyses.observations import csv_pieces
+from spatialme.tables.writing import csv_pieces
 from tests.support.data import LISTED, MODEL, NY, NY_FIT, simulated
 
 

@@ -4,7 +4,6 @@ It commits its own results, which Redis accepts only under the current claim. It
 and may kill it at any moment.
 """
 
-import io
 import json
 import os
 import signal
@@ -21,6 +20,7 @@ from spatialme.analyses.base import Analysis
 from spatialme.analyses.kinds import KINDS
 from spatialme.errors import SpatialMeError
 from spatialme.results.base import Result
+from spatialme.results.stored import observations_to_bytes
 from spatialme.tables.table import Table
 from spatialme_worker import logs
 from spatialme_worker.connection import connect
@@ -93,10 +93,8 @@ class Computer:
         self._open.clear()
         chunks = _through_outage(lambda: self._jobs.chunk_results(claim))
         result = analysis.finish([json.loads(chunk) for chunk in chunks], progress)
-        observations = io.BytesIO()
-        result.observations().write_parquet(observations, compression="lz4", statistics=False)
-        text = result.model_dump_json()
-        return {"committed": _through_outage(lambda: self._jobs.complete(claim, text, observations.getvalue()))}
+        text, observations = result.model_dump_json(), observations_to_bytes(result)
+        return {"committed": _through_outage(lambda: self._jobs.complete(claim, text, observations))}
 
 
 def main(descriptor: str, queue: str) -> None:

@@ -9,7 +9,7 @@ from spatialme.errors import NumericalError
 from spatialme.problem.problem import Problem
 from spatialme.requests.methods import Options
 from spatialme.results.base import Notice
-from spatialme.results.fit import Fit
+from spatialme.results.estimates import Fit
 
 # Beyond this share, the draws that are left may be the tame ones.
 _MANY_FAILURES = 0.05

@@ -14,7 +14,8 @@ from spatialme.regression.estimate import Curve, Estimate, RowValues
 from spatialme.regression.families import counts_of
 from spatialme.regression.least_squares import least_squares
 from spatialme.results.base import Notice
-from spatialme.results.fit import Disagreement, Fit, MoransI, Variogram
+from spatialme.results.estimates import Fit, MoransI, Variogram
+from spatialme.results.fit import Disagreement
 
 _VARIOGRAM_ROWS = 3000
 _BINS = 15

@@ -14,7 +14,7 @@ from spatialme.regression.method import Method
 from spatialme.regression.structures import default_covariance
 from spatialme.requests.methods import JointMl, Options
 from spatialme.results.base import Notice
-from spatialme.results.fit import Fit
+from spatialme.results.estimates import Fit
 
 _FEATURE_NAMES: dict[Feature, str] = {
     "area": "several rows per `area`",

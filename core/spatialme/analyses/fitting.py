@@ -9,6 +9,8 @@ from spatialme.analyses import diagnostics, dispatch, resampling
 from spatialme.analyses.base import THREADED_ROWS, Analysis, Progress
 from spatialme.analyses.guards.unequal_variance import signs_of_noise
 from spatialme.analyses.observations import row_table
+from spatialme.analyses.outlines import outlines_of
+from spatialme.analyses.scales import term_scales
 from spatialme.analyses.verdict import judge
 from spatialme.errors import invalid
 from spatialme.estimators import METHODS
@@ -20,7 +22,7 @@ from spatialme.requests.base import Request
 from spatialme.requests.fit import FitSpec
 from spatialme.requests.methods import Options
 from spatialme.results.base import Notice, Provenance
-from spatialme.results.fit import FitResult
+from spatialme.results.fit import FitResult, TermScale
 from spatialme.tables.table import Table
 from spatialme.version import __version__
 
@@ -31,6 +33,8 @@ def provenance(spec: Request, data_sha256: str | None, **resolved: Any) -> Prove
 
 
 def choose_methods(problem: Problem, spec: FitSpec, limits: Limits) -> tuple[list[Options], list[Notice]]:
+    if spec.steps:
+        scales_of(problem, spec)  # Refuses a wrong name before anything is fitted.
     if spec.methods is None:
         methods, notices = dispatch.default_methods(problem, limits)
     else:
@@ -46,6 +50,10 @@ def choose_methods(problem: Problem, spec: FitSpec, limits: Limits) -> tuple[lis
     return methods, notices
 
 
+def scales_of(problem: Problem, spec: FitSpec) -> list[TermScale]:
+    return term_scales(problem, spec.steps, [*spec.covariates, *(name for pair in spec.interactions for name in pair)])
+
+
 def data_fields(data: Assembled, spec: FitSpec, methods: Sequence[Options], **resolved: Any) -> dict[str, Any]:
     """What the results of a fit and of a sensitivity analysis have in common."""
     origin = provenance(spec, data.problem.sha256(), methods=methods, **resolved)
@@ -54,6 +62,7 @@ def data_fields(data: Assembled, spec: FitSpec, methods: Sequence[Options], **re
         "places": data.problem.places.count,
         "dropped_rows": data.dropped_rows,
         "links": None if (graph := data.problem.places.graph) is None else graph.nnz // 2,
+        "scales": scales_of(data.problem, spec),
         "provenance": origin,
     }
 
@@ -109,4 +118,5 @@ class Fitting(Analysis[FitResult]):
         result._observations = (
             pl.concat(tables) if tables else pl.DataFrame(schema={"row": pl.Int64, "label": pl.String})
         )
+        result._outlines = outlines_of(self._data)
         return result

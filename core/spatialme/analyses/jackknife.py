@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from spatialme.problem.problem import Problem
 from spatialme.results.base import Notice
-from spatialme.results.fit import Fit
+from spatialme.results.estimates import Fit
 from spatialme.spatial.knots import medoids
 
 

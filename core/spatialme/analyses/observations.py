@@ -1,6 +1,4 @@
-"""The table of per-row values behind a fit, and its CSV form."""
-
-from collections.abc import Iterator
+"""The table of per-row values behind a fit."""
 
 import numpy as np
 import polars as pl
@@ -16,9 +14,6 @@ from spatialme.results.base import Notice
 # being far below 1 is enough.
 _POPULATION_BELOW = 0.1
 _FAR_FROM_EXPECTED = 2.0
-_CSV_ROWS = 50_000
-# What a spreadsheet would run as a formula.
-_FORMULA = r"^([=+\-@\t\r])"
 
 
 def row_table(problem: Problem, label: str, values: RowValues) -> pl.DataFrame:
@@ -86,12 +81,3 @@ def _risks(problem: Problem, eta: Array, errors: Array) -> dict[str, Array]:
             "relative_risk_ci_high": counts.risk(eta + width) / reference,
             "exceedance": ndtr((eta - (logit(reference) if counts.binomial else np.log(reference))) / errors),
         }
-
-
-def csv_pieces(table: pl.DataFrame) -> Iterator[bytes]:
-    """CSV in which text that looks like a formula starts with an apostrophe, so that it stays text."""
-    names = pl.Series(table.columns, dtype=pl.String).str.replace(_FORMULA, "'$1")
-    table = table.rename(dict(zip(table.columns, names, strict=True)))
-    for start in range(0, max(table.height, 1), _CSV_ROWS):
-        piece = table.slice(start, _CSV_ROWS).with_columns(pl.col(pl.String).str.replace(_FORMULA, "'$1"))
-        yield piece.write_csv(include_header=start == 0).encode()

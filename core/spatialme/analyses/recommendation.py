@@ -9,7 +9,8 @@ from spatialme.limits import DEFAULT_LIMITS
 from spatialme.problem.problem import Problem
 from spatialme.requests.methods import JointMl, Options, SpatialIv
 from spatialme.results.base import Notice
-from spatialme.results.fit import Fit, Recommendation
+from spatialme.results.estimates import Fit
+from spatialme.results.fit import Recommendation
 
 # Each guard, and the step that would lift it.
 _GUARDS = {

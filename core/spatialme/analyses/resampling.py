@@ -7,7 +7,7 @@ from spatialme.analyses import bootstrap, dispatch, jackknife
 from spatialme.estimators import METHODS
 from spatialme.problem.problem import Problem
 from spatialme.requests.methods import Options, TwoStep
-from spatialme.results.fit import Fit
+from spatialme.results.estimates import Fit
 
 _DRAWS_PER_PART = 20
 

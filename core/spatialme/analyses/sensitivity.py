@@ -11,6 +11,7 @@ from spatialme.analyses.base import Analysis, Progress
 from spatialme.analyses.fitting import choose_methods, data_fields
 from spatialme.analyses.guards import check_data, unequal_variance
 from spatialme.analyses.resampling import fit_and_resample
+from spatialme.analyses.scales import reliability
 from spatialme.analyses.verdict import drop_advice_taken
 from spatialme.errors import invalid
 from spatialme.estimators import METHODS
@@ -20,7 +21,8 @@ from spatialme.problem.assembly import assemble
 from spatialme.problem.problem import KnownError, Problem
 from spatialme.requests.fit import SensitivitySpec
 from spatialme.results.base import Notice
-from spatialme.results.fit import Fit, SensitivityPoint, SensitivityResult
+from spatialme.results.estimates import Fit
+from spatialme.results.fit import SensitivityPoint, SensitivityResult
 from spatialme.tables.table import Table, fold
 
 _DEFAULT_POINTS = 11
@@ -102,7 +104,9 @@ class Sensitivity(Analysis[SensitivityResult]):
         axis = "error_scale" if self._scaled else "error_variance"
         points = [
             SensitivityPoint(
-                fits=[fits.get((m, point), fits[m, 0]) for m in range(len(self._methods))], **{axis: value}
+                fits=[fits.get((m, point), fits[m, 0]) for m in range(len(self._methods))],
+                reliability=reliability(self._at(value), self._index),
+                **{axis: value},
             )
             for point, value in enumerate(self._grid)
         ]

@@ -18,7 +18,7 @@ from spatialme.problem.problem import Problem
 from spatialme.requests.methods import Options
 from spatialme.requests.simulation import GenerationSpec, Model, SimulationSpec
 from spatialme.results.base import Notice
-from spatialme.results.fit import Fit
+from spatialme.results.estimates import Fit
 from spatialme.results.simulation import Cell, SimulationResult
 from spatialme.simulation import summaries, truths
 from spatialme.simulation.generator import Generator

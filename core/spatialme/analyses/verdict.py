@@ -12,7 +12,8 @@ from spatialme.numerics import Array
 from spatialme.problem.problem import Problem
 from spatialme.requests.methods import Options
 from spatialme.results.base import Notice
-from spatialme.results.fit import DataDiagnostics, Fit, Recommendation
+from spatialme.results.estimates import Fit
+from spatialme.results.fit import DataDiagnostics, Recommendation
 
 # Advice to run another method is written as a sentence of its own, in this form.
 _ADVICE = re.compile(r" (?:Use|Compare with) (`\w+`(?: or `\w+`)?)\.")

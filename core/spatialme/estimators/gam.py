@@ -13,7 +13,7 @@ from spatialme.regression.method import Method
 from spatialme.regression.redrawing import with_new_outcome
 from spatialme.regression.references import WOOD_2006
 from spatialme.requests.methods import Gam
-from spatialme.results.fit import Diagnostics, Parameter
+from spatialme.results.estimates import Diagnostics, Parameter
 from spatialme.spatial.smoother import Smoother
 from spatialme.spatial.splines import Frame, Spline, compress
 
@@ -70,6 +70,7 @@ def estimate(problem: Problem, options: Gam) -> Estimate:
 
 METHOD = Method(
     options=Gam,
+    title="Naive, with a smooth of location",
     description="least squares with a thin plate regression spline of location, smoothed by GCV (Wood 2006)",
     reference=WOOD_2006,
     estimate=estimate,

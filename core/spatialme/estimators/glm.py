@@ -12,7 +12,7 @@ from spatialme.regression.method import Method
 from spatialme.regression.redrawing import with_new_outcome
 from spatialme.requests.methods import Glm
 from spatialme.results.base import Notice
-from spatialme.results.fit import Diagnostics
+from spatialme.results.estimates import Diagnostics
 
 _HARMLESS_DISPERSION = 1.2
 
@@ -62,6 +62,7 @@ def estimate(problem: Problem, options: Glm) -> Estimate:
 
 METHOD = Method(
     options=Glm,
+    title="Naive, ignoring space",
     description="a generalised linear model, which ignores space and measurement error",
     estimate=estimate,
     resolve=resolve,

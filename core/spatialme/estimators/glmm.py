@@ -1,5 +1,7 @@
 """A count model with a spatial effect and a nugget: the joint model with every covariate taken as exact."""
 
+from typing import Any
+
 from spatialme.joint import maximum, summary
 from spatialme.joint.model import JointModel
 from spatialme.joint.observations import Observations
@@ -25,8 +27,15 @@ def estimate(problem: Problem, options: Glmm) -> Estimate:
     return summary.estimate(maximum.direct(model))
 
 
+def _as_run(request: dict[str, Any], options: dict[str, Any]) -> str:
+    kind = "spatial mixed model" if "covariance" in options else "mixed model with independent effects"
+    return f"a {kind}, fitted by Laplace approximation, which ignores measurement error"
+
+
 METHOD = Method(
     options=Glmm,
+    title="Naive, with a spatial effect",
+    as_run=_as_run,
     description="a spatial mixed model by Laplace approximation, which ignores measurement error",
     estimate=estimate,
     resolve=resolve,

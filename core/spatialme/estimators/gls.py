@@ -1,5 +1,7 @@
 """Generalised least squares with a spatial effect and a nugget, by ML or REML."""
 
+from typing import Any
+
 import numpy as np
 
 from spatialme.limits import Limits
@@ -43,8 +45,15 @@ def estimate(problem: Problem, options: Gls) -> Estimate:
     )
 
 
+def _as_run(request: dict[str, Any], options: dict[str, Any]) -> str:
+    effects = "a spatial effect and a nugget" if "covariance" in options else "independent effects"
+    return f"generalised least squares with {effects}, which ignores measurement error"
+
+
 METHOD = Method(
     options=Gls,
+    title="Naive, with a spatial effect",
+    as_run=_as_run,
     description="generalised least squares with a spatial effect and a nugget, which ignores measurement error",
     estimate=estimate,
     resolve=resolve,

@@ -1,6 +1,7 @@
 """Joint maximum likelihood of the outcome and the error-prone covariates (Li, Tang & Lin 2009)."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -120,8 +121,18 @@ def estimate(problem: Problem, options: JointMl) -> Estimate:
     return replace(fitted, warnings=warnings + fitted.warnings)
 
 
+def _as_run(request: dict[str, Any], options: dict[str, Any]) -> str:
+    parts = ["joint maximum likelihood of outcome and covariate given the error variance (Li et al. 2009)"]
+    parts += ["by Laplace approximation"] * (request["family"] != "gaussian")
+    parts += ["without a spatial effect"] * ("covariance" not in options)
+    parts += ["with a spatial effect that may follow the covariate's spatial part"] * options.get("confounding", False)
+    return ", ".join(parts)
+
+
 METHOD = Method(
     options=JointMl,
+    title="Corrected with the known error",
+    as_run=_as_run,
     description="joint maximum likelihood of outcome and covariate given the error variance (Li et al. 2009), by "
     "Laplace approximation for counts",
     reference=LI_2009,

@@ -7,19 +7,19 @@ from spatialme.problem.problem import Problem
 from spatialme.regression import covariance, spatial_regression, two_step
 from spatialme.regression.estimate import Estimate
 from spatialme.regression.method import Method
-from spatialme.regression.profile import Fixed, ProfileFit
+from spatialme.regression.profile import Components, Fixed, ProfileFit
 from spatialme.regression.references import HUQUE_2014
 from spatialme.requests.methods import Moments
-from spatialme.results.fit import Parameter
+from spatialme.results.estimates import Parameter
 from spatialme.spatial.structure import ExactStructure
 
 
-def attenuation_factor(naive: ProfileFit, model: two_step.CovariateModel) -> float:
-    """Equation (7), for the naive fit's covariance Sa."""
+def attenuation_factor(naive: ProfileFit, model: two_step.CovariateModel, other: Components | None = None) -> float:
+    """Equation (7), for the naive fit's covariance Sa, or for that with `other` components."""
     structure, at = naive.profile.structure, model.at
     assert isinstance(structure, ExactStructure), "its size is checked at submission"
     probes = structure.probes()
-    solved = naive.factor.solve(probes)
+    solved = (naive.factor if other is None else naive.profile.factor(other)).solve(probes)
     diagonal = row_dots(probes, solved)
     spatial = at.spatial_variance * float(np.vdot(solved, structure.multiply(at.theta, probes)))
     true = spatial + model.true_nugget() * float(diagonal.sum())
@@ -51,6 +51,7 @@ def estimate(problem: Problem, options: Moments) -> Estimate:
             [*covariance.parameters_of(naive), factor],
             lambda: spatial_regression.row_values(problem, structure, naive, model.prediction[:, None], estimates),
             lambda other: naive.coefficients()[-1] / attenuation_factor(naive, other),
+            lambda components: attenuation_factor(naive, model, components),
         )
 
     return two_step.estimate(problem, options, correct)
@@ -58,6 +59,7 @@ def estimate(problem: Problem, options: Moments) -> Estimate:
 
 METHOD = Method(
     options=Moments,
+    title="Corrected by an attenuation factor",
     description="the naive slope divided by its estimated attenuation factor (Huque et al. 2014, method I)",
     reference=HUQUE_2014,
     estimate=estimate,

@@ -1,6 +1,7 @@
 """Ordinary least squares."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from spatialme.regression.least_squares import clustered, least_squares
 from spatialme.regression.method import Method
 from spatialme.regression.profile import Fixed
 from spatialme.requests.methods import Ols
-from spatialme.results.fit import Parameter
+from spatialme.results.estimates import Parameter
 from spatialme.spatial.unlinked import Unlinked
 
 
@@ -88,8 +89,16 @@ def estimate(problem: Problem, options: Ols) -> Estimate:
     )
 
 
+def _as_run(request: dict[str, Any], options: dict[str, Any]) -> str:
+    kind = "weighted least squares" if "weights" in request else "ordinary least squares"
+    kind = "a random-effects meta-regression" if "outcome_se" in request else kind
+    return f"{kind}, which ignores space and measurement error"
+
+
 METHOD = Method(
     options=Ols,
+    title="Naive, ignoring space",
+    as_run=_as_run,
     description="ordinary least squares, which ignores space and measurement error",
     estimate=estimate,
     features=ALL_FEATURES,

@@ -44,6 +44,7 @@ def estimate(problem: Problem, options: Transformation) -> Estimate:
 
 METHOD = Method(
     options=Transformation,
+    title="Corrected by regression calibration",
     description="a regression on the covariate's expected true value (Huque et al. 2014, method II)",
     reference=HUQUE_2014,
     estimate=estimate,

@@ -46,8 +46,8 @@ def estimate(unconfounded: Maximum) -> Estimate:
     fitted.diagnostics.confounding_p_value = p_value = float(chdtrc(len(data.classical), max(2 * gain, 0)))
     if p_value < LEVEL:
         message = (
-            f"The outcome follows the covariate's broad pattern with another slope than its fine detail (p = "
-            f"{p_value:.1g}). Either an unmeasured cause shares that pattern, which only a fit with `confounding` "
+            f"The outcome follows the covariate's broad pattern with another slope than its fine detail (p "
+            f"< {LEVEL}). Either an unmeasured cause shares that pattern, which only a fit with `confounding` "
             "allows for; or the error variance is wrong, which misleads this fit too. The data cannot tell which."
         )
         warnings.append(Notice(code="spatial_confounding", message=message))

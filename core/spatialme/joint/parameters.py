@@ -10,7 +10,7 @@ from spatialme.joint.observations import Observations
 from spatialme.numerics import Array
 from spatialme.regression import covariance
 from spatialme.regression.profile import Components
-from spatialme.results.fit import Parameter
+from spatialme.results.estimates import Parameter
 
 _STEP = 1e-6
 

@@ -15,7 +15,7 @@ from spatialme.regression.stack import Stack
 from spatialme.regression.structures import check_geography, default_covariance, structure_for
 from spatialme.requests.methods import CovarianceChoice, OutcomeCovariance, SolverChoice
 from spatialme.results.base import Notice
-from spatialme.results.fit import Diagnostics, Parameter
+from spatialme.results.estimates import Diagnostics, Parameter
 from spatialme.spatial.kernels import PointStructure
 from spatialme.spatial.structure import Structure
 

@@ -12,7 +12,7 @@ from spatialme.errors import InputError, NumericalError
 from spatialme.numerics import Array, Indices, row_dots
 from spatialme.problem.problem import Problem
 from spatialme.results.base import Notice
-from spatialme.results.fit import Coefficient, Diagnostics, LevelCoefficient, Parameter, TermValue
+from spatialme.results.estimates import Coefficient, Diagnostics, LevelCoefficient, Parameter, TermValue
 
 Curve = Callable[[Array], Array | None]
 

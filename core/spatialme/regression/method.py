@@ -16,6 +16,10 @@ class Method:
     options: type[Options]
     # Completes "<label> is ...", as in a paper's methods section.
     description: str
+    # What it is, for someone who does not know its name.
+    title: str
+    # Replaces `description` in the account of one run, given its request and options as in the provenance.
+    as_run: Callable[[dict[str, Any], dict[str, Any]], str] | None = None
     reference: str | None = None
     estimate: Callable[[Problem, Any], Estimate]
     # Checks, without fitting, that the method applies, and fills in its defaults.

@@ -1,48 +1,42 @@
-"""One self-contained HTML report for any result."""
+"""One self-contained HTML report for any result, and its figures on their own."""
 
+import base64
 import json
-import threading
-import warnings
-from dataclasses import dataclass, field
+import re
 from importlib.resources import files
+from itertools import groupby
+from typing import Any
 
 import jinja2
-import matplotlib
 import polars as pl
+from markupsafe import Markup, escape
+from matplotlib.figure import Figure
 
-from spatialme.report import plots, wording
+from spatialme.report import drawing, fits, sensitivity, studies, wording
+from spatialme.report.content import Content, Part
+from spatialme.report.drawing import Plot
 from spatialme.results import AttenuationResult, FitResult, Result, SensitivityResult, SimulationResult
-from spatialme.results.base import Notice
-from spatialme.results.text import Grid, number
+from spatialme.results.text import Grid
+from spatialme.tables.writing import csv_pieces
 
-_MOST_TERMS = 6
 _MOST_REQUEST_CHARACTERS = 20_000
-# Matplotlib's settings are global.
-_drawing = threading.Lock()
-
-
-@dataclass
-class _Content:
-    title: str
-    summary: list[str]
-    notices: list[tuple[str, Notice]]
-    methods: dict[str, str] = field(default_factory=dict)
-    opening: list[str] = field(default_factory=list)
-    sections: list[tuple[str, plots.Picture | Grid | str]] = field(default_factory=list)
 
 
 def render_report(result: Result, observations: pl.DataFrame | None = None) -> str:
     """A fit's maps need its observations, which a result made in this process already has."""
-    with _drawing, matplotlib.rc_context(plots.STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        content = _content(result, result._observations if observations is None else observations)
-    paragraph, references = wording.methods_paragraph(result, content.methods)
+    with drawing.styled():
+        content = _content(result, observations)
+        sections = {heading: _laid_out(parts) for heading, parts in content.sections.items() if parts}
+    paragraph, references = wording.methods_paragraph(result, content)
     request = json.dumps(result.provenance.request, indent=2, ensure_ascii=False)
     template: jinja2.Template = jinja2.Template(
         files(__package__).joinpath("report.html").read_text(encoding="utf-8"), autoescape=True, trim_blocks=True
     )
     return template.render(
         content=content,
+        prose=_prose,
+        sections=sections,
+        notices=result.all_warnings(),
         paragraph=paragraph,
         references=references,
         digest=result.provenance.data_sha256,
@@ -50,71 +44,44 @@ def render_report(result: Result, observations: pl.DataFrame | None = None) -> s
     )
 
 
-def _content(result: Result, observations: pl.DataFrame | None) -> _Content:
-    notices = result.all_warnings()
+def figures(result: Result, observations: pl.DataFrame | None = None) -> dict[str, Figure]:
+    """The report's plots as matplotlib figures, by name."""
+    with drawing.styled():
+        return {plot.name: plot.figure for plot in _content(result, observations).plots}
+
+
+def _content(result: Result, observations: pl.DataFrame | None) -> Content:
     if isinstance(result, FitResult):
-        return _fit(result, observations)
+        return fits.content(result, result._observations if observations is None else observations)
     if isinstance(result, SensitivityResult):
-        methods = {fit.label: fit.method for fit in result.points[0].fits}
-        content = _Content(
-            f"Sensitivity to error in {result.term}", wording.sensitivity_summary(result), notices, methods
-        )
-        content.sections = [("The slope by assumed error", plots.sensitivity(result))]
-    elif isinstance(result, AttenuationResult):
-        content = _Content("Expected bias of the naive fit", wording.attenuation_summary(result), notices)
-        content.sections = [("Attenuation", plots.attenuation(result))]
-    else:
-        assert isinstance(result, SimulationResult)
-        first = result.cells[0].methods
-        content = _Content(
-            "Simulation study", wording.simulation_summary(result), notices, {m.label: m.method for m in first}
-        )
-        content.sections = [
-            (f"Bias and coverage: {row.term}", plots.simulation(result, row.term or ""))
-            for row in first[0].coefficients[1:]
-        ]
-    content.sections += [(grid.title, grid) for grid in result.grids()]
-    return content
+        return sensitivity.content(result)
+    if isinstance(result, AttenuationResult):
+        return studies.attenuation(result)
+    assert isinstance(result, SimulationResult)
+    return studies.simulation(result)
 
 
-def _fit(result: FitResult, observations: pl.DataFrame | None) -> _Content:
-    request, label = result.provenance.request, result.recommended and result.recommended.label
-    leading = result[label] if label else wording.leading_fit(result.fits)
-    noisy = [item["column"] for item in request["error_prone"]]
-    terms = noisy or [row.term for row in (leading.coefficients[1:] if leading else [])][:_MOST_TERMS]
-    title = wording.outcome_name(request) + (f" and {', '.join(noisy)}" if noisy else "")
-    summary = [f"{result.extent} were used and {result.dropped_rows} dropped.", *wording.fit_summary(result, terms)]
-    content = _Content(title, summary, result.all_warnings(), {fit.label: fit.method for fit in result.fits})
-    content.opening = wording.recommendation(result, terms)
-    if leading and terms:
-        content.sections.append(("Naive and corrected slopes", plots.forest(result, terms)))
-    if leading and observations is not None and "x" in observations.columns:
-        content.sections.append(("Maps", plots.maps(observations, leading, noisy)))
-    if leading and leading.diagnostics.residual_variogram:
-        content.sections.append(("Variograms", plots.variograms(leading)))
-    elif leading:
-        content.sections.append(("Maps and variograms", "These need a location for each row, and none was given."))
-    content.sections += [(grid.title, grid) for grid in (*result.grids(), _parameters(result)) if grid.rows]
-    return content
+def _prose(text: str) -> Markup:
+    """Escaped, with the names of fields set as code."""
+    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", escape(text)))
 
 
-def _parameters(result: FitResult) -> Grid:
-    rows = []
-    for fit in result.fits:
-        found = fit.diagnostics
-        entries: list[tuple[str, str, str, float | None, float | None]] = [
-            (
-                p.name,
-                ", ".join(filter(None, (p.term, p.other_term))),
-                "fixed" if p.fixed else "on a boundary" * p.at_boundary,
-                p.estimate,
-                p.se,
-            )
-            for p in fit.parameters
-        ]
-        for name in ("instrument_strength", "spatial_share"):
-            entries += [(name, each.term, "", each.value, None) for each in getattr(found, name) or []]
-        if found.morans_i:
-            entries.append(("morans_i", "", f"p = {number(found.morans_i.p_value, 2)}", found.morans_i.value, None))
-        rows += [[fit.label if i == 0 else "", *entry[:3], *map(number, entry[3:])] for i, entry in enumerate(entries)]
-    return Grid("Parameters and diagnostics", ("method", "name", "of", "note", "estimate", "se"), rows, text_columns=4)
+def _laid_out(parts: list[Part]) -> list[tuple[str, list[Any]]]:
+    """Runs of parts of one kind, so that figures can stand side by side."""
+    return [(kind.__name__, [_with_file(part) for part in run]) for kind, run in groupby(parts, type)]
+
+
+def _with_file(part: Part) -> Any:
+    if isinstance(part, str):
+        return part
+    name, suffix, kind, content = (
+        (part.name, "svg", "image/svg+xml", part.svg())
+        if isinstance(part, Plot)
+        else (part.title, "csv", "text/csv", _csv(part))
+    )
+    file = re.sub("[^a-z0-9]+", "-", name.lower())[:60].strip("-")
+    return part, f"{file}.{suffix}", f"data:{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def _csv(grid: Grid) -> bytes:
+    return b"".join(csv_pieces(grid.frame()))

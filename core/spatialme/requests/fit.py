@@ -88,6 +88,13 @@ class FitSpec(Geography):
     categories: dict[Column, StrictStr | float | None] = Field(
         {}, max_length=200, description="Covariates to take as categories, each with its reference level or null."
     )
+    steps: dict[Column, Annotated[float, Field(ge=1e-50, le=1e50)]] = Field(
+        {},
+        max_length=200,
+        description="For numeric covariates, the difference that the report gives effects for. Left out, a round "
+        "number near the standard deviation. Coefficients stay per unit.",
+    )
+    id: Column | None = Field(None, description="A column to copy to the observations, as a key. It changes no fit.")
     area: Column | None = Field(
         None,
         description="Rows with the same value are one place, with one measurement of each error-prone covariate and "

@@ -1,14 +1,15 @@
 """What all result models share."""
 
 import math
-import textwrap
+from collections.abc import Iterable
+from html import escape
 from typing import Annotated, Any, Literal, Self
 
 import polars as pl
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PrivateAttr, model_validator
 
 from spatialme.errors import InputError
-from spatialme.results.text import Grid
+from spatialme.results.text import Grid, paragraph
 
 
 def _finite_or_none(value: float | None) -> float | None:
@@ -67,6 +68,8 @@ class Result(Record):
     warnings: list[Notice] = []
     provenance: Provenance
     _observations: pl.DataFrame | None = PrivateAttr(None)
+    # What a fit's maps are drawn on: for each shape, the `row` that it shows, and its `wkb` on a plane.
+    _outlines: pl.DataFrame | None = PrivateAttr(None)
 
     def observations(self) -> pl.DataFrame:
         """The table behind the result: a line per row and method, replicate, or grid point."""
@@ -89,16 +92,31 @@ class Result(Record):
         return type(other) is type(self) and self.__dict__ == other.__dict__
 
     def __str__(self) -> str:
-        parts = [*self.opening(), *map(str, self.grids())]
-        for heading, severity in (("Warnings", "warning"), ("Notes", "note")):
-            lines = [
-                textwrap.fill(
-                    f"- {source}{': ' * bool(source)}{notice.message} [{notice.code}]", 100, subsequent_indent="  "
-                )
-                for source, notice in self.all_warnings()
-                if notice.severity == severity
-            ]
-            parts += ["\n".join([heading, *lines])] if lines else []
+        parts = [*map(paragraph, self.opening()), *map(str, self.grids())]
+        for heading, lines in self._notice_lines().items():
+            parts.append("\n".join([heading, *(paragraph(f"- {line}", hanging="  ") for line in lines)]))
         return "\n\n".join(parts)
 
     __repr__ = __str__
+
+    def _notice_lines(self) -> dict[str, list[str]]:
+        lines: dict[str, list[str]] = {"Warnings": [], "Notes": []}
+        for source, notice in self.all_warnings():
+            line = f"{source}{': ' * bool(source)}{notice.message} [{notice.code}]"
+            lines["Notes" if notice.severity == "note" else "Warnings"].append(line)
+        return {heading: each for heading, each in lines.items() if each}
+
+    def _repr_html_(self) -> str:
+        """For notebooks."""
+
+        def tagged(tag: str, texts: Iterable[str]) -> str:
+            # Notebooks take text between dollar signs for mathematics, unless each stands in an element of its own.
+            return "".join(f"<{tag}>{escape(text).replace('$', '<span>$</span>')}</{tag}>" for text in texts)
+
+        parts = [tagged("p", self.opening())]
+        for grid in self.grids():
+            header, *lines = grid.lines()
+            rows = "".join(f"<tr>{tagged('td', line)}</tr>" for line in lines)
+            parts += [f"<table><tr>{tagged('th', header)}</tr>{rows}</table>", tagged("p", [grid.note])]
+        parts += [f"<b>{heading}</b><ul>{tagged('li', lines)}</ul>" for heading, lines in self._notice_lines().items()]
+        return "".join(parts)

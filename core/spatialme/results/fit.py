@@ -1,123 +1,47 @@
 """The results of a fit and of a sensitivity analysis."""
 
-import textwrap
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any
 
+import polars as pl
 from pydantic import Field
 
-from spatialme.errors import InputError
-from spatialme.results import text
-from spatialme.results.base import Finite, Notice, Number, Record, Result
+from spatialme.results import effects, text
+from spatialme.results.base import Notice, Number, Record, Result
+from spatialme.results.effects import Effect
+from spatialme.results.estimates import (
+    INTERCEPT,
+    Coefficient,
+    Diagnostics,
+    Fit,
+    LevelCoefficient,
+    MoransI,
+    Parameter,
+    TermValue,
+    Variogram,
+)
 
-INTERCEPT = "(Intercept)"
-
-
-class Coefficient(Record):
-    term: str
-    estimate: Finite
-    se: Number = None
-    total_se: Number = Field(None, description="Where `se` leaves out a source of error, the one behind the interval.")
-    bootstrap_se: Number = None
-    jackknife_se: Number = None
-    ci_low: Number = Field(None, description="Null where the interval is unbounded.")
-    ci_high: Number = Field(None, description="Null where the interval is unbounded.")
-    p_value: Number = None
-    ratio: Number = Field(None, description="exp(estimate): a rate ratio (poisson) or odds ratio (binomial).")
-    ratio_ci_low: Number = None
-    ratio_ci_high: Number = None
-
-    @property
-    def name(self) -> str:
-        return self.term
-
-
-class LevelCoefficient(Coefficient):
-    """The slope of `term` where `by` is at `level`, with whatever else it interacts with at its mean."""
-
-    by: str
-    level: str
-
-    @property
-    def name(self) -> str:
-        return f"{self.term} where {self.by} = {self.level}"
-
-
-class Parameter(Record):
-    name: str
-    term: str | None = Field(None, description="The error-prone covariate it belongs to.")
-    other_term: str | None = Field(None, description="The second covariate of a covariance or a slope.")
-    estimate: Finite
-    se: Number = None
-    fixed: bool = False
-    at_boundary: bool = False
-
-
-class TermValue(Record):
-    term: str
-    value: Number
-
-
-class MoransI(Record):
-    value: Number
-    expected: Number
-    p_value: Number = Field(description="One-sided, for positive autocorrelation, under randomisation.")
-
-
-class Variogram(Record):
-    term: str | None = None
-    distance: list[float]
-    semivariance: list[float]
-    pairs: list[int]
-    fitted: list[float] | None = Field(None, description="The method's own model, where it has one.")
-
-
-class Diagnostics(Record):
-    """Each field is null for the methods it does not apply to."""
-
-    solver: Literal["dense", "sparse", "vecchia"] | None = None
-    converged: bool | None = None
-    iterations: int | None = None
-    log_likelihood_trace: list[float] | None = Field(None, description="After each cycle of EM.")
-    outcome_edf: Number = Field(None, description="Effective degrees of freedom of the whole outcome fit.")
-    outcome_gcv: Number = None
-    covariate_edf: list[TermValue] | None = None
-    covariate_gcv: list[TermValue] | None = None
-    dispersion: Number = Field(None, description="Pearson's statistic over its degrees of freedom.")
-    instrument_strength: list[TermValue] | None = Field(None, description="F; below 10 is weak.")
-    bootstrap_failures: int | None = Field(None, description="Draws whose refit failed or was not identified.")
-    confounding_p_value: Number = Field(None, description="Of the likelihood ratio test that there is none.")
-    spatial_share: list[TermValue] | None = Field(None, description="Of the covariate's variance.")
-    morans_i: MoransI | None = Field(None, description="Of the residuals, after any spatial effect.")
-    residual_variogram: Variogram | None = Field(
-        None, description="With the spatial effect left in; for counts, Pearson's without it."
-    )
-    covariate_variograms: list[Variogram] | None = None
-
-
-class Fit(Record):
-    method: str
-    label: str
-    corrected: bool
-    status: Literal["ok", "not_identified", "failed"]
-    coefficients: list[Coefficient] = []
-    level_slopes: list[LevelCoefficient] = Field([], description="For each interaction of a number with a category.")
-    parameters: list[Parameter] = []
-    log_likelihood: Number = None
-    diagnostics: Diagnostics = Diagnostics()
-    warnings: list[Notice] = []
-
-    def coefficient(self, term: str) -> Coefficient:
-        for coefficient in self.coefficients:
-            if coefficient.term == term:
-                return coefficient
-        raise InputError("unknown_term", f"The {self.status} fit '{self.label}' has no term '{term}'.")
-
-    def parameter(self, name: str, term: str | None = None) -> Parameter:
-        for parameter in self.parameters:
-            if parameter.name == name and term in (None, parameter.term):
-                return parameter
-        raise InputError("unknown_term", f"The {self.status} fit '{self.label}' has no parameter '{name}'.")
+# The result models are public under this module's name.
+__all__ = [
+    "INTERCEPT",
+    "Coefficient",
+    "DataDiagnostics",
+    "DataResult",
+    "Diagnostics",
+    "Disagreement",
+    "Fit",
+    "FitResult",
+    "LevelCoefficient",
+    "MoransI",
+    "Parameter",
+    "Recommendation",
+    "SensitivityPoint",
+    "SensitivityResult",
+    "SharedValues",
+    "TermScale",
+    "TermValue",
+    "Variogram",
+]
 
 
 class Disagreement(Record):
@@ -137,19 +61,19 @@ class DataDiagnostics(Record):
     reference_risk: Number = Field(None, description="For counts: the rate or probability whose relative risk is 1.")
 
 
-_HEADER = ("term", "estimate", "se", "total se", "bootstrap se", "jackknife se", "interval", "p", "ratio")
+class TermScale(Record):
+    """How much a numeric covariate varies among the rows used."""
+
+    term: str
+    step: float = Field(description="The difference that the report gives its effect for.")
+    sd: Number
+    error_sd: Number = Field(None, description="The root of the mean error variance, where that is given.")
 
 
-def _cells(row: Coefficient) -> list[str]:
-    numbers = map(text.number, (row.estimate, row.se, row.total_se, row.bootstrap_se, row.jackknife_se))
-    bounds = text.interval(row.ci_low, row.ci_high)
-    return [row.name, *numbers, bounds, text.number(row.p_value, 2), text.number(row.ratio)]
-
-
-def _rows(fit: Fit, coefficients: Sequence[Coefficient]) -> list[list[str]]:
-    name = fit.label + ("*" if fit.corrected else "")
-    rows = [_cells(row) for row in coefficients] or [[f"({fit.status})"] + [""] * (len(_HEADER) - 1)]
-    return [[name if index == 0 else "", *row] for index, row in enumerate(rows)]
+_HEADER = ("term", "estimate", "se", "per", "ratio", "interval", "p", "total se", "bootstrap se", "jackknife se")
+_NUMBERS = [name for name in Coefficient.model_fields if name != "term"]
+_KEYS = {"label": pl.String, "method": pl.String, "corrected": pl.Boolean, "status": pl.String}
+_TERMS = dict.fromkeys(("term", "by", "level"), pl.String)
 
 
 class DataResult(Result):
@@ -157,19 +81,74 @@ class DataResult(Result):
     places: int | None = Field(None, description="Fewer than `n` where an area has several rows.")
     dropped_rows: int
     links: int | None = Field(None, description="The pairs of neighbours among the places kept.")
+    scales: list[TermScale] = []
 
     @property
     def extent(self) -> str:
         areas = f" in {self.places} areas" if self.places not in (None, self.n) else ""
         return f"{self.n} rows{areas}" + ("" if self.links is None else f" with {self.links} links between neighbours")
 
+    @property
+    def family(self) -> str:
+        return str(self.provenance.request["family"])
+
+    @property
+    def error_prone_terms(self) -> list[str]:
+        return [item["column"] for item in self.provenance.request["error_prone"]]
+
+    def scale(self, term: str) -> TermScale | None:
+        return next((each for each in self.scales if each.term == term), None)
+
+    def effect(self, row: Coefficient) -> Effect:
+        return Effect.of(row, scale.step if (scale := self.scale(row.term)) else 1.0, self.family)
+
+    def main_rows(self, fit: Fit, term: str) -> Sequence[Coefficient]:
+        """A covariate's slope, or its slope in each group where that differs."""
+        return [row for row in fit.level_slopes if row.term == term] or [fit.coefficient(term)]
+
+    def _rows(self, fit: Fit, coefficients: Sequence[Coefficient]) -> list[list[str]]:
+        """Estimates and their errors are per unit. For counts, the interval is that of the ratio."""
+        rows = []
+        for row in coefficients:
+            others = map(text.number, (row.total_se, row.bootstrap_se, row.jackknife_se))
+            ends, effect = ["", "", text.interval(row.ci_low, row.ci_high)], self.effect(row)
+            if effect.is_ratio:
+                ends = [text.number(effect.step) if effect.step != 1 else "", effect.estimate, effect.interval]
+            rows.append(
+                [row.name, *map(text.number, (row.estimate, row.se)), *ends, text.p_value(row.p_value), *others]
+            )
+        name = fit.label + "*" * fit.corrected
+        return [[name, *row] for row in rows or [[f"({fit.status})", *[""] * (len(_HEADER) - 1)]]]
+
     def _grid(self, keys: tuple[str, ...], rows: list[list[str]]) -> text.Grid:
-        level = self.provenance.request["confidence_level"]
         note = (
             f"* corrects for measurement error. {self.extent} ({self.dropped_rows} dropped), "
-            f"{100 * level:g}% intervals, seed {self.provenance.seed}."
+            f"{effects.level(self.provenance.request)} intervals, seed {self.provenance.seed}."
         )
-        return text.Grid("Coefficients", (*keys, *_HEADER), rows, len(keys) + 1, note)
+        if self.family != "gaussian":
+            note += f" Estimates are log {effects.measure(self.family)}s per unit; ratios are for the step under `per`."
+        return text.Grid(
+            "Coefficients",
+            (*keys, *_HEADER),
+            rows,
+            len(keys) + 1,
+            note,
+            self.coefficients(),
+        )
+
+    def coefficients(self) -> pl.DataFrame:
+        raise NotImplementedError
+
+    def _frame(self, fits: Sequence[tuple[dict[str, Any], Fit]], schema: dict[str, Any]) -> pl.DataFrame:
+        lines = [
+            keys | fit.model_dump(include=set(_KEYS)) | row
+            for keys, fit in fits
+            for row in [self._line(each) for each in (*fit.coefficients, *fit.level_slopes)] or [{}]
+        ]
+        return pl.DataFrame(lines, schema=_KEYS | schema | _TERMS | dict.fromkeys([*_NUMBERS, "step"], pl.Float64))
+
+    def _line(self, row: Coefficient | LevelCoefficient) -> dict[str, Any]:
+        return row.model_dump() | {"step": self.effect(row).step}
 
 
 class Recommendation(Record):
@@ -188,28 +167,59 @@ class FitResult(DataResult):
     def all_warnings(self) -> list[tuple[str, Notice]]:
         return super().all_warnings() + [(fit.label, w) for fit in self.fits for w in fit.warnings]
 
+    def coefficients(self) -> pl.DataFrame:
+        """A row per fit and term, per unit. A slope within one level has `by` and `level`. A fit without an estimate
+        has one row, with its `status`."""
+        label = self.recommended and self.recommended.label
+        return self._frame(
+            [({"recommended": fit.label == label}, fit) for fit in self.fits], {"recommended": pl.Boolean}
+        )
+
+    def findings(self, fit: Fit, naive: Fit | None = None) -> list[str]:
+        """A sentence for each error-prone covariate."""
+        request, sentences = self.provenance.request, []
+        outcome = effects.outcome_name(request)
+        for term in self.error_prone_terms:
+            for index, row in enumerate(self.main_rows(fit, term)):
+                effect = self.effect(row)
+                where = f"Where {row.by} = {row.level}, a" if isinstance(row, LevelCoefficient) else "A"
+                size = f"a{'n' * (self.family == 'binomial')} {effects.measure(self.family)} of {effect.estimate}"
+                sentence = (
+                    f"{where} rise of {text.number(effect.step)} in {term} goes with {size} "
+                    f"{'for' if effect.is_ratio else 'in'} {outcome} "
+                    f"({effects.level(request)} interval {effect.interval})"
+                    + ", corrected for measurement error"
+                    * fit.corrected
+                )
+                if naive is not None:
+                    sentence += f"; uncorrected, it is {self.effect(self.main_rows(naive, term)[index])}"
+                sentences.append(f"{sentence}.")
+        return sentences
+
+    def naive_fit(self) -> Fit | None:
+        """The fairest to set beside a correction: one that allows for space, if any does."""
+        naive = [fit for fit in self.fits if fit.status == "ok" and not fit.corrected]
+        return max(
+            naive, key=lambda fit: (bool(fit.diagnostics.solver), bool(fit.diagnostics.outcome_edf)), default=None
+        )
+
     def opening(self) -> list[str]:
         if self.recommended is None:
             return []
         if (label := self.recommended.label) is None:
-            return [textwrap.fill(f"No fit is recommended. {self.recommended.reason}", 100)]
-        request = self.provenance.request
-        terms, level = [item["column"] for item in request["error_prone"]], f"{100 * request['confidence_level']:g}%"
-        slopes = [
-            f"  {row.name}: {text.number(row.estimate)} ({level} interval {text.interval(row.ci_low, row.ci_high)})"
-            for row in [row for row in self[label].level_slopes if row.term in terms]
-            or map(self[label].coefficient, terms)
-        ]
-        return ["\n".join([textwrap.fill(f"Recommended: {label}. {self.recommended.reason}", 100), *slopes])]
+            return [f"No fit is recommended. {self.recommended.reason}"]
+        findings = self.findings(self[label], self.naive_fit() if self[label].corrected else None)
+        return [f"Recommended: {label}. {self.recommended.reason}", *findings]
 
     def grids(self) -> list[text.Grid]:
-        rows = [row for fit in self.fits for row in _rows(fit, [*fit.coefficients, *fit.level_slopes])]
+        rows = [row for fit in self.fits for row in self._rows(fit, [*fit.coefficients, *fit.level_slopes])]
         return [self._grid(("method",), rows)]
 
 
 class SensitivityPoint(Record):
     error_variance: float | None = None
     error_scale: float | None = None
+    reliability: Number = Field(None, description="The share of the covariate's variance that is then not error.")
     fits: list[Fit]
 
     @property
@@ -228,22 +238,35 @@ class SensitivityResult(DataResult):
     def axis(self) -> str:
         return "error variance" if self.points[0].error_scale is None else "error scale"
 
+    def coefficients(self) -> pl.DataFrame:
+        """A row per point, fit and term, as for a fit."""
+        names = (self.axis.replace(" ", "_"), "reliability")
+        fits = [(point.model_dump(include=set(names)), fit) for point in self.points for fit in point.fits]
+        return self._frame(fits, dict.fromkeys(names, pl.Float64))
+
+    def varies(self, index: int) -> bool:
+        """Whether a method's fit depends on the error assumed."""
+        first = self.points[0].fits[index]
+        return any(point.fits[index] != first for point in self.points) or (len(self.points) == 1 and first.corrected)
+
     def all_warnings(self) -> list[tuple[str, Notice]]:
-        """Each kind of warning once per method, with the points at which it arose."""
-        found: dict[tuple[str, str], tuple[Notice, list[str]]] = {}
+        """Each message once per method, with the points at which it arose."""
+        found: dict[tuple[int, str], tuple[Notice, list[str]]] = {}
         for point in self.points:
-            for fit in point.fits:
+            for index, fit in enumerate(point.fits):
                 for notice in fit.warnings:
-                    found.setdefault((fit.label, notice.code), (notice, []))[1].append(text.number(point.value))
+                    found.setdefault((index, notice.message), (notice, []))[1].append(text.number(point.value))
         return super().all_warnings() + [
-            (f"{label} at {', '.join(dict.fromkeys(values))}", notice) for (label, _), (notice, values) in found.items()
+            (self.points[0].fits[index].label + f" at {', '.join(dict.fromkeys(values))}" * self.varies(index), notice)
+            for (index, _), (notice, values) in found.items()
         ]
 
     def grids(self) -> list[text.Grid]:
-        rows = [
-            [text.number(point.value), *row]
-            for point in self.points
-            for fit in point.fits
-            for row in _rows(fit, [c for c in (*fit.coefficients, *fit.level_slopes) if self._concerns(c.term)])
-        ]
-        return [self._grid((self.axis, "method"), rows)]
+        rows = []
+        for index in range(len(self.points[0].fits)):
+            varies = self.varies(index)
+            for point in self.points if varies else self.points[:1]:
+                fit = point.fits[index]
+                own = self._rows(fit, [c for c in (*fit.coefficients, *fit.level_slopes) if self._concerns(c.term)])
+                rows += [[name, text.number(point.value) if varies else "any", *rest] for name, *rest in own]
+        return [self._grid(("method", self.axis.removeprefix("error ")), rows)]

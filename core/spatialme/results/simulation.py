@@ -1,11 +1,14 @@
 """The summary of a simulation study."""
 
+import math
 from typing import Any
 
 from pydantic import Field
 
 from spatialme.results import text
 from spatialme.results.base import Number, Record, Result
+
+_NORMAL_QUANTILE = 1.959964
 
 
 class Summary(Record):
@@ -63,6 +66,14 @@ class SimulationResult(Result):
     replicates: int
     cells: list[Cell]
 
+    def coverage_interval(self, row: Summary) -> tuple[float, float] | None:
+        """Wilson's 95% interval, which stays wide where every replicate covered, or none did."""
+        if (share := row.coverage) is None:
+            return None
+        extra = _NORMAL_QUANTILE**2 / self.replicates
+        half = math.sqrt(extra * (share * (1 - share) + extra / 4))
+        return max((share + extra / 2 - half) / (1 + extra), 0.0), min((share + extra / 2 + half) / (1 + extra), 1.0)
+
     def cell_names(self) -> list[str]:
         """Each cell's design, by what sets it apart from the others."""
         first = self.cells[0].design
@@ -82,6 +93,7 @@ class SimulationResult(Result):
             "mean se",
             "rmse",
             "coverage",
+            "its interval",
             "failed",
             "unidentified",
         )
@@ -95,8 +107,9 @@ class SimulationResult(Result):
                         text.number,
                         (row.truth, row.mean, row.median, row.empirical_se, row.mean_se, row.rmse, row.coverage),
                     ),
-                    str(method.failed),
-                    str(method.not_identified),
+                    text.interval(*ends, digits=2) if (ends := self.coverage_interval(row)) else "",
+                    str(method.failed or ""),
+                    str(method.not_identified or ""),
                 ]
                 for method in cell.methods
                 for row in method.coefficients[1:]

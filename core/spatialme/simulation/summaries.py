@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from spatialme.estimators import METHODS
 from spatialme.requests.methods import Options
 from spatialme.requests.simulation import Model
-from spatialme.results.fit import INTERCEPT, Fit
+from spatialme.results.estimates import INTERCEPT, Fit
 from spatialme.results.simulation import MethodSummary, ParameterSummary, Summary
 from spatialme.simulation.truths import true_coefficient, true_parameter
 

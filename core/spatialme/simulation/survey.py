@@ -13,7 +13,7 @@ from spatialme.problem.places import Places
 from spatialme.problem.problem import KnownError, Problem, Suppressed
 from spatialme.problem.terms import Interaction
 from spatialme.requests.simulation import DrawnMap, Model
-from spatialme.results.fit import INTERCEPT
+from spatialme.results.estimates import INTERCEPT
 from spatialme.simulation.covariate_field import CovariateField
 
 _LARGEST_LOG_MEAN = 40

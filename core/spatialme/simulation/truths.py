@@ -15,7 +15,7 @@ from spatialme.requests.methods import (
     TwoStep,
 )
 from spatialme.requests.simulation import DrawnMap, Model
-from spatialme.results.fit import INTERCEPT
+from spatialme.results.estimates import INTERCEPT
 from spatialme.simulation.survey import Draw
 
 

@@ -10,15 +10,16 @@ import polars as pl
 from pydantic_core import from_json
 
 from spatialme.analyses.kinds import KINDS
-from spatialme.analyses.observations import csv_pieces
 from spatialme.analyses.simulation import generate
 from spatialme.errors import InputError
 from spatialme.requests.base import parse
 from spatialme.requests.data import Data
 from spatialme.results import BY_KIND
+from spatialme.results.stored import attach_observations
 from spatialme.tables.joining import join_tables
 from spatialme.tables.reading import read_table
 from spatialme.tables.table import Table
+from spatialme.tables.writing import csv_pieces
 from spatialme_service.api.bodies import BODIES
 from spatialme_service.models import Dataset
 from spatialme_worker.connection import connect, new_id
@@ -91,9 +92,8 @@ class Backend:
     def report(self, result: bytes, kind: str, job: str) -> str:
         from spatialme.report.page import render_report
 
-        return render_report(
-            BY_KIND[kind].model_validate_json(result), self.observations(job) if kind == "fit" else None
-        )
+        parsed = BY_KIND[kind].model_validate_json(result)
+        return render_report(attach_observations(parsed, self.jobs.observations(job)) if kind == "fit" else parsed)
 
     def _parse(self, body: bytes, kind: str) -> Any:
         brackets = np.frombuffer(_JSON_STRING.sub(b"", body).translate(None, _NOT_BRACKETS), dtype=np.int8)

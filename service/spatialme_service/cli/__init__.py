@@ -151,8 +151,8 @@ def generate(
 ) -> None:
     """Write one simulated data set as CSV."""
     import spatialme
-    from spatialme.analyses.observations import csv_pieces
     from spatialme.requests.base import draw_seed
+    from spatialme.tables.writing import csv_pieces
     from spatialme_service.cli.analysis import read_here, write
 
     if seed is None:

@@ -77,8 +77,8 @@ def _show(result: Result, running: Running) -> None:
 def _locally(kind: Kind, file: Path | None, reading: Reading, running: Running, fields: dict[str, Any]) -> None:
     import spatialme
     from spatialme.analyses.kinds import KINDS
-    from spatialme.analyses.observations import csv_pieces
     from spatialme.requests.base import parse
+    from spatialme.tables.writing import csv_pieces
     from spatialme_worker.settings import load_settings
 
     limits, spec = load_settings(), parse(KINDS[kind].spec, fields)

@@ -8,6 +8,7 @@ from spatialme.requests.methods import Semiparametric
 
 METHOD = Method(
     options=Semiparametric,
+    title="Corrected by smoothing the covariate",
     description="a regression on a spline smooth of the covariate, taken to be smooth in space (Huque et al. 2016)",
     reference=HUQUE_2016,
     estimate=estimate,

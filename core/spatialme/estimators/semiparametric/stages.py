@@ -25,7 +25,7 @@ from spatialme.regression.estimate import (
 )
 from spatialme.requests.methods import Semiparametric
 from spatialme.results.base import Notice
-from spatialme.results.fit import Diagnostics, Parameter
+from spatialme.results.estimates import Diagnostics, Parameter
 from spatialme.spatial.smoother import Smoother
 from spatialme.spatial.splines import Frame, Spline, compress
 

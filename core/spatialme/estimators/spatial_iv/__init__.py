@@ -7,6 +7,7 @@ from spatialme.requests.methods import SpatialIv
 
 METHOD = Method(
     options=SpatialIv,
+    title="Corrected with neighbours' values",
     description="an estimator that uses neighbours' values of the covariate as its instrument, with intervals by "
     "test inversion; it is spatialme's own and has not been peer-reviewed",
     estimate=estimate,

@@ -18,7 +18,7 @@ from spatialme.regression.sample import Sample
 from spatialme.regression.spatial_regression import fit_columns, standardised
 from spatialme.requests.methods import SpatialIv
 from spatialme.results.base import Notice
-from spatialme.results.fit import Diagnostics, Parameter
+from spatialme.results.estimates import Diagnostics, Parameter
 from spatialme.spatial.structure import Structure
 
 _WEAK_F = 10

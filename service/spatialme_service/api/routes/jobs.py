@@ -9,8 +9,8 @@ from anyio import to_thread
 from fastapi import APIRouter, Depends, Query, Request, Response
 from fastapi.responses import HTMLResponse, StreamingResponse
 
-from spatialme.analyses.observations import csv_pieces
 from spatialme.results import AttenuationResult, FitResult, SensitivityResult, SimulationResult
+from spatialme.tables.writing import csv_pieces
 from spatialme_service.api.access import Owner
 from spatialme_service.api.backend import Backend
 from spatialme_service.api.problems import ConflictError, documented

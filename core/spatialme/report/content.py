@@ -1,0 +1,25 @@
+"""What a report is made of."""
+
+from dataclasses import dataclass, field
+
+from spatialme.report.drawing import Plot
+from spatialme.results.text import Grid
+
+Part = Plot | Grid | str
+
+
+@dataclass
+class Content:
+    """`findings` come first, with their `basis`; then the warnings; then the `sections`, by heading."""
+
+    title: str
+    findings: list[str]
+    basis: list[str] = field(default_factory=list)
+    sections: dict[str, list[Part]] = field(default_factory=dict)
+    # The methods that were run, by label; and the labels of those that gave nothing.
+    methods: dict[str, str] = field(default_factory=dict)
+    without_estimate: set[str] = field(default_factory=set)
+
+    @property
+    def plots(self) -> list[Plot]:
+        return [part for parts in self.sections.values() for part in parts if isinstance(part, Plot)]

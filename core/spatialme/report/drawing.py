@@ -1,0 +1,114 @@
+"""What the report's figures share. Each is embedded as an image, so that a user's names can never become markup."""
+
+import io
+import textwrap
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FixedFormatter, FixedLocator, MaxNLocator
+
+from spatialme.results import effects, text
+from spatialme.results.effects import Effect
+from spatialme.results.fit import DataResult
+
+_STYLE: dict[Any, Any] = {
+    "text.parse_math": False,
+    "font.size": 10,
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "svg.hashsalt": "spatialme",
+    "svg.fonttype": "none",
+}
+NAIVE, CORRECTED, RULE = "#6b7280", "#0b5fa5", "#9ca3af"
+# Okabe and Ito's colours, which stay apart under colour blindness.
+_SERIES = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
+# In inches: narrow enough for its text to be read on a phone.
+WIDTH = 4.6
+_LARGEST_LOG_RATIO = 20.0
+# Matplotlib's settings are global.
+_drawing = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Plot:
+    name: str
+    figure: Figure
+    caption: str = ""
+
+    def svg(self) -> bytes:
+        buffer = io.BytesIO()
+        self.figure.savefig(buffer, format="svg", dpi=170, metadata={"Date": None})
+        return buffer.getvalue()
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with _drawing, matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def canvas(height: float) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(WIDTH, height), layout="constrained")
+    return figure, figure.subplots()
+
+
+def short(name: str, width: int = 32) -> str:
+    printable = "".join(character if character.isprintable() else " " for character in name)
+    return printable if len(printable) <= width else printable[: width - 1] + "…"
+
+
+def wrapped(label: str, width: int) -> str:
+    return textwrap.fill(short(label, 3 * width), width)
+
+
+def colour(index: int) -> str:
+    return _SERIES[index % len(_SERIES)]
+
+
+def window(shown: Sequence[Effect]) -> tuple[float, float]:
+    """It holds no effect and every estimate, and those ends that do not dwarf the typical interval."""
+    ends = [end for each in shown for end in (each.low, each.high) if end is not None]
+    values = [0.0, *(each.value for each in shown)]
+    reach = 6 * max(float(np.median(np.abs(ends or [0]))), *map(abs, values))
+    values += [end for end in ends if abs(end) <= reach]
+    margin = 0.08 * (max(values) - min(values)) or 1.0
+    return min(values) - margin, max(values) + margin
+
+
+def ends(effect: Effect, limits: tuple[float, float]) -> tuple[float, float]:
+    return limits[0] if effect.low is None else effect.low, limits[1] if effect.high is None else effect.high
+
+
+def ratio_ticks(low: float, high: float) -> tuple[FixedLocator, FixedFormatter]:
+    """Round ratios, at their places on an axis of logarithms."""
+    low, high = np.clip([low, high], -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
+    ratios = np.array(MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(np.exp(low), np.exp(high)))
+    if high - low > np.log(5):
+        base = 2.0 if high - low < np.log(200) else 10.0
+        ratios = base ** np.array(MaxNLocator(5, integer=True).tick_values(low / np.log(base), high / np.log(base)))
+    ratios = ratios[(ratios >= np.exp(low)) & (ratios <= np.exp(high))]
+    return FixedLocator(np.log(ratios).tolist()), FixedFormatter([f"{each:.12g}" for each in ratios])
+
+
+def label_effects(axis: Any, result: DataResult, term: str, limits: tuple[float, float], width: int = 48) -> None:
+    step = scale.step if (scale := result.scale(term)) else 1
+    outcome = short(effects.outcome_name(result.provenance.request), 24)
+    what = f"Difference in {outcome}" if result.family == "gaussian" else effects.measure(result.family).capitalize()
+    axis.set_label_text(wrapped(f"{what} per {text.number(step)} of {short(term)}", width))
+    if result.family == "gaussian":
+        axis.set_major_locator(MaxNLocator(5))
+    else:
+        locator, formatter = ratio_ticks(*limits)
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(formatter)

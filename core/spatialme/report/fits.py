@@ -1,0 +1,214 @@
+"""The report of a fit."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from spatialme.estimators import METHODS
+from spatialme.report import drawing, maps, variograms, wording
+from spatialme.report.content import Content, Part
+from spatialme.report.drawing import CORRECTED, NAIVE, RULE, Plot
+from spatialme.results import FitResult, effects, text
+from spatialme.results.fit import INTERCEPT, Coefficient, Fit
+from spatialme.results.text import Grid
+
+_MOST_TERMS = 6
+_DOUBTS = {"weak_identification", "not_converged", "unbounded_interval", "se_understates_interval"}
+
+
+def _is_doubtful(fit: Fit) -> bool:
+    return any(notice.code in _DOUBTS for notice in fit.warnings)
+
+
+def content(result: FitResult, observations: pl.DataFrame | None) -> Content:
+    request, label = result.provenance.request, result.recommended and result.recommended.label
+    # The best first: it is the one that the maps and variograms show.
+    ranked = sorted(
+        (fit for fit in result.fits if fit.status == "ok"),
+        key=lambda fit: (fit.label != label, not fit.corrected, _is_doubtful(fit), list(METHODS).index(fit.method)),
+    )
+    noisy = result.error_prone_terms
+    report = Content(
+        effects.outcome_name(request) + (f" and {', '.join(noisy)}" if noisy else ""),
+        *_opening(result),
+        methods={fit.label: fit.method for fit in result.fits},
+        without_estimate={fit.label for fit in result.fits if fit.status != "ok"},
+    )
+    report.basis += [wording.error_account(result, item) for item in request["error_prone"]]
+    report.basis.append(f"The fit used {result.extent}; {result.dropped_rows} rows were dropped.")
+    if ranked:
+        terms = noisy or [row.term for row in ranked[0].coefficients[1:]][:_MOST_TERMS]
+        forests: list[Part] = [_forest(result, term) for term in terms]
+        report.sections["Each method's answer"] = [*forests, *_assumptions(ranked), *_effects(result, terms)]
+        report.sections["The other covariates"] = _other_effects(result, ranked[0], terms)
+        report.sections["Maps"] = maps.parts(result, ranked, observations)
+        report.sections["Does the spatial model fit?"] = variograms.parts(ranked[0], observations)
+    tables = (*result.grids(), _parameters(result), *_comparisons(result))
+    report.sections["In full"] = [grid for grid in tables if grid.rows]
+    return report
+
+
+def _opening(result: FitResult) -> tuple[list[str], list[str]]:
+    naive = result.naive_fit()
+    if result.recommended is None or result.recommended.label is None:
+        reason = result.recommended.reason if result.recommended else "An earlier release made this result."
+        beside = (
+            [f"For comparison only, without any correction ({naive.label}):", *result.findings(naive)] if naive else []
+        )
+        return [f"No result can be recommended. {reason}"], [" ".join(beside)] * (len(beside) > 1)
+    fit = result[result.recommended.label]
+    naive = naive if fit.corrected else None
+    basis = f"The fit to report is {fit.label}. {result.recommended.reason}"
+    basis += f" The uncorrected figure is that of {naive.label}." if naive else ""
+    pairs = result.provenance.request.get("interactions", [])
+    for term in result.error_prone_terms:
+        others = [other for pair in pairs if term in pair for other in pair if other != term]
+        if others and not any(row.term == term for row in fit.level_slopes):
+            basis += f" The effect of {term} is that where {' and '.join(others)} is 0; the tables say how it changes."
+    findings = result.findings(fit, naive)
+    return (findings, [basis]) if findings else ([basis], [])
+
+
+def _assumptions(fits: list[Fit]) -> list[Part]:
+    sentence = (
+        "Every correction assumes that errors are independent between places. Unless it allows for confounding, it "
+        "also assumes that no unmeasured cause of the outcome follows the covariate's pattern on the map."
+    )
+    return [sentence] if any(fit.corrected for fit in fits) else []
+
+
+def _forest(result: FitResult, term: str) -> Plot:
+    label = result.recommended and result.recommended.label
+    lines = [
+        (fit, row) for fit in result.fits for row in (result.main_rows(fit, term) if fit.status == "ok" else [None])
+    ]
+    # A weak fit that is not to be reported does not set the scale.
+    sound = [row for fit, row in lines if row and (fit.label == label or not _is_doubtful(fit))]
+    limits = drawing.window([result.effect(row) for row in sound or [row for _, row in lines if row]])
+    figure, panel = drawing.canvas(0.75 + 0.46 * len(lines))
+    panel.axvline(0, color=RULE, linewidth=0.8, zorder=0)
+    # Names stand above their lines, which leaves the whole width for the intervals.
+    for place, (fit, row) in enumerate(lines):
+        colour, group = CORRECTED if fit.corrected else NAIVE, row.name.removeprefix(term) if row else ""
+        name = (
+            f"{drawing.short(fit.label, 22)}{drawing.short(group)}"
+            if group
+            else f"{wording.plain_name(result, fit)} ({drawing.short(fit.label, 19)})"
+        )
+        style = {"fontsize": 8.5, "color": colour, "transform": panel.get_yaxis_transform()}
+        behind = {"facecolor": "white", "linewidth": 0, "pad": 0.5}
+        panel.text(0, place - 0.25, name, weight="bold" if fit.label == label else "normal", bbox=behind, **style)
+        if row is None:
+            panel.text(0.5, place + 0.15, "no estimate", ha="center", style="italic", **style)
+            continue
+        effect = result.effect(row)
+        dashes = ":" if None in (effect.low, effect.high) else "-"
+        panel.plot(drawing.ends(effect, limits), [place] * 2, dashes, color=colour, linewidth=2)
+        marker = "<" if effect.value < limits[0] else ">" if effect.value > limits[1] else "o"
+        panel.plot(
+            np.clip(effect.value, *limits),
+            place,
+            marker,
+            clip_on=False,
+            color=colour,
+            markerfacecolor=colour if fit.corrected else "white",
+        )
+    panel.set(xlim=limits, ylim=(len(lines) - 0.6, -0.65), yticks=[])
+    panel.spines.left.set_visible(False)
+    drawing.label_effects(panel.xaxis, result, term, limits)
+    caption = (
+        f"Estimates and {effects.level(result.provenance.request)} intervals."
+        + " The one to report is in bold." * bool(label)
+    )
+    unbounded = any(row and None in (row.ci_low, row.ci_high) for _, row in lines)
+    ends = [end for _, row in lines if row for end in drawing.ends(result.effect(row), limits)]
+    caption += " An interval that reaches the edge goes on beyond it." * (
+        min(ends) < limits[0] or max(ends) > limits[1]
+    )
+    return Plot(f"Effect of {term}", figure, caption + " A dotted interval is unbounded." * unbounded)
+
+
+def _effect_header(result: FitResult) -> tuple[str, ...]:
+    return "per", effects.measure(result.family), f"{effects.level(result.provenance.request)} interval", "p"
+
+
+def _effect_cells(result: FitResult, row: Coefficient) -> list[str]:
+    effect = result.effect(row)
+    return [
+        text.number(effect.step) if result.scale(row.term) else "",
+        effect.estimate,
+        effect.interval,
+        text.p_value(row.p_value),
+    ]
+
+
+def _effects(result: FitResult, terms: list[str]) -> list[Part]:
+    label, grids = result.recommended and result.recommended.label, list[Part]()
+    for term in terms:
+        rows = []
+        for fit in result.fits:
+            if fit.status != "ok":
+                rows.append([fit.label, "", "", "", "", "no estimate"])
+                continue
+            remarks = ["report this"] * (fit.label == label) + ["weak"] * _is_doubtful(fit)
+            rows += [
+                [fit.label, row.name.removeprefix(term).strip(), *_effect_cells(result, row)[1:], ", ".join(remarks)]
+                for row in result.main_rows(fit, term)
+            ]
+        title = f"Effect of {term}" + (f", per {text.number(scale.step)}" if (scale := result.scale(term)) else "")
+        grids.append(Grid(title, ("method", "group", *_effect_header(result)[1:], "remark"), rows))
+    return grids
+
+
+def _other_effects(result: FitResult, fit: Fit, shown: list[str]) -> list[Part]:
+    rows = [[row.name, *_effect_cells(result, row)] for row in fit.coefficients if row.term not in (INTERCEPT, *shown)]
+    note = "A level is compared with its reference level, and a product is per unit of each of its factors."
+    note *= any(not row[1] for row in rows)
+    return [Grid(f"By {fit.label}", ("term", *_effect_header(result)), rows, 1, note)] if rows else []
+
+
+def _parameters(result: FitResult) -> Grid:
+    rows = []
+    for fit in result.fits:
+        found = fit.diagnostics
+        for each in fit.parameters:
+            of, note = ", ".join(filter(None, (each.term, each.other_term))), "on a boundary" * each.at_boundary
+            rows.append(
+                [fit.label, each.name, of, "fixed" if each.fixed else note, *map(text.number, (each.estimate, each.se))]
+            )
+        for name in ("instrument_strength", "spatial_share"):
+            rows += [
+                [fit.label, name, each.term, "", text.number(each.value), ""] for each in getattr(found, name) or []
+            ]
+        if moran := found.morans_i:
+            rows.append([fit.label, "morans_i", "", text.p_equals(moran.p_value), text.number(moran.value), ""])
+        if found.confounding_p_value is not None:
+            rows.append([fit.label, "test of confounding", "", text.p_equals(found.confounding_p_value), "", ""])
+    return Grid("Parameters and diagnostics", ("method", "name", "of", "note", "estimate", "se"), rows, text_columns=4)
+
+
+def _parameter_count(fit: Fit, options: dict[str, Any]) -> int:
+    """A correlation counts though its variance came out as zero, when the fit does not list it."""
+    free = [each for each in fit.parameters if not each.fixed and not each.name.endswith(("range", "dependence"))]
+    prefixes = ["", "covariate_"][: ("covariance" in options) * (2 - options.get("shared_correlation", True))]
+    correlations = sum(not {f"{prefix}range", f"{prefix}dependence"} & set(options) for prefix in prefixes)
+    return len(fit.coefficients) + len(free) + correlations
+
+
+def _comparisons(result: FitResult) -> list[Grid]:
+    """AIC, among exact, unrestricted likelihoods of the same data: the outcome's, or its and the covariates'."""
+    groups: dict[bool, list[list[str]]] = {False: [], True: []}
+    for fit in result.fits:
+        restricted = wording.options_of(result, fit.label).get("likelihood") == "reml"
+        restricted |= fit.method == "ols" and "outcome_se" in result.provenance.request
+        if fit.log_likelihood is not None and not restricted and fit.diagnostics.solver != "vecchia":
+            count = _parameter_count(fit, wording.options_of(result, fit.label))
+            groups[fit.corrected].append([fit.label, str(count), f"{2 * (count - fit.log_likelihood):.1f}"])
+    note = "Lower is better. AIC compares fits within one table only, and says nothing of which slope to report."
+    titles = {False: "AIC of the outcome's naive models", True: "AIC of the joint models"}
+    return [
+        Grid(titles[joint], ("method", "parameters", "AIC"), rows, 1, note)
+        for joint, rows in groups.items()
+        if len(rows) > 1
+    ]

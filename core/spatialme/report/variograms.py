@@ -1,0 +1,71 @@
+"""A fit's variograms, and what to make of one that misses its curve."""
+
+import numpy as np
+import polars as pl
+from scipy.spatial import KDTree
+
+from spatialme.report import drawing
+from spatialme.report.content import Part
+from spatialme.report.drawing import CORRECTED, NAIVE, Plot
+from spatialme.results.fit import Fit, Variogram
+from spatialme.results.text import number
+
+# A bin this far from the curve, and with this many pairs, calls for a word.
+_MISFIT, _ENOUGH_PAIRS = 1.5, 100
+_FEWEST_PLACES = 20
+
+
+def parts(fit: Fit, observations: pl.DataFrame | None) -> list[Part]:
+    if (residual := fit.diagnostics.residual_variogram) is None:
+        return []
+    rows = None if observations is None else observations.filter(pl.col("label") == fit.label)
+    found = [*(fit.diagnostics.covariate_variograms or []), residual]
+    line = f", and a line what {fit.label} assumes" * any(each.fitted for each in found)
+    guide = (
+        f"Points show how much places differ at each distance{line}. A rise with distance is spatial correlation. "
+        "The height near zero is independent variation, measurement error included."
+    )
+    return [guide, *(_plot(each, rows) for each in found)]
+
+
+def _plot(variogram: Variogram, rows: pl.DataFrame | None) -> Plot:
+    figure, panel = drawing.canvas(2.8)
+    panel.plot(variogram.distance, variogram.semivariance, "o", color=NAIVE)
+    if variogram.fitted:
+        panel.plot(variogram.distance, variogram.fitted, color=CORRECTED)
+    top = 1.15 * max([*variogram.semivariance, *(variogram.fitted or []), 1e-300])
+    title = f"Variogram of {variogram.term or 'the residuals'}"
+    panel.set(title=drawing.short(title, 48), xlabel="Distance", ylabel="Semivariance", xlim=(0, None), ylim=(0, top))
+    return Plot(title, figure, _misfit(variogram, rows))
+
+
+def _misfit(variogram: Variogram, rows: pl.DataFrame | None) -> str:
+    if not variogram.fitted:
+        return ""
+    ratios = np.array(variogram.semivariance) / np.maximum(variogram.fitted, 1e-300)
+    ratios = ratios[(np.array(variogram.pairs) >= _ENOUGH_PAIRS) & (ratios > 0)]
+    if not len(ratios) or abs(np.log(worst := ratios[np.abs(np.log(ratios)).argmax()])) < np.log(_MISFIT):
+        return ""
+    said = f"The data reach {number(worst, 2)} times the curve."
+    crowded = (
+        None
+        if rows is None
+        else _crowded_variance(rows, f"observed_{variogram.term}" if variogram.term else "residual")
+    )
+    if crowded is None or np.log(crowded) * np.sign(np.log(worst)) < np.log(_MISFIT):
+        return f"{said} That is common at long distances. If it is at short ones, try another covariance."
+    return (
+        f"{said} The half of the places that lie closest together have {number(crowded, 2)} times the variance of "
+        "the rest, and make most of the close pairs, while the model has one variance for all. So predictions are "
+        "less sure in one half, and surer in the other, than their errors say."
+    )
+
+
+def _crowded_variance(rows: pl.DataFrame, column: str) -> float | None:
+    """The variance among the more crowded half of the places, over that among the rest."""
+    places = rows.group_by("x", "y", maintain_order=True).agg(pl.col(column).mean()).drop_nulls().to_numpy()
+    if len(places) < _FEWEST_PLACES:
+        return None
+    spacing = KDTree(places[:, :2]).query(places[:, :2], [4])[0][:, 0]
+    crowded, sparse = (half.var() for half in np.array_split(places[np.argsort(spacing, kind="stable"), 2], 2))
+    return float(crowded / sparse) if crowded > 0 and sparse > 0 else None

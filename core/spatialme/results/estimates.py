@@ -1,0 +1,117 @@
+"""One method's fit, and its parts."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from spatialme.errors import InputError
+from spatialme.results.base import Finite, Notice, Number, Record
+
+INTERCEPT = "(Intercept)"
+
+
+class Coefficient(Record):
+    term: str
+    estimate: Finite
+    se: Number = None
+    total_se: Number = Field(None, description="Where `se` leaves out a source of error, the one behind the interval.")
+    bootstrap_se: Number = None
+    jackknife_se: Number = None
+    ci_low: Number = Field(None, description="Null where the interval is unbounded.")
+    ci_high: Number = Field(None, description="Null where the interval is unbounded.")
+    p_value: Number = None
+    ratio: Number = Field(None, description="exp(estimate): a rate ratio (poisson) or odds ratio (binomial).")
+    ratio_ci_low: Number = None
+    ratio_ci_high: Number = None
+
+    @property
+    def name(self) -> str:
+        return self.term
+
+
+class LevelCoefficient(Coefficient):
+    """The slope of `term` where `by` is at `level`, with whatever else it interacts with at its mean."""
+
+    by: str
+    level: str
+
+    @property
+    def name(self) -> str:
+        return f"{self.term} where {self.by} = {self.level}"
+
+
+class Parameter(Record):
+    name: str
+    term: str | None = Field(None, description="The error-prone covariate it belongs to.")
+    other_term: str | None = Field(None, description="The second covariate of a covariance or a slope.")
+    estimate: Finite
+    se: Number = None
+    fixed: bool = False
+    at_boundary: bool = False
+
+
+class TermValue(Record):
+    term: str
+    value: Number
+
+
+class MoransI(Record):
+    value: Number
+    expected: Number
+    p_value: Number = Field(description="One-sided, for positive autocorrelation, under randomisation.")
+
+
+class Variogram(Record):
+    term: str | None = None
+    distance: list[float]
+    semivariance: list[float]
+    pairs: list[int]
+    fitted: list[float] | None = Field(None, description="The method's own model, where it has one.")
+
+
+class Diagnostics(Record):
+    """Each field is null for the methods it does not apply to."""
+
+    solver: Literal["dense", "sparse", "vecchia"] | None = None
+    converged: bool | None = None
+    iterations: int | None = None
+    log_likelihood_trace: list[float] | None = Field(None, description="After each cycle of EM.")
+    outcome_edf: Number = Field(None, description="Effective degrees of freedom of the whole outcome fit.")
+    outcome_gcv: Number = None
+    covariate_edf: list[TermValue] | None = None
+    covariate_gcv: list[TermValue] | None = None
+    dispersion: Number = Field(None, description="Pearson's statistic over its degrees of freedom.")
+    instrument_strength: list[TermValue] | None = Field(None, description="F; below 10 is weak.")
+    bootstrap_failures: int | None = Field(None, description="Draws whose refit failed or was not identified.")
+    confounding_p_value: Number = Field(None, description="Of the likelihood ratio test that there is none.")
+    spatial_share: list[TermValue] | None = Field(None, description="Of the covariate's variance.")
+    morans_i: MoransI | None = Field(None, description="Of the residuals, after any spatial effect.")
+    residual_variogram: Variogram | None = Field(
+        None, description="With the spatial effect left in; for counts, Pearson's without it."
+    )
+    covariate_variograms: list[Variogram] | None = None
+
+
+class Fit(Record):
+    method: str
+    label: str
+    corrected: bool
+    status: Literal["ok", "not_identified", "failed"]
+    coefficients: list[Coefficient] = []
+    level_slopes: list[LevelCoefficient] = Field([], description="For each interaction of a number with a category.")
+    parameters: list[Parameter] = []
+    log_likelihood: Number = None
+    diagnostics: Diagnostics = Diagnostics()
+    warnings: list[Notice] = []
+
+    def coefficient(self, term: str) -> Coefficient:
+        for coefficient in self.coefficients:
+            if coefficient.term == term:
+                return coefficient
+        raise InputError("unknown_term", f"The {self.status} fit '{self.label}' has no term '{term}'.")
+
+    def parameter(self, name: str, term: str | None = None) -> Parameter:
+        for parameter in self.parameters:
+            if parameter.name == name and term in (None, parameter.term):
+                return parameter
+        raise InputError("unknown_term", f"The {self.status} fit '{self.label}' has no parameter '{name}'.")
