@@ -16,6 +16,15 @@ NY = ROOT / "examples" / "ny_leukemia.csv"
 XY = {"x": "x", "y": "y"}
 LISTED = {"id": "id", "column": "neighbours"}
 NY_FIT = {"outcome": "Z", "error_prone": ["PCTOWNHOME"], "covariates": ["PCTAGE65P"], "location": XY, "seed": 1}
+NC = ROOT / "examples" / "nc_sids.geojson"
+NC_FIT = {
+    "outcome": "deaths",
+    "family": "poisson",
+    "expected": "expected",
+    "error_prone": [{"column": "nonwhite", "se": "nonwhite_se"}],
+    "neighbours": {"contiguity": "queen"},
+    "seed": 1,
+}
 MODEL = {"outcome": "outcome", "error_prone": ["w"], "location": XY, "seed": 1}
 
 

@@ -1,6 +1,8 @@
 """What the report's figures share. Each is embedded as an image, so that a user's names can never become markup."""
 
+import base64
 import io
+import re
 import textwrap
 import threading
 import warnings
@@ -13,6 +15,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedFormatter, FixedLocator, MaxNLocator
+from PIL import Image
 
 from spatialme.results import effects, text
 from spatialme.results.effects import Effect
@@ -35,6 +38,10 @@ _SERIES = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#0
 # In inches: narrow enough for its text to be read on a phone.
 WIDTH = 4.6
 _LARGEST_LOG_RATIO = 20.0
+# A figure stands twice in the report, shown and to download, each a third larger as base64. This keeps it under 3 MB.
+_MOST_BYTES = 1_050_000
+_RESOLUTIONS = (170, 125, 90, 60)
+_PICTURE = re.compile(rb'(?<=xlink:href="data:image/png;base64,)[^"]+')
 # Matplotlib's settings are global.
 _drawing = threading.RLock()
 
@@ -45,10 +52,27 @@ class Plot:
     figure: Figure
     caption: str = ""
 
-    def svg(self) -> bytes:
+    def svg(self, dpi: int) -> bytes:
+        """`dpi` is for what it holds as a picture: a map with very many marks."""
         buffer = io.BytesIO()
-        self.figure.savefig(buffer, format="svg", dpi=170, metadata={"Date": None})
-        return buffer.getvalue()
+        self.figure.savefig(buffer, format="svg", dpi=dpi, metadata={"Date": None})
+        return _PICTURE.sub(_with_palette, buffer.getvalue())
+
+
+def _with_palette(picture: re.Match[bytes]) -> bytes:
+    """A map has few colours, and with a palette it takes a third of the room."""
+    buffer = io.BytesIO()
+    Image.open(io.BytesIO(base64.b64decode(picture[0]))).quantize().save(buffer, "png")
+    return base64.b64encode(buffer.getvalue())
+
+
+def drawings(plots: Sequence[Plot]) -> dict[int, bytes]:
+    """Each plot's SVG, by its `id`, as sharp as the report's size allows."""
+    for dpi in _RESOLUTIONS:
+        drawn = {id(plot): plot.svg(dpi) for plot in plots}
+        if sum(map(len, drawn.values())) <= _MOST_BYTES:
+            break
+    return drawn
 
 
 @contextmanager

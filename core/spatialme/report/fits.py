@@ -30,7 +30,7 @@ def content(result: FitResult, observations: pl.DataFrame | None) -> Content:
     )
     noisy = result.error_prone_terms
     report = Content(
-        effects.outcome_name(request) + (f" and {', '.join(noisy)}" if noisy else ""),
+        effects.title_of(request),
         *_opening(result),
         methods={fit.label: fit.method for fit in result.fits},
         without_estimate={fit.label for fit in result.fits if fit.status != "ok"},

@@ -26,7 +26,8 @@ def render_report(result: Result, observations: pl.DataFrame | None = None) -> s
     """A fit's maps need its observations, which a result made in this process already has."""
     with drawing.styled():
         content = _content(result, observations)
-        sections = {heading: _laid_out(parts) for heading, parts in content.sections.items() if parts}
+        drawn = drawing.drawings(content.plots)
+    sections = {heading: _laid_out(parts, drawn) for heading, parts in content.sections.items() if parts}
     paragraph, references = wording.methods_paragraph(result, content)
     request = json.dumps(result.provenance.request, indent=2, ensure_ascii=False)
     template: jinja2.Template = jinja2.Template(
@@ -63,19 +64,19 @@ def _content(result: Result, observations: pl.DataFrame | None) -> Content:
 
 def _prose(text: str) -> Markup:
     """Escaped, with the names of fields set as code."""
-    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", escape(text)))
+    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
-def _laid_out(parts: list[Part]) -> list[tuple[str, list[Any]]]:
+def _laid_out(parts: list[Part], drawn: dict[int, bytes]) -> list[tuple[str, list[Any]]]:
     """Runs of parts of one kind, so that figures can stand side by side."""
-    return [(kind.__name__, [_with_file(part) for part in run]) for kind, run in groupby(parts, type)]
+    return [(kind.__name__, [_with_file(part, drawn) for part in run]) for kind, run in groupby(parts, type)]
 
 
-def _with_file(part: Part) -> Any:
+def _with_file(part: Part, drawn: dict[int, bytes]) -> Any:
     if isinstance(part, str):
         return part
     name, suffix, kind, content = (
-        (part.name, "svg", "image/svg+xml", part.svg())
+        (part.name, "svg", "image/svg+xml", drawn[id(part)])
         if isinstance(part, Plot)
         else (part.title, "csv", "text/csv", _csv(part))
     )

@@ -15,6 +15,11 @@ def outcome_name(request: dict[str, Any]) -> str:
     return ratio if outcome["transform"] == "none" else f"{outcome['transform']}({ratio})"
 
 
+def title_of(request: dict[str, Any]) -> str:
+    noisy = ", ".join(item["column"] for item in request["error_prone"])
+    return outcome_name(request) + f" and {noisy}" * bool(noisy)
+
+
 def measure(family: str) -> str:
     return {"poisson": "rate ratio", "binomial": "odds ratio"}.get(family, "difference")
 
