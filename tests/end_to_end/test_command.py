@@ -1,11 +1,16 @@
 import json
+import re
+import shlex
 import signal
 import subprocess
 import sys
 
+import polars as pl
 import pytest
+from typer.testing import CliRunner
 
 import spatialme
+from spatialme_service.cli import app, main
 from tests.support.data import FILES, NY, NY_FIT, ROOT
 from tests.support.stack import COMMAND, Stack, alive, environment, family, until
 
@@ -30,7 +35,7 @@ def test_fit_gives_the_librarys_result_report_and_observations(stack, tmp_path, 
     assert (tmp_path / "report.html").read_text() == spatialme.render_report(expected)
     assert (tmp_path / "rows.csv").read_text() == expected.observations().write_csv()
     refusal = run("fit", *NY_FLAGS, *LOCATION, "--covariate", "pop", *server, code=2)
-    assert "closest are: POP8" in refusal
+    assert "closest are: POP8" in " ".join(refusal.split())
     assert "Traceback" not in refusal
 
 
@@ -61,6 +66,50 @@ def test_the_other_analyses(tmp_path):
 
 def test_help_describes_the_methods():
     assert "neighbours' values of the covariate as its instrument" in " ".join(run("fit", "--help").split())
+
+
+@pytest.mark.parametrize("command", ["fit", "sensitivity", "attenuation", "simulate", "generate"])
+def test_help_fits_eighty_columns_and_its_examples_run(command, tmp_path, monkeypatch):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    text = CliRunner().invoke(app, [command, "--help"]).output
+    assert max(map(len, text.splitlines())) <= 80
+    examples = re.findall(r"^  spatialme (.*)", text.partition("Examples:")[2].replace("\\\n", ""), re.MULTILINE)
+    assert examples
+    for example in examples:
+        assert CliRunner().invoke(app, shlex.split(example), catch_exceptions=False).exit_code == 0
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("fit {ny} --error-prone Z", "--outcome is required"),
+        ("fit {ny} --outcome Z --family counts", "--family: Input should be"),
+        ("fit {ny} --outcome Z --family poisson", "--family poisson and the column --expected go together"),
+        ("fit {ny} --outcome Z --error-prone x --moe y", "--moe and --moe-level go together"),
+        ("fit {ny} --outcome Z --error-prone x --variance -1", "--variance: Input should be greater"),
+        ("fit {ny} --outcome Z --x x", "Give either --x and --y, or --lon and --lat"),
+        ("fit {ny} --outcome Z --method gams", "--method: Unknown name"),
+        ("fit {ny} --outcome Z --covariate x --step x=far", "--step: Input should be a valid number"),
+        ("fit {ny} --outcome Z --method gam", "(--x and --y, or --lon and --lat)"),
+        ("fit {ny} --outcome Z --header-row 0", "--header-row: Input should be greater"),
+        ("simulate --design huque2016 --set m=3", "--set m: Unknown field"),
+    ],
+)
+def test_errors_name_flags(flags, words, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["spatialme", *(each.format(ny=NY) for each in flags.split())])
+    with pytest.raises(SystemExit, match="2"):
+        main()
+    message = capsys.readouterr().err
+    assert words in " ".join(message.split())
+    assert not re.search(r"\s/[a-z]", message)
+    assert max(map(len, message.splitlines())) <= 80
+
+
+def test_an_id_for_points_is_a_key_in_the_observations(tmp_path):
+    flags = ["--id", "AREAKEY", "--step", "PCTOWNHOME=0.25", "--method", "ols", "--observations", tmp_path / "rows.csv"]
+    assert json.loads(run("fit", *NY_FLAGS, *LOCATION, *flags, "--json"))["scales"][0]["step"] == 0.25
+    assert pl.read_csv(tmp_path / "rows.csv")["id"].to_list() == pl.read_csv(NY)["AREAKEY"].to_list()
 
 
 def test_help_imports_nothing_heavy():

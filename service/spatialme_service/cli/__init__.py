@@ -7,10 +7,11 @@ from typing import Annotated, Any, Literal
 
 import typer
 from typer import Argument, Option
-from typer.core import TyperCommand
 
 from spatialme import __version__
 from spatialme.errors import InputError, SpatialMeError
+from spatialme_service.cli.help import WithExamples, WithMethods
+from spatialme_service.cli.messages import explain
 from spatialme_service.cli.options import (
     Assignments,
     Map,
@@ -36,16 +37,6 @@ Port = Annotated[int, Option(min=0, max=65535)]
 Concurrency = Annotated[int | None, Option(min=1, help="Fits at once, and as many chunks of long work.")]
 
 
-class _WithMethods(TyperCommand):
-    """Ends its help with the methods, which are loaded only then."""
-
-    def format_epilog(self, ctx: Any, formatter: Any) -> None:
-        from spatialme.estimators import METHODS
-
-        with formatter.section("Methods"):
-            formatter.write_dl([(name, method.description) for name, method in METHODS.items()])
-
-
 def _run(*arguments: Any) -> None:
     import_module("spatialme_service.cli.analysis").run(*arguments)
 
@@ -61,16 +52,16 @@ def _root(version: Annotated[bool, Option("--version", callback=_print_version, 
     """Spatial regression with covariate measurement error."""
 
 
-@app.command(cls=_WithMethods)
+@app.command(cls=WithMethods)
 @grouped
 def fit(
     file: DataFile, regression: Regression, places: Map, methods: Methods, running: Running, reading: Reading
 ) -> None:
     """Fit naive and corrected regressions."""
-    _run("fit", file, reading, running, regression.fields() | places.fields() | methods.fields())
+    _run("fit", file, reading, running, regression.fields() | places.keyed_fields() | methods.fields())
 
 
-@app.command(cls=_WithMethods)
+@app.command(cls=WithMethods)
 @grouped
 def sensitivity(
     file: DataFile,
@@ -86,10 +77,10 @@ def sensitivity(
 ) -> None:
     """Repeat a fit over a grid of error variances."""
     grid = present(error_variances=error_variance, error_scales=error_scale, term=term)
-    _run("sensitivity", file, reading, running, regression.fields() | places.fields() | methods.fields() | grid)
+    _run("sensitivity", file, reading, running, regression.fields() | places.keyed_fields() | methods.fields() | grid)
 
 
-@app.command()
+@app.command(cls=WithExamples)
 @grouped
 def attenuation(
     file: MapFile = None,
@@ -117,7 +108,7 @@ def _design(file: Path | None, design: str | None, parameters: list[str] | None,
     return present(design=(name_or_json(name, "--design") if name else {}) | places.fields() | assignments(parameters))
 
 
-@app.command(cls=_WithMethods)
+@app.command(cls=WithMethods)
 @grouped
 def simulate(
     file: MapFile = None,
@@ -136,7 +127,7 @@ def simulate(
     _run("simulation", file, reading, running, fields | methods.fields())
 
 
-@app.command()
+@app.command(cls=WithExamples)
 @grouped
 def generate(
     file: MapFile = None,
@@ -208,9 +199,14 @@ def health(role: Literal["api", "worker"], port: Port = 8000) -> None:
     check_health(role, port)
 
 
+def _flags_of(name: str) -> list[str]:
+    command = getattr(typer.main.get_command(app), "commands", {}).get(name)
+    return [flag for parameter in command.params for flag in parameter.opts] if command else []
+
+
 def main() -> None:
     try:
         app(prog_name="spatialme")
     except SpatialMeError as error:
-        print(f"Error: {error.message} [{error.code}]", file=sys.stderr)
+        print(explain(error, _flags_of(sys.argv[1])), file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) or getattr(error, "status", 0) in (413, 422) else 1)

@@ -128,7 +128,9 @@ class Map:
     y: Annotated[str | None, Option("--y", help="The column of planar y.")] = None
     lon: Annotated[str | None, Option(help="The column of longitude.")] = None
     lat: Annotated[str | None, Option(help="The column of latitude.")] = None
-    id: Annotated[str | None, Option(help="The column of area ids, for --neighbours or --gal.")] = None
+    id: Annotated[
+        str | None, Option(help="The column of ids: for --neighbours or --gal, and a key in --observations.")
+    ] = None
     neighbours: Annotated[str | None, Option(help="The column that lists each area's neighbours.")] = None
     gal: Annotated[Path | None, Option(help="A file of neighbours: GAL, GWT, INLA or WinBUGS.")] = None
     contiguity: Annotated[str | None, Option(help="queen or rook, for polygons.")] = None
@@ -148,6 +150,13 @@ class Map:
                 nearest=self.nearest,
             ),
         )
+
+    def keyed_fields(self) -> dict[str, Any]:
+        """For a fit, where --id without neighbours only names the rows."""
+        fields = self.fields()
+        if fields.get("neighbours") == {"id": self.id}:
+            fields["id"] = fields.pop("neighbours")["id"]
+        return fields
 
 
 @dataclass
@@ -182,6 +191,9 @@ class Regression:
     category: Annotated[
         list[str] | None, Option(metavar="COLUMN[=LEVEL]", help="A covariate to take as categories, and its reference.")
     ] = None
+    step: Annotated[
+        list[str] | None, Option(metavar="COLUMN=SIZE", help="The difference that its effect is reported for.")
+    ] = None
     suppressed: Annotated[str | None, Option(metavar="LOW-HIGH", help="The range that suppressed counts lie in.")] = (
         None
     )
@@ -215,7 +227,11 @@ class Regression:
         if any(len(pair) != 2 for pair in pairs):
             raise InputError("invalid_request", "Give --interaction as A:B. For names with a colon, use --request.")
         named = (each.partition("=") for each in self.category or [])
-        return present(interactions=pairs, categories={column: level or None for column, _, level in named})
+        categories = {column: level or None for column, _, level in named}
+        if not all("=" in each for each in self.step or []):
+            raise InputError("invalid_request", "Give --step as COLUMN=SIZE, such as income=10000.")
+        steps = dict(each.rsplit("=", 1) for each in self.step or [])
+        return present(interactions=pairs, categories=categories, steps=steps)
 
     def _suppressed(self) -> dict[str, Any]:
         if not (self.suppressed or self.suppressed_blank):

@@ -1,0 +1,71 @@
+"""Errors in the command's own terms: flags in place of request fields and JSON pointers."""
+
+import re
+import textwrap
+from collections.abc import Collection
+
+from spatialme.errors import SpatialMeError
+
+_WIDTH = 80
+# The fields whose flag is not their own name with dashes.
+_FLAGS = {
+    "covariates": "--covariate",
+    "interactions": "--interaction",
+    "categories": "--category",
+    "steps": "--step",
+    "methods": "--method",
+    "error_variances": "--error-variance",
+    "error_scales": "--error-scale",
+    "ranges": "--range",
+    "dependences": "--dependence",
+    "neighbours.id": "--id",
+    "left_on": "--on",
+    "right_on": "--on",
+}
+# Those that several flags make up.
+_GROUPS = {
+    "location": "location (--x and --y, or --lon and --lat)",
+    "neighbours": "neighbours (--neighbours, --gal, --contiguity or --nearest)",
+}
+# The fields whose own fields have flags.
+_NESTED = ("error_prone", "location", "neighbours", "outcome", "suppressed")
+_WITHIN = {
+    ("neighbours", "column"): "--neighbours",
+    ("outcome", "transform"): "--ratio",
+    ("suppressed", "blank"): "--suppressed-blank",
+}
+_FIELD = re.compile(r"`([a-z_.]+)(?:: ([\w.]+))?`")
+
+
+def _flag(field: str, flags: Collection[str]) -> str | None:
+    flag = _FLAGS.get(field, "--" + field.replace("_", "-"))
+    return flag if flag in flags else None
+
+
+def _place(pointer: str, flags: Collection[str]) -> str:
+    field, *inner = [step for step in pointer.split("/")[1:] if not step.isdecimal()] or [""]
+    if inner and field in ("design", "methods"):
+        return f"--set {inner[0]}" if field == "design" and inner[0] != "name" else f"{_flag(field, flags)} {inner[0]}"
+    if inner and field in _NESTED and (flag := _WITHIN.get((field, inner[0])) or _flag(inner[0], flags)):
+        return flag
+    if known := _GROUPS.get(field) or _flag(field, flags):
+        return known
+    return field and (f"--set {field}" if "--set" in flags else f"{field} in --request")
+
+
+def explain(error: SpatialMeError, flags: Collection[str]) -> str:
+    """`flags` are those of the command that was run."""
+
+    def as_flag(found: re.Match[str]) -> str:
+        field, value = found.groups()
+        flag = _GROUPS.get(field) or _flag(field, flags)
+        return found[0] if flag is None else " ".join(filter(None, (flag, value)))
+
+    message = error.message
+    if error.code == "invalid_request" and any(f"{at or 'the request'}: " in message for at, _ in error.errors):
+        faults = (
+            ": ".join(filter(None, (_place(at, flags).removesuffix(" name"), detail))) for at, detail in error.errors
+        )
+        message = "; ".join(dict.fromkeys(faults)).replace(": Field required", " is required") + "."
+    text = f"Error: {_FIELD.sub(as_flag, message)} [{error.code}]".replace("\x1b", "?")
+    return textwrap.fill(text, _WIDTH, break_on_hyphens=False, break_long_words=False)
