@@ -14,7 +14,7 @@ import polars as pl
 from spatialme.errors import SpatialMeError
 from spatialme.results import BY_KIND, AttenuationResult, FitResult, Result, SensitivityResult, SimulationResult
 from spatialme.tables.archives import read_local
-from spatialme_service.models import PATHS, Dataset, Job, Problem
+from spatialme_service.models import PATHS, Dataset, DatasetPage, Job, Problem
 from spatialme_worker.records import Kind
 
 Progress = Callable[[float], None]
@@ -70,7 +70,7 @@ class Client:
             pause = min(2 * pause, 2)
 
     def upload(self, file: str | os.PathLike[str] | bytes, **options: Any) -> Dataset:
-        """Upload a file by its path or bytes. The keywords are those of `spatialme.read_table`."""
+        """Upload a file by its path or bytes. The keywords are `name`, and those of `spatialme.read_table`."""
         content = file if isinstance(file, bytes) else read_local(Path(file))
         # A repeat after a lost answer would leave a copy that nobody knows of.
         response = self._call("POST", "/v1/datasets", repeatable=False, content=content, params=options)
@@ -80,6 +80,16 @@ class Client:
         """A new data set from two. The keywords are those of `spatialme.join`."""
         ids = {side: each if isinstance(each, str) else each.id for side, each in (("left", left), ("right", right))}
         return Dataset.model_validate_json(self._call("POST", "/v1/joins", repeatable=False, json=ids | fields).content)
+
+    def datasets(self) -> list[Dataset]:
+        found: list[Dataset] = []
+        query = httpx.QueryParams()
+        while True:
+            page = DatasetPage.model_validate_json(self._call("GET", "/v1/datasets", params=query).content)
+            found += page.datasets
+            if page.next is None:
+                return found
+            query = httpx.URL(page.next).params
 
     def delete_dataset(self, dataset_id: str) -> None:
         self._call("DELETE", f"/v1/datasets/{dataset_id}")

@@ -25,6 +25,22 @@ class Dataset(BaseModel):
     warnings: list[Notice]
     created_at: datetime
     expires_at: datetime
+    name: str | None = Field(None, description="As given at the upload.")
+    polygons: bool | None = Field(
+        None, description="Whether `contiguity` applies. Null if an earlier release stored it."
+    )
+
+
+class DatasetPage(BaseModel):
+    datasets: list[Dataset]
+    next: str | None = Field(description="The next page's URL, or null on the last.")
+
+
+class Preview(BaseModel):
+    """A data set's first rows, as they were read. Long text is cut short."""
+
+    columns: list[str]
+    rows: list[list[float | str | None]]
 
 
 class Links(BaseModel):
@@ -56,6 +72,8 @@ class MethodDescription(BaseModel):
     description: str
     corrected: bool = Field(description="Whether it corrects for measurement error.")
     reference: str | None
+    gaussian: bool = Field(description="Whether it takes a Gaussian outcome.")
+    counts: bool = Field(description="Whether it takes a Poisson or binomial one.")
 
 
 class Health(BaseModel):

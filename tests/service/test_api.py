@@ -225,3 +225,15 @@ def test_the_docs_need_no_network_and_the_committed_schema_is_current(stack):
 def test_a_bootstrap_on_the_workers_equals_the_librarys(client):
     methods = [{"name": "gls", "bootstrap": 45}]
     assert client.fit(client.upload(NY), **NY_FIT, methods=methods) == spatialme.fit(NY, **NY_FIT, methods=methods)
+
+
+def test_data_sets_are_listed_in_pages_named_and_previewed(stack, client):
+    made = [client.upload(b"code,v\n01," + b"%d\n02,\n" % i, name=f"file {i}") for i in range(3)]
+    made.append(client.join(made[0], made[1], on="code"))
+    first = stack.http.get("/v1/datasets?limit=2").json()
+    names = [each["name"] for page in (first, stack.http.get(first["next"]).json()) for each in page["datasets"]]
+    assert names == ["file 0 + file 1", "file 2", "file 1", "file 0"]
+    preview = stack.http.get(f"/v1/datasets/{made[2].id}/preview").json()
+    assert preview == {"columns": ["code", "v"], "rows": [["01", 2], ["02", None]]}
+    client.delete_dataset(made[2].id)
+    assert client.datasets()[:2] == [made[3], made[1]]

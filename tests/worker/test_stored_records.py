@@ -40,6 +40,7 @@ def test_stored_records_open_and_unfinished_jobs_finish(version):
 
         dataset = fixture["dataset"]
         assert_contains(stack.http.get(f"/v1/datasets/{dataset['id']}").json(), dataset)
+        assert [each.id for each in client.datasets()] == [dataset["id"]]
         assert client.fit(dataset["id"], outcome="outcome", error_prone=["w"], methods=["gls"]).n == dataset["rows"]
         for job, result in fixture["results"].items():
             assert_contains(client.wait(job).model_dump(mode="json"), result)

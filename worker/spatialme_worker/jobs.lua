@@ -93,7 +93,7 @@ end
 
 local operations = {}
 
-function operations.create(id, owner, kind, chunks, request, request_id, most, idempotency, fingerprint)
+function operations.create(id, owner, kind, chunks, request, request_id, most, idempotency, fingerprint, title)
   local earlier = idempotency ~= '' and call('GET', idempotency)
   if earlier and get(earlier, 'status') then
     return {get(earlier, 'fingerprint') == fingerprint and 'repeated' or 'conflict', earlier}
@@ -101,8 +101,8 @@ function operations.create(id, owner, kind, chunks, request, request_id, most, i
   if call('SCARD', P .. 'owner:' .. owner .. ':active') >= tonumber(most) then return {'full'} end
   call('HSET', key(id), 'format', 1, 'owner', owner, 'kind', kind, 'status', 'queued', 'progress', 0,
     'created_at', stamp(now), 'expires_at', stamp(now + retention), 'chunks', chunks, 'seconds', 0,
-    'request', request, 'request_id', request_id)
-  push_pieces(key(id) .. ':input', 12)
+    'request', request, 'request_id', request_id, 'title', title)
+  push_pieces(key(id) .. ':input', 13)
   for part = 0, math.max(chunks - 1, 0) do call('RPUSH', key(id) .. ':pending', part) end
   if idempotency ~= '' then
     call('SET', idempotency, id)

@@ -14,7 +14,7 @@ from spatialme_worker.settings import Settings
 FITS, CHUNKS = "spatialme.fits", "spatialme.chunks"
 
 _TIMES = ("created_at", "started_at", "finished_at", "expires_at")
-_FIELDS = ("format", "owner", "kind", "status", "progress", *_TIMES, "error_code", "error_detail")
+_FIELDS = ("format", "owner", "kind", "title", "status", "progress", *_TIMES, "error_code", "error_detail")
 _SCAN = 200
 
 
@@ -66,7 +66,9 @@ class Jobs:
             raise _key_reused()
         return job.decode() if fingerprint else None
 
-    def create(self, by: Submitter, kind: str, chunks: int, request: str, table: bytes) -> tuple[str, str | None]:
+    def create(
+        self, by: Submitter, kind: str, title: str, chunks: int, request: str, table: bytes
+    ) -> tuple[str, str | None]:
         """The job's id, and the queue to tell unless the job is an earlier one."""
         most = self._settings.max_queued_jobs
         outcome, *rest = self._run(
@@ -80,6 +82,7 @@ class Jobs:
             most,
             by.stored_key,
             by.fingerprint,
+            title,
             *pieces(table),
         )
         if outcome == b"conflict":

@@ -41,6 +41,7 @@ class JobRecord(BaseModel):
     finished_at: datetime | None
     expires_at: datetime = Field(description="The retention period, counted from the job's end once it has one.")
     error: JobError | None
+    title: str = Field("", description="For a fit or a sensitivity analysis, its outcome and error-prone covariates.")
 
     @property
     def pending(self) -> bool:

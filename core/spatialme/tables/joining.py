@@ -154,6 +154,4 @@ def _geometry(left: Geometry | None, right: Geometry | None) -> Geometry | None:
     """The left table's, unless only the right one has polygons."""
     if left is None or right is None:
         return left or right
-    import shapely
-
-    return max(left, right, key=lambda each: shapely.get_dimensions(shapely.from_wkb(each.wkb.drop_nulls().first())))
+    return right if right.has_polygons and not left.has_polygons else left

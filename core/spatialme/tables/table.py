@@ -34,6 +34,12 @@ class Geometry:
     wkb: pl.Series
     degrees: bool
 
+    @property
+    def has_polygons(self) -> bool:
+        import shapely
+
+        return bool(shapely.get_dimensions(shapely.from_wkb(self.wkb.drop_nulls().first())) == 2)
+
 
 @dataclass(frozen=True)
 class Table:

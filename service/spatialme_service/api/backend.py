@@ -14,14 +14,16 @@ from spatialme.analyses.simulation import generate
 from spatialme.errors import InputError
 from spatialme.requests.base import parse
 from spatialme.requests.data import Data
+from spatialme.requests.fit import FitSpec
 from spatialme.results import BY_KIND
+from spatialme.results.effects import title_of
 from spatialme.results.stored import attach_observations
 from spatialme.tables.joining import join_tables
 from spatialme.tables.reading import read_table
 from spatialme.tables.table import Table
 from spatialme.tables.writing import csv_pieces
-from spatialme_service.api.bodies import BODIES
-from spatialme_service.models import Dataset
+from spatialme_service.api.bodies import BODIES, MOST_NAME
+from spatialme_service.models import Dataset, Preview
 from spatialme_worker.connection import connect, new_id
 from spatialme_worker.datasets import Datasets
 from spatialme_worker.jobs import Jobs, Submitter
@@ -30,6 +32,7 @@ from spatialme_worker.settings import Settings
 # Up to this much, a submission is checked in the API's own process, which saves starting another.
 LIGHT_BYTES = 300_000
 _LIGHT_CELLS = 100_000
+_PREVIEW_ROWS, _PREVIEW_CHARACTERS = 6, 80
 _JSON_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 
@@ -44,15 +47,25 @@ class Backend:
         self.client = connect(settings.store_url)
         self.jobs, self.datasets = Jobs(self.client, settings), Datasets(self.client)
 
-    def upload(self, content: bytes, owner: str, options: dict[str, Any]) -> Dataset:
-        return self._store(read_table(content, limits=self.settings, **options), owner)
+    def upload(self, content: bytes, owner: str, name: str | None, options: dict[str, Any]) -> Dataset:
+        return self._store(read_table(content, limits=self.settings, **options), owner, name)
 
     def join(self, body: bytes, owner: str) -> Dataset:
         request = self._parse(body, "join")
-        left, right = (Table.from_bytes(self.datasets.table(owner, each)) for each in (request.left, request.right))
-        return self._store(join_tables(left, right, request, self.settings), owner)
+        sides = request.left, request.right
+        left, right = (Table.from_bytes(self.datasets.table(owner, each)) for each in sides)
+        name = " + ".join(filter(None, (self.dataset(owner, each).name for each in sides)))
+        return self._store(join_tables(left, right, request, self.settings), owner, name or None)
 
-    def _store(self, table: Table, owner: str) -> Dataset:
+    def dataset(self, owner: str, dataset: str) -> Dataset:
+        return Dataset.model_validate_json(self.datasets.description(owner, dataset))
+
+    def preview(self, _: bytes, owner: str, dataset: str) -> Preview:
+        head = Table.from_bytes(self.datasets.table(owner, dataset)).frame.head(_PREVIEW_ROWS)
+        head = head.with_columns(pl.col(pl.String).str.head(_PREVIEW_CHARACTERS))
+        return Preview(columns=head.columns, rows=[list(row) for row in head.rows()])
+
+    def _store(self, table: Table, owner: str, name: str | None) -> Dataset:
         now = datetime.now(UTC)
         dataset = Dataset(
             id=new_id(),
@@ -62,6 +75,8 @@ class Backend:
             warnings=table.warnings,
             created_at=now,
             expires_at=now + timedelta(seconds=self.settings.retention_seconds),
+            name=name and name[:MOST_NAME],
+            polygons=bool(table.geometry and table.geometry.has_polygons),
         )
         stored = table.to_bytes()
         cells = max(table.rows * (table.frame.width + 100 * bool(table.geometry)), len(stored) // 8)
@@ -80,7 +95,9 @@ class Backend:
         # Only what the caller set, since some defaults depend on that; and the seed, which is drawn once.
         fixed = request.model_copy(update={"seed": request.seed}) if hasattr(request, "seed") else request
         spec = fixed.model_dump_json(exclude_unset=True, exclude={"data"})
-        return self.jobs.create(by, kind, analysis.chunks, spec, analysis.table.to_bytes() if analysis.table else b"")
+        table = analysis.table.to_bytes() if analysis.table else b""
+        title = title_of(request.model_dump(include={"outcome", "error_prone"})) if isinstance(request, FitSpec) else ""
+        return self.jobs.create(by, kind, title[:MOST_NAME], analysis.chunks, spec, table)
 
     def generate(self, body: bytes, owner: str) -> tuple[bytes, int]:
         request = self._parse(body, "generation")

@@ -4,9 +4,17 @@ from pydantic import Field
 
 from spatialme.requests.attenuation import AttenuationSpec
 from spatialme.requests.base import Request
-from spatialme.requests.data import Data, JoinSpec
+from spatialme.requests.data import Data, JoinSpec, ReadOptions
 from spatialme.requests.fit import FitSpec, SensitivitySpec
 from spatialme.requests.simulation import GenerationSpec, SimulationSpec
+
+MOST_NAME = 200
+
+
+class UploadOptions(ReadOptions):
+    name: str | None = Field(
+        None, max_length=MOST_NAME, description="What lists call it. Left out, a form's file name."
+    )
 
 
 class FitRequest(FitSpec):

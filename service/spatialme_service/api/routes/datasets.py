@@ -1,5 +1,6 @@
-"""Uploading, describing and erasing data sets."""
+"""Uploading, listing, describing and erasing data sets."""
 
+import io
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
@@ -7,13 +8,13 @@ from starlette.datastructures import UploadFile
 from starlette.exceptions import HTTPException
 
 from spatialme.errors import InputError
-from spatialme.requests.data import ReadOptions
 from spatialme_service.api.access import Owner
 from spatialme_service.api.backend import Backend
+from spatialme_service.api.bodies import UploadOptions
 from spatialme_service.api.openapi import json_body
 from spatialme_service.api.problems import documented
 from spatialme_service.api.wiring import Isolated, Root, Store, spooled_body
-from spatialme_service.models import Dataset
+from spatialme_service.models import Dataset, DatasetPage, Preview
 
 router = APIRouter(prefix="/v1", tags=["Data sets"])
 
@@ -32,10 +33,10 @@ async def upload_dataset(
     owner: Owner,
     isolated: Isolated,
     root: Root,
-    options: Annotated[ReadOptions, Query()],
+    options: Annotated[UploadOptions, Query()],
 ) -> Dataset:
     """A table or a map, in any of the usual formats, as the raw body or multipart. Zip a shapefile."""
-    given: dict[str, Any] = options.model_dump(exclude_unset=True)
+    given: dict[str, Any] = options.model_dump(exclude_unset=True, exclude={"name"})
     if request.headers.get("content-type", "").lower().startswith("multipart/"):
         remedy = "Send a form with one file and no other field; options go in the query string."
         try:
@@ -48,12 +49,12 @@ async def upload_dataset(
             upload = next(iter(form.values()), None)
             if not isinstance(upload, UploadFile):
                 raise InputError("invalid_form", f"The form holds no file. {remedy}")
-            dataset = await isolated.run(Backend.upload, upload.file, owner, given)
+            dataset = await isolated.run(Backend.upload, upload.file, owner, options.name or upload.filename, given)
         finally:
             await form.close()
     else:
         async with spooled_body(request) as body:
-            dataset = await isolated.run(Backend.upload, body, owner, given)
+            dataset = await isolated.run(Backend.upload, body, owner, options.name, given)
     response.headers["Location"] = f"{root}/v1/datasets/{dataset.id}"
     return dataset
 
@@ -67,9 +68,32 @@ async def join_datasets(request: Request, response: Response, owner: Owner, isol
     return dataset
 
 
+@router.get("/datasets")
+def list_datasets(
+    request: Request,
+    owner: Owner,
+    store: Store,
+    root: Root,
+    limit: Annotated[int, Query(ge=1, le=1000)] = 50,
+    cursor: Annotated[float | None, Query(ge=0, le=2**53, description="As given in the `next` URL.")] = None,
+) -> DatasetPage:
+    """Your data sets, the last to expire first."""
+    descriptions, following = store.datasets.page(owner, limit, cursor)
+    query = request.url.include_query_params(cursor=following).query
+    return DatasetPage(
+        datasets=[Dataset.model_validate_json(each) for each in descriptions],
+        next=f"{root}/v1/datasets?{query}" if following else None,
+    )
+
+
 @router.get("/datasets/{dataset_id}", responses=documented(404))
 def get_dataset(dataset_id: str, owner: Owner, store: Store) -> Dataset:
-    return Dataset.model_validate_json(store.datasets.description(owner, dataset_id))
+    return store.dataset(owner, dataset_id)
+
+
+@router.get("/datasets/{dataset_id}/preview", responses=documented(404))
+async def preview_dataset(dataset_id: str, owner: Owner, isolated: Isolated) -> Preview:
+    return await isolated.run(Backend.preview, io.BytesIO(), owner, dataset_id)
 
 
 @router.delete("/datasets/{dataset_id}", status_code=204, responses=documented(404))
