@@ -1,12 +1,15 @@
+import base64
 import json
+import re
 import subprocess
+from xml.etree import ElementTree
 
 import polars as pl
 import pytest
 from playwright.sync_api import expect
 
 from tests.support.browser import chromium
-from tests.support.data import FILES, NY, program, simulated
+from tests.support.data import FILES, NC, NY, ROOT, program, simulated
 from tests.support.stack import Stack, until
 
 SCRIPT = "<script>alert(1)</script>"
@@ -24,13 +27,17 @@ def visit(browser):
     """Opens a page, and fails the test on any dialog, outside request or unexpected console error."""
     faults = []
 
-    def open_page(url, allowed="\0"):
+    def open_page(url, allowed="\0", width=1280):
         page = context.new_page()
+        page.set_viewport_size({"width": width, "height": 720})
         page.on("console", lambda line: line.type == "error" and allowed not in line.text and faults.append(line.text))
         page.on("pageerror", lambda error: faults.append(str(error)))
         page.on("dialog", lambda dialog: (faults.append("dialog"), dialog.dismiss()))
         page.on(
-            "request", lambda request: request.url.startswith((url, "data:", "blob:")) or faults.append(request.url)
+            "request",
+            lambda request: (
+                request.url.startswith((url.partition("#")[0], "data:", "blob:")) or faults.append(request.url)
+            ),
         )
         page.goto(url)
         return page
@@ -57,10 +64,12 @@ def test_from_upload_to_report_with_hostile_names(stack, visit, tmp_path):
     page.get_by_role("button", name="Run").click()
     report = page.frame_locator("#report")
     expect(report.locator("h1")).to_have_text(f"it's $Z and {SCRIPT}")
-    expect(report.locator("img")).to_have_count(3)
+    expect(report.get_by_alt_text(f"Effect of {SCRIPT}")).to_be_visible()
     assert report.locator("img").evaluate_all("images => images.every(image => image.naturalWidth > 0)")
     expect(report.get_by_role("cell", name="=1+1").first).to_be_visible()
 
+    expect(page.locator("#preview th").filter(has_text=SCRIPT)).to_be_visible()
+    expect(page.locator("#jobs a").first).to_have_text(f"Fit of it's $Z and {SCRIPT}")
     assert f"estimated_{SCRIPT}" in download(page, "table")
     assert "<script" not in download(page, "report")
     result = json.loads(download(page, "result"))
@@ -84,7 +93,8 @@ def test_the_example_runs_from_the_keyboard_alone(stack, visit):
     tab_to("run")
     expect(page.locator("#result-heading")).to_be_focused()
     expect(page.frame_locator("#report").locator("h1")).to_have_text("Z and PCTOWNHOME")
-    assert stack.http.get("/static/ny_leukemia.csv").content == NY.read_bytes()
+    for file in (NY, NC):
+        assert stack.http.get(f"/static/{file.name}").content == file.read_bytes()
 
 
 def test_a_key_a_refusal_and_a_cancel(visit):
@@ -104,6 +114,7 @@ def test_a_key_a_refusal_and_a_cancel(visit):
         page.select_option("[name=noisy]", "w")
         page.click("#run")
         expect(page.locator("#job-status")).to_contain_text("Waiting for a worker")
+        page.reload()
         page.click("#cancel")
         expect(page.locator("#job-status")).to_have_text("Cancelled.")
         listing = until(lambda: stack.http.get("/v1/jobs", headers={"Authorization": "Bearer page-key"}).json()["jobs"])
@@ -144,7 +155,7 @@ def test_suppressed_counts_with_a_category_an_interaction_and_confounding(stack,
     page.get_by_label("Reference level of z").fill("1")
     page.locator("#interactions").get_by_label("z").check()
     page.get_by_text("Methods and seed").click()
-    page.get_by_role("checkbox", name="joint_ml", exact=True).check()
+    page.check("[name=fitted][value=joint_ml]")
     page.check("[name=confounding]")
     page.get_by_role("button", name="Run").click()
     expect(page.frame_locator("#report").locator("main")).to_contain_text("w where z = 0")
@@ -161,12 +172,95 @@ def test_three_files_are_joined_and_the_curl_command_repeats_it(stack, visit):
         page.get_by_role("button", name="Join", exact=True).click()
         expect(page.locator("#data-status")).to_contain_text(f"{name}: 48 rows, {columns} columns")
     expect(page.locator("#data-warnings")).to_contain_text("1095 with 0500000US01095")
-    for name, value in (("outcome", "rate"), ("noisy", "poverty"), ("places", "queen")):
+    expect(page.locator("[name=places]")).to_have_value("queen")
+    for name, value in (("outcome", "rate"), ("noisy", "poverty"), ("error", "")):
         page.select_option(f"[name={name}]", value)
     page.get_by_role("button", name="Run").click()
     expect(page.frame_locator("#report").locator("body")).to_contain_text("152 links")
+    source = page.frame_locator("#report").get_by_alt_text("Observed poverty").get_attribute("src")
+    areas = ElementTree.fromstring(base64.b64decode(source.partition(",")[2])).find(".//*[@id='PathCollection_1']")
+    assert len(areas.findall("{*}path")) == 48
     program("curl")
     again = subprocess.run(
         ["sh", "-c", page.locator("#curl").text_content()], cwd=FILES, capture_output=True, check=True
     )
     assert json.loads(again.stdout) == json.loads(download(page, "result"))
+
+
+def test_a_job_survives_a_reload_and_earlier_work_is_reopened_and_deleted(visit):
+    with Stack() as stack:
+        stack.start_store()
+        stack.start_api()
+        page = visit(stack.url, width=375)
+        page.click("#example-counts")
+        page.fill("[name=step]", "5")
+        page.click("#run")
+        expect(page.locator("#job-status")).to_contain_text("Waiting for a worker")
+        expect(page).to_have_url(re.compile("#job=[0-9a-f]+$"))
+        page.reload()
+        expect(page.locator("#job-status")).to_contain_text("Waiting for a worker")
+        expect(page.locator("[name=errorColumn]")).to_have_value("nonwhite_se")
+        expect(page.locator("[name=step]")).to_have_value("5")
+        stack.start_worker()
+        report = page.frame_locator("#report")
+        expect(report.locator(".opening")).to_contain_text("A rise of 5 in nonwhite")
+        for root in (page.locator("html"), report.locator("html")):
+            assert root.evaluate("root => root.scrollWidth <= root.clientWidth")
+
+        other = visit(stack.url)
+        other.get_by_role("link", name="Fit of deaths and nonwhite").click()
+        expect(other.frame_locator("#report").get_by_alt_text("Smoothed relative risk")).to_be_visible()
+        assert other.url == page.url
+        other.get_by_role("link", name="nc_sids.geojson").click()
+        expect(other.locator("#preview")).to_contain_text("Alleghany")
+        expect(other.locator("#report")).to_be_hidden()
+        for name in ("Delete Fit of", "Delete nc_sids"):
+            other.get_by_role("button", name=name).click(click_count=2, delay=50)
+            expect(other.get_by_role("button", name=name)).to_have_count(0)
+        expect(other.locator("#model")).to_be_hidden()
+        assert stack.stored_keys() == []
+
+
+def test_an_error_column_follows_its_covariate_and_there_can_be_two(stack, visit, tmp_path):
+    pl.DataFrame(simulated(n=60, error_prone_count=2)).write_csv(tmp_path / "two.csv")
+    page = visit(stack.url)
+    page.set_input_files("#file", tmp_path / "two.csv")
+    page.select_option("[name=outcome]", "outcome")
+    for covariate, errors in (("w2", "w2_se"), ("x", ""), ("w", "w_se")):
+        page.select_option("[name=noisy]", covariate)
+        expect(page.locator("[name=errorColumn]")).to_have_value(errors)
+    page.click("#add-measured")
+    page.select_option("[name=noisy2]", "w2")
+    page.select_option("[name=error2]", "variance")
+    page.fill("[name=variance2]", "0.1")
+    page.get_by_text("Methods and seed").click()
+    expect(page.locator("[value=glmm]")).to_be_hidden()
+    expect(page.locator("[name=bootstrap]")).to_be_hidden()
+    page.get_by_role("checkbox", name="ordinary least squares").check()
+    page.fill("[name=bootstrap]", "5")
+    page.click("#run")
+    expect(page).to_have_url(re.compile("#job"))
+    page.reload()
+    request = json.loads(download(page, "Download the result"))["provenance"]["request"]
+    assert [(item.get("se"), item.get("variance")) for item in request["error_prone"]] == [("w_se", None), (None, 0.1)]
+    assert request["methods"][0]["bootstrap"] == 5
+    expect(page.locator("[name=variance2]")).to_have_value("0.1")
+
+
+def test_a_file_of_neighbours_a_range_of_errors_and_a_figures_download(stack, visit):
+    # The report's frame runs no script, not even the one with which Playwright watches a click.
+    page = visit(stack.url, allowed="Blocked script execution")
+    page.click("#example")
+    page.select_option("[name=error]", "range")
+    page.select_option("[name=places]", "file")
+    page.set_input_files("[name=neighbourFile]", ROOT / "examples/NY_nb.gal")
+    page.select_option("[name=fileId]", "id")
+    page.get_by_text("Methods and seed").click()
+    page.check("[name=fitted][value=moments]")
+    page.click("#run")
+    expect(page.frame_locator("#report").locator("main")).to_contain_text(
+        re.compile("Sensitivity.*761 links", re.DOTALL)
+    )
+    with page.expect_download() as pending:
+        page.frame_locator("#report").get_by_role("link", name="Download SVG").first.click()
+    assert "Reliability" in pending.value.path().read_text()

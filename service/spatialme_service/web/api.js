@@ -19,8 +19,12 @@ export async function call(path, options = {}) {
   }
   if (response.ok) return response;
   const problem = await response.json().catch(() => ({ code: "unreachable", detail: `The server answered ${response.status}.` }));
-  throw new Problem(problem.code, problem.code === "unauthorized" ? "This server needs a valid API key. Enter it under the reading options." : problem.detail);
+  if (problem.code !== "unauthorized") throw new Problem(problem.code, problem.detail);
+  document.getElementById("access").hidden = false;
+  throw new Problem(problem.code, "This server needs a valid API key. Enter it at the top of the page.");
 }
+
+export const get = async (path) => (await call(path)).json();
 
 export async function post(path, fields) {
   const options = { method: "POST", body: JSON.stringify(fields), headers: { "Content-Type": "application/json" } };
@@ -28,14 +32,14 @@ export async function post(path, fields) {
 }
 
 // Follow a job until it ends, through restarts of the server or its store.
-export async function follow(id, onProgress) {
+export async function follow(id, signal, onProgress) {
   for (;;) {
     try {
-      const response = await call(`v1/jobs/${id}/result?wait=0.5`);
+      const response = await call(`v1/jobs/${id}/result?wait=0.5`, { signal });
       if (response.status === 200) return;
       onProgress(await response.json());
     } catch (problem) {
-      if (!["unreachable", "store_unavailable"].includes(problem.code)) throw problem;
+      if (signal.aborted || !["unreachable", "store_unavailable"].includes(problem.code)) throw problem;
       onProgress({ status: "reconnecting" });
       await new Promise((resolve) => setTimeout(resolve, 2000));
     }
@@ -44,21 +48,24 @@ export async function follow(id, onProgress) {
 
 const quote = (text) => `'${text.replaceAll("'", "'\\''")}'`;
 
+const url = (relative) => quote(new URL(relative, location.href).href);
+const curl = () => `curl -sS --fail-with-body${key() ? ' -H "Authorization: Bearer $SPATIALME_API_KEY"' : ""}`;
+
+export const fetchScript = (id) => `${curl()} ${url(`v1/jobs/${id}/result?wait=60`)}`;
+
 // `files` are the first one and those joined to it, each with its name, its query and any fields of its join.
-export function curlScript(files, path, request) {
-  const url = (relative) => quote(new URL(relative, location.href).href);
-  const curl = `curl -sS --fail-with-body${key() ? ' -H "Authorization: Bearer $SPATIALME_API_KEY"' : ""}`;
+export function curlScript({ dataset, files = [] }, path, request) {
   const idOf = `| cut -d'"' -f4`;
-  const upload = ({ name, query }) => `$(${curl} --data-binary ${quote(`@${name}`)} ${url(`v1/datasets${query}`)} ${idOf})`;
+  const upload = ({ name, query }) => `$(${curl()} --data-binary ${quote(`@${name}`)} ${url(`v1/datasets${query}`)} ${idOf})`;
   return [
-    `DATASET=${upload(files[0])}`,
+    `DATASET=${files.length ? upload(files[0]) : dataset.id}`,
     ...files.slice(1).flatMap((file) => [
       `ADDED=${upload(file)}`,
-      `DATASET=$(${curl} -H 'Content-Type: application/json' ${url("v1/joins")} \\`,
+      `DATASET=$(${curl()} -H 'Content-Type: application/json' ${url("v1/joins")} \\`,
       `  -d '{"left":"'$DATASET'","right":"'$ADDED'",'${quote(JSON.stringify(file.join).slice(1))} ${idOf})`,
     ]),
-    `JOB=$(${curl} -H 'Content-Type: application/json' ${url(path)} \\`,
+    `JOB=$(${curl()} -H 'Content-Type: application/json' ${url(path)} \\`,
     `  -d '{"data":{"dataset":"'$DATASET'"},'${quote(JSON.stringify(request).slice(1))} ${idOf})`,
-    `${curl} ${url("v1/jobs/")}$JOB'/result?wait=60'`,
+    `${curl()} ${url("v1/jobs/")}$JOB'/result?wait=60'`,
   ].join("\n");
 }

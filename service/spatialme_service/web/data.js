@@ -1,33 +1,37 @@
-// The data: upload a file, and join others to it.
+// The data: upload a file or reopen one, look at it, and join others to it.
 
-import { call, post } from "./api.js";
-import { fill, form, offerMethods } from "./form.js";
+import { call, get, post } from "./api.js";
+import { element, form, make } from "./dom.js";
+import { EXAMPLES } from "./examples.js";
+import { choices, fill, offerMethods } from "./form.js";
 
-const element = (id) => document.getElementById(id);
-const EXAMPLE = { outcome: "Z", family: "gaussian", noisy: "PCTOWNHOME", error: "", covariates: ["PCTAGE65P"] };
 const CODE_NAMES = [/geo_?id|fips/i, /code|^id$|key/i];
+const PLACE_FIELDS = ["places", "east", "north", "areaId", "neighbours"];
 
-// The data set that the model is for, and the files that made it.
+// The data set that the model is for, and the files that made it, if they are known. It is a `draft` until it has been
+// fitted or reopened, and a draft is erased when a join or another reading of its file replaces it.
 export let current = null;
 let latest = null; // Reads the file that was chosen last, again.
 let added = null; // A file that waits to be joined, with its data set.
 let turns = 0;
 
-function readingQuery() {
-  const query = new URLSearchParams();
+const announce = (name, detail) => document.dispatchEvent(new CustomEvent(name, { detail }));
+
+function readingQuery(name) {
+  const query = new URLSearchParams({ name: name.slice(0, 200) });
   for (const input of document.querySelectorAll("[data-option]")) {
     const values = input.dataset.option === "missing" ? input.value.split("|") : [input.value];
     for (const value of values.filter(Boolean)) query.append(input.dataset.option, value);
   }
-  return query.size ? `?${query}` : "";
+  return `?${query}`;
 }
 
-const erase = (held) => held && call(`v1/datasets/${held.dataset.id}`, { method: "DELETE" }).catch(() => {});
+const erase = (held) => held?.draft && call(`v1/datasets/${held.dataset.id}`, { method: "DELETE" }).then(() => announce("stored"), () => {});
 
 async function send(file) {
-  const query = readingQuery();
+  const query = readingQuery(file.name);
   const dataset = await (await call(`v1/datasets${query}`, { method: "POST", body: file })).json();
-  return { dataset, files: [{ name: file.name, query }] };
+  return { dataset, files: [{ name: file.name, query }], draft: true };
 }
 
 // Of steps that overlap, only the last one started takes effect.
@@ -36,43 +40,78 @@ async function step(status, work, done) {
   element("data-error").textContent = "";
   element("data-status").textContent = status;
   try {
+    offerMethods(await get("v1/methods"));
     const made = await work();
+    made.preview = await get(`v1/datasets/${made.dataset.id}/preview`);
     if (turn === turns) done(made);
     else erase(made);
+    announce("stored");
   } catch (problem) {
     if (turn !== turns) return;
     element("data-status").textContent = form.hidden ? "" : summary();
     element("data-error").textContent = problem.message;
-    element("reading").open ||= !["no_matching_codes", "many_to_many"].includes(problem.code);
+    element("reading").open ||= !["no_matching_codes", "many_to_many", "unauthorized", "dataset_not_found"].includes(problem.code);
   }
 }
 
-function summary() {
-  const { dataset, files } = current;
-  return `${files.map(({ name }) => name).join(" + ")}: ${dataset.rows} rows, ${dataset.columns.length} columns.`;
+const summary = ({ dataset } = current) => `${dataset.name ?? "Unnamed data"}: ${dataset.rows} rows, ${dataset.columns.length} columns.`;
+
+function showPreview(id, { dataset, preview }) {
+  const heading = ({ name, type, missing }) =>
+    make("th", { scope: "col" }, name, make("small", {}, missing ? `${type}, ${missing} missing` : type));
+  const text = (value) => (typeof value === "number" ? String(Number(value.toPrecision(12))) : (value ?? ""));
+  element(id).replaceChildren(
+    make(
+      "table",
+      {},
+      make("thead", {}, make("tr", {}, ...dataset.columns.map(heading))),
+      make("tbody", {}, ...preview.rows.map((row) => make("tr", {}, ...row.map((value) => make("td", {}, text(value)))))),
+    ),
+  );
 }
 
-function show(next, { choices, credit = "" } = {}) {
-  [current, added].forEach(erase);
+function showWarnings(...held) {
+  element("data-warnings").replaceChildren(...held.flatMap(({ dataset }) => dataset.warnings).map(({ message }) => make("li", {}, message)));
+}
+
+function show(next, chosen, credit = "") {
+  erase(added);
   [current, added] = [next, null];
   element("data-status").textContent = `${summary()} ${credit}`;
-  element("data-warnings").replaceChildren(
-    ...next.dataset.warnings.map(({ message }) => Object.assign(document.createElement("li"), { textContent: message })),
-  );
+  showWarnings(next);
+  showPreview("preview", next);
   element("joining").hidden = false;
-  element("join").hidden = element("result").hidden = true;
-  fill(next.dataset, choices);
+  element("join").hidden = true;
+  fill(next.dataset, chosen);
 }
 
-function upload(file, extras) {
-  latest = () => upload(file, extras);
-  form.hidden = element("result").hidden = element("joining").hidden = true;
-  element("data-warnings").replaceChildren();
-  const work = async () => {
-    offerMethods(await (await call("v1/methods")).json());
-    return send(file);
-  };
-  return step(`Reading ${file.name}…`, work, (made) => show(made, extras));
+// For data that replace the current ones: the model stays, and the places are guessed again.
+function replace(next) {
+  erase(current);
+  show(next, choices().filter(([name]) => !PLACE_FIELDS.includes(name)));
+  announce("opened", next.dataset.id);
+}
+
+export function close() {
+  turns++;
+  form.hidden = element("joining").hidden = true;
+  for (const id of ["data-status", "data-warnings", "preview"]) element(id).replaceChildren();
+  current = latest = null;
+}
+
+function upload(file, { chosen = [], credit } = {}) {
+  close();
+  announce("opened");
+  latest = () => (current ? step(`Reading ${file.name}…`, () => send(file), replace) : upload(file, { chosen, credit }));
+  return step(`Reading ${file.name}…`, () => send(file), (made) => {
+    show(made, chosen, credit);
+    announce("opened", made.dataset.id);
+  });
+}
+
+export function reopen(id, { files, chosen = [] } = {}) {
+  latest = null;
+  return step("Opening…", async () => ({ dataset: await get(`v1/datasets/${id}`), files }), (made) => show(made, chosen));
 }
 
 function offerCodes(select, { columns }) {
@@ -88,6 +127,8 @@ function add(file) {
     erase(added);
     added = made;
     element("data-status").textContent = `${summary()} To be joined: ${file.name}, with ${made.dataset.rows} rows.`;
+    showWarnings(current, made);
+    showPreview("added-preview", made);
     offerCodes(element("left-on"), current.dataset);
     offerCodes(element("right-on"), made.dataset);
     element("join").hidden = false;
@@ -97,12 +138,13 @@ function add(file) {
 function join(event) {
   event.preventDefault();
   const fields = { left_on: element("left-on").value, right_on: element("right-on").value, how: element("how").value };
-  const files = [...current.files, { ...added.files[0], join: fields }];
-  const work = async () => ({ dataset: await post("v1/joins", { left: current.dataset.id, right: added.dataset.id, ...fields }), files });
-  return step("Joining…", work, (made) => {
+  const files = current.files && [...current.files, { ...added.files[0], join: fields }];
+  const request = { left: current.dataset.id, right: added.dataset.id, ...fields };
+  return step("Joining…", async () => ({ dataset: await post("v1/joins", request), files, draft: true }), (made) => {
     // Reading the first file again would undo the joins, so the options now wait for the next file.
-    latest = () => {};
-    show(made);
+    latest = null;
+    element("join-file").value = "";
+    replace(made);
   });
 }
 
@@ -113,12 +155,14 @@ for (const [id, take] of [["file", upload], ["join-file", add]]) {
 }
 element("join").addEventListener("submit", join);
 element("reading").addEventListener("change", () => latest?.());
-element("example").addEventListener("click", async () => {
-  const file = new File([await (await fetch("static/ny_leukemia.csv")).blob()], "ny_leukemia.csv");
-  await upload(file, { choices: EXAMPLE, credit: "Leukemia in upstate New York census tracts (Waller & Gotway 2004)." });
-});
+element("key").addEventListener("change", () => current || latest?.());
+for (const [id, { name, ...model }] of Object.entries(EXAMPLES)) {
+  element(id).addEventListener("click", async () => upload(new File([await (await fetch(`static/${name}`)).blob()], name), model));
+}
 for (const name of ["dragover", "dragleave", "drop"]) {
   document.addEventListener(name, (event) => {
+    // The other file fields take their own drops.
+    if (event.target.type === "file") return;
     event.preventDefault();
     element("drop").classList.toggle("over", name === "dragover");
     if (name === "drop" && event.dataTransfer.files[0]) upload(event.dataTransfer.files[0]);

@@ -1,83 +1,80 @@
-// The job: run, follow, and show the report.
+// The page's address names what is open: #data=ID or #job=ID. The tab remembers the form behind each job.
 
-import { call, curlScript, follow, post } from "./api.js";
-import { current } from "./data.js";
-import { form, read } from "./form.js";
+import { curlScript, fetchScript, get, post } from "./api.js";
+import * as data from "./data.js";
+import { element, form } from "./dom.js";
+import { choices, read } from "./form.js";
+import { closeJob, openId, openJob, showState } from "./job.js";
+import { recall, remember } from "./memory.js";
+import { listStored } from "./stored.js";
 
-const element = (id) => document.getElementById(id);
-
-let running = null;
-let shown = null;
-
-function showBusy(busy) {
-  element("run").disabled = busy;
-  element("progress").hidden = !busy;
-  element("progress").removeAttribute("value");
-  element("cancel").hidden = true;
+function rememberForm(id, more) {
+  const { dataset, files } = data.current;
+  remember(id, { dataset: dataset.id, files, chosen: choices(), ...more });
 }
 
 async function run(event) {
   event.preventDefault();
-  const { path, request } = read();
-  const script = curlScript(current.files, path, request);
-  element("result").hidden = true;
-  element("job-error").textContent = "";
-  element("job-status").textContent = "Checking…";
-  showBusy(true);
+  closeJob();
+  showState("Checking…", { busy: true });
   try {
-    running = (await post(path, { data: { dataset: current.dataset.id }, ...request })).id;
-    element("cancel").hidden = false;
-    element("cancel").focus();
-    await follow(running, (job) => {
-      element("job-status").textContent = { queued: "Waiting for a worker…", running: "Running…", reconnecting: "Reconnecting…" }[job.status];
-      if (job.progress) element("progress").value = job.progress;
-    });
-    element("job-status").textContent = "Drawing the report…";
-    element("report").srcdoc = await (await call(`v1/jobs/${running}/report`)).text();
-    shown = running;
-    element("curl").textContent = script;
-    element("copied").textContent = "";
-    element("job-status").textContent = "Done.";
-    element("result").hidden = false;
-    showBusy(false);
-    element("result-heading").focus();
+    const { path, request } = await read();
+    const script = curlScript(data.current, path, request);
+    const { id } = await post(path, { data: { dataset: data.current.dataset.id }, ...request });
+    data.current.draft = false;
+    rememberForm(id, { script });
+    history.pushState(null, "", `#job=${id}`);
+    listStored();
+    await openJob(id, script);
   } catch (problem) {
-    const cancelled = problem.code === "job_cancelled";
-    element("job-status").textContent = cancelled ? "Cancelled." : "";
-    element("job-error").textContent = cancelled ? "" : problem.message;
-    showBusy(false);
-    element("run").focus();
+    showState("", { error: problem.message });
+    element("result-heading").focus();
   }
 }
 
-function showJobError(problem) {
-  element("job-error").textContent = problem.message;
+// The form that stands above a report is the one that made it, or none.
+async function restoreForm(kept) {
+  const exists = kept && (await get("v1/datasets?limit=1000").catch(() => null))?.datasets.some(({ id }) => id === kept.dataset);
+  if (exists) await data.reopen(kept.dataset, kept);
+  else data.close();
 }
 
-async function download({ download: what, suffix }) {
-  const href = URL.createObjectURL(await (await call(`v1/jobs/${shown}/${what}`)).blob());
-  Object.assign(document.createElement("a"), { href, download: `spatialme-${what}.${suffix}` }).click();
-  setTimeout(() => URL.revokeObjectURL(href), 60_000);
-}
-
-async function copyCommand() {
-  element("command").open = true;
-  try {
-    await navigator.clipboard.writeText(element("curl").textContent);
-    element("copied").textContent = "Copied.";
-  } catch {
-    // Browsers offer the clipboard only on HTTPS and localhost.
-    getSelection().selectAllChildren(element("curl"));
-    element("copied").textContent = "Press Ctrl-C to copy.";
+async function route() {
+  const [, what, id] = location.hash.match(/^#(job|data)=([0-9a-z]+)$/i) ?? [];
+  closeJob();
+  if (what === "data") {
+    await data.reopen(id, recall(id));
+    element("data-heading").focus();
+  } else if (what === "job") {
+    await restoreForm(recall(id));
+    if (location.hash.endsWith(id)) await openJob(id, recall(id)?.script ?? fetchScript(id));
   }
+}
+
+function start() {
+  listStored();
+  route();
 }
 
 form.addEventListener("submit", run);
-element("cancel").addEventListener("click", () => call(`v1/jobs/${running}/cancel`, { method: "POST" }).catch(showJobError));
-element("copy").addEventListener("click", copyCommand);
-element("report").addEventListener("load", ({ target }) => {
-  new ResizeObserver(() => (target.style.height = `${target.contentDocument.body.offsetHeight + 40}px`)).observe(target.contentDocument.body);
+form.addEventListener("change", () => rememberForm(data.current.dataset.id));
+document.addEventListener("stored", listStored);
+document.addEventListener("opened", ({ detail: id }) => {
+  closeJob();
+  if (id) rememberForm(id);
+  history[location.hash.startsWith("#job") ? "pushState" : "replaceState"](null, "", id ? `#data=${id}` : "#");
 });
-for (const button of document.querySelectorAll("[data-download]")) {
-  button.addEventListener("click", () => download(button.dataset).catch(showJobError));
-}
+document.addEventListener("deleted", ({ detail: id }) => {
+  remember(id, undefined);
+  if (id === openId) closeJob();
+  if (id === data.current?.dataset.id) data.close();
+  if (location.hash.endsWith(id)) history.replaceState(null, "", "#");
+});
+addEventListener("hashchange", route);
+element("key").value = recall("key") ?? "";
+element("key").addEventListener("change", ({ target }) => {
+  remember("key", target.value);
+  start();
+});
+element("access").hidden = !element("key").value;
+start();
