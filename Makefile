@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo serve test lint openapi
+.PHONY: install demo serve test test-r lint openapi
 
 install: .venv/.run
 
@@ -14,6 +14,9 @@ serve: .venv/.run
 
 test: .venv/.test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test-r: .venv/.test
+	$(BIN)/python -m tests.r_package
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -2,7 +2,6 @@
 
 import os
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -18,7 +17,7 @@ EXAMPLES = [
     pytest.param(*found, id=f"{page.name}-{index}")
     for page in PAGES
     for index, found in enumerate(
-        re.findall(r"```(python|sh|r)\n(.*?)```\n(?:\n```text\n(.*?)```)?", page.read_text(), re.DOTALL)
+        re.findall(r"```(python|sh)\n(.*?)```\n(?:\n```text\n(.*?)```)?", page.read_text(), re.DOTALL)
     )
 ]
 
@@ -26,15 +25,8 @@ EXAMPLES = [
 def interpreter(language):
     if language == "python":
         return [sys.executable, "-c"]
-    if language == "sh":
-        program("curl")
-        return ["sh", "-ec"]
-    if (
-        not shutil.which("Rscript")
-        or subprocess.run(["Rscript", "-e", "library(httr)"], capture_output=True).returncode
-    ):
-        pytest.skip("R with httr is not installed")
-    return ["Rscript", "-e"]
+    program("curl")
+    return ["sh", "-ec"]
 
 
 @pytest.mark.parametrize(("language", "code", "output"), EXAMPLES)

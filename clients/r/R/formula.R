@@ -1,0 +1,145 @@
+# A formula as request fields and columns. It is evaluated here, in R, and never sent.
+
+me <- function(x, se = NULL, moe = NULL, moe_level = NULL, variance = NULL, repeats = NULL,
+               kind = c("classical", "berkson")) {
+  if (!is.numeric(x) || NCOL(x) != 1) refuse("`", deparse1(substitute(x)), "` in me() must be one numeric column.")
+  if (length(variance) > 1) refuse("`variance` in me() is one number. Give each row's error as `se`.")
+  named <- function(values, expression) if (!is.null(values)) as_columns(values, name_of(expression))
+  structure(
+    list(
+      value = named(x, substitute(x)), se = named(se, substitute(se)), moe = named(moe, substitute(moe)),
+      repeats = named(repeats, substitute(repeats)),
+      settings = list(moe_level = moe_level, variance = variance, kind = match.arg(kind))
+    ),
+    class = "spatialme_me"
+  )
+}
+
+name_of <- function(expression) trimws(if (is.name(expression)) as.character(expression) else deparse1(expression))
+
+# A named list of plain vectors: one, or one for each column of a matrix such as poly() makes.
+as_columns <- function(values, name) {
+  if (length(dim(values)) == 2) {
+    columns <- lapply(seq_len(ncol(values)), function(j) as_columns(values[, j, drop = TRUE], name)[[1]])
+    return(stats::setNames(columns, if (length(columns) == 1) name else paste0(name, seq_along(columns))))
+  }
+  if (is.numeric(values) && any(is.infinite(values))) {
+    refuse("`", name, "` has infinite values. Mend them, or set them to NA.")
+  }
+  plain <- if (is.factor(values) || is.character(values)) as.character(values) else as.numeric(values)
+  stats::setNames(list(plain), name)
+}
+
+is_call_to <- function(expression, name) {
+  is.call(expression) && deparse1(expression[[1]]) %in% paste0(c("", "spatialme::", "stats::", "base::"), name)
+}
+
+holds_me <- function(expression) {
+  is.call(expression) && (is_call_to(expression, "me") || any(vapply(as.list(expression)[-1], holds_me, NA)))
+}
+
+# Each part of a model is a list of `columns` to send and request `fields`.
+response_part <- function(expression, evaluate, family) {
+  values <- evaluate(expression)
+  if (NCOL(values) == 2) {
+    if (family != "binomial") refuse("A response of two columns, successes and failures, needs `family = binomial`.")
+    name <- name_of(if (is_call_to(expression, "cbind")) expression[[2]] else expression)
+    trials <- paste("trials of", name)
+    columns <- c(as_columns(values[, 1], name), as_columns(rowSums(values), trials))
+    return(list(columns = columns, fields = list(outcome = name, trials = trials)))
+  }
+  if (NCOL(values) > 2) refuse("The response must be one column, or cbind(successes, failures).")
+  # As in glm(), a factor's first level is failure.
+  if (is.factor(values) && family == "binomial") values <- values != levels(values)[1]
+  list(columns = as_columns(values, name_of(expression)), fields = list(outcome = name_of(expression)))
+}
+
+expected_part <- function(offsets, evaluate, family, rows) {
+  if (family != "poisson") {
+    if (length(offsets)) refuse("An offset is for `family = poisson`. Remove it, or change the family.")
+    return(NULL)
+  }
+  inner <- lapply(offsets, `[[`, 2)
+  # exp(log(n)) is not quite n, and whole numbers tell the server that they are a population.
+  direct <- length(inner) == 1 && is_call_to(inner[[1]], "log") && length(inner[[1]]) == 2
+  columns <- if (direct) {
+    as_columns(evaluate(inner[[1]][[2]]), name_of(inner[[1]][[2]]))
+  } else {
+    as_columns(exp(Reduce(`+`, lapply(inner, evaluate), numeric(rows))), "exp(offset)")
+  }
+  list(columns = columns, fields = list(expected = names(columns)))
+}
+
+# The server trims text, and takes some for missing. A level such as NA, for North America, is quoted to stay a level.
+as_categories <- function(values) {
+  values <- factor(values, exclude = if (anyNA(levels(values))) NULL else NA)
+  names <- levels(values)
+  fragile <- is.na(names) | names != trimws(names) | grepl("^(|#?n/a|na|nan|null|<na>|\\\\n)$", tolower(names))
+  levels(values) <- ifelse(fragile, paste0("'", names, "'"), names)
+  values
+}
+
+# `terms` are the columns that stand for the variable in the model.
+variable_part <- function(expression, evaluate) {
+  if (is_call_to(expression, "me")) {
+    given <- evaluate(expression)
+    item <- c(
+      list(column = names(given$value), se = names(given$se), moe = names(given$moe)),
+      list(repeats = if (length(given$repeats)) I(names(given$repeats))), given$settings
+    )
+    return(list(
+      columns = c(given$value, given$se, given$moe, given$repeats), terms = names(given$value),
+      error_prone = list(Filter(Negate(is.null), item))
+    ))
+  }
+  if (is_call_to(expression, "|")) refuse("A formula takes no random effects. Name the column of areas as `area`.")
+  values <- evaluate(expression)
+  if (is.factor(values) || is.character(values)) values <- as_categories(values)
+  columns <- as_columns(values, name_of(expression))
+  categories <- if (is.factor(values)) stats::setNames(list(levels(values)[1]), names(columns))
+  list(columns = columns, terms = names(columns), covariates = names(columns), categories = categories)
+}
+
+check_terms <- function(terms, variables) {
+  if (!attr(terms, "response")) refuse("The formula needs an outcome, left of the ~.")
+  if (!attr(terms, "intercept")) refuse("Every model has an intercept. Remove the 0 or - 1 from the formula.")
+  if (any(attr(terms, "order") > 2)) refuse("Interactions are of two variables at most. Remove the higher ones.")
+  outside <- vapply(variables, function(each) holds_me(each) && !is_call_to(each, "me"), NA)
+  if (any(outside) || holds_me(variables[[1]])) {
+    refuse("me() must stand right of the ~, and outside other functions: me(log(x)), not log(me(x)).")
+  }
+}
+
+# For each term, the positions of its variables.
+term_members <- function(terms) {
+  members <- lapply(seq_along(attr(terms, "order")), function(term) unname(which(attr(terms, "factors")[, term] > 0)))
+  if (!all(unlist(members) %in% unlist(members[lengths(members) == 1]))) {
+    refuse("An interaction needs both of its variables in the model. Write a * b, not a:b.")
+  }
+  members
+}
+
+formula_parts <- function(formula, data, family) {
+  terms <- stats::terms(formula, data = data)
+  variables <- as.list(attr(terms, "variables"))[-1]
+  check_terms(terms, variables)
+  scope <- list2env(list(me = me), parent = environment(formula) %or% globalenv())
+  evaluate <- function(expression) eval(expression, data, scope)
+  members <- term_members(terms)
+  parts <- vector("list", length(variables))
+  for (index in unique(unlist(members))) parts[[index]] <- variable_part(variables[[index]], evaluate)
+  gathered <- function(name) do.call(c, lapply(parts, `[[`, name))
+  products <- function(pair) {
+    both <- expand.grid(parts[[pair[1]]]$terms, parts[[pair[2]]]$terms, stringsAsFactors = FALSE)
+    unname(Map(c, both[[1]], both[[2]]))
+  }
+  fields <- list(
+    error_prone = gathered("error_prone"), covariates = as.list(gathered("covariates")),
+    categories = gathered("categories"), interactions = do.call(c, lapply(members[lengths(members) == 2], products))
+  )
+  list(
+    response_part(variables[[1]], evaluate, family),
+    expected_part(variables[attr(terms, "offset")], evaluate, family, nrow(data)),
+    list(columns = gathered("columns"), fields = fields[lengths(fields) > 0])
+  )
+}

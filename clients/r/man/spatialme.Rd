@@ -1,0 +1,45 @@
+\name{spatialme}
+\alias{spatialme}
+\title{Fit a spatial regression with covariate measurement error}
+\description{
+Sends the columns that a formula uses to a spatialme server, and waits for the naive and the corrected fits.
+An interrupt cancels the job.
+}
+\usage{
+spatialme(formula, data, family = "gaussian", neighbours = NULL, coords = NULL,
+  lonlat = FALSE, area = NULL, weights = NULL, outcome_se = NULL, id = NULL,
+  methods = NULL, ..., server = spatialme_server(), progress = interactive())
+}
+\arguments{
+  \item{formula}{As for \code{\link{glm}}, with \code{\link{me}} around each covariate that has error. It may hold
+    factors, transformations, two-way interactions with their main effects, \code{offset(log(population))} for
+    Poisson counts, and \code{cbind(successes, failures)} for binomial ones. A factor's first level is its reference,
+    whether or not it is ordered.}
+  \item{data}{A data frame or an \code{sf} object. Without \code{neighbours} or \code{coords}, the geometry's points
+    or centres are the locations.}
+  \item{family}{\code{gaussian}, \code{poisson} or \code{binomial}: a name, a function or a family.}
+  \item{neighbours}{An spdep \code{nb}; or \code{"queen"} or \code{"rook"} for polygons. An \code{nb} is matched to the
+    rows by position. With several rows per area, its \code{region.id} is matched to \code{area}.}
+  \item{coords}{The names of two columns of coordinates.}
+  \item{lonlat}{Whether those are longitude and latitude.}
+  \item{area, weights, outcome_se, id}{Columns, with or without quotes: the area that each row is in; a Gaussian
+    outcome's relative precisions, or its standard errors; a key for the observations.}
+  \item{methods}{Names, or a list of names and of lists such as \code{list(name = "gam", rank = 60)}. Left out, those
+    that suit the data.}
+  \item{...}{Any other fields of a request, such as \code{seed = 1}, \code{steps = c(income = 10000)},
+    \code{incomplete = "keep"} or \code{suppressed = c(low = 1, high = 9)}.}
+  \item{server}{A \code{\link{spatialme_server}}, or its URL.}
+  \item{progress}{Whether to show a progress bar.}
+}
+\value{
+A \code{\link{spatialme_fit}}. A refusal is an error of class \code{spatialme_error}, with the server's own message,
+and its stable name in \code{code}.
+}
+\examples{
+\dontrun{
+nc <- sf::read_sf("examples/nc_sids.geojson")
+fit <- spatialme(deaths ~ me(nonwhite, se = nonwhite_se) + offset(log(expected)),
+  nc, family = poisson, neighbours = spdep::poly2nb(nc))
+summary(fit)
+}
+}

@@ -1,0 +1,4 @@
+library(testthat)
+library(spatialme)
+
+test_check("spatialme")

@@ -1,0 +1,49 @@
+test_that("a formula means what it means to lm and glm", {
+  needs_server()
+  data <- areas()
+  data$`a b` <- data$z > 0
+  data$w[3] <- NA
+  fit <- spatialme(rate ~ me(w) * group + poly(z, 2) * x + `a b`, data, weights = size, methods = "ols")
+  expect_same_coefficients(fit, "ols", lm(rate ~ w * group + poly(z, 2) * x + `a b`, data, weights = size))
+  expect_equal(nobs(fit), 79)
+  expect_true(all(c("w", "group[10]", "w:group['NA']", "a b") %in% names(coef(fit, "ols"))))
+
+  for (offset in c("offset(log(size))", "offset(log(size) - 1) + offset(z / 10)", "1")) {
+    model <- function(term) as.formula(paste("cases ~", term, "+", offset))
+    fit <- spatialme(model("me(exp(w))"), data, poisson, methods = "glm")
+    expect_same_coefficients(fit, "glm", glm(model("exp(w)"), poisson, data))
+  }
+  fit <- spatialme(cbind(cases, size - cases) ~ me(w), data, binomial(), methods = "glm")
+  expect_same_coefficients(fit, "glm", glm(cbind(cases, size - cases) ~ w, binomial, data))
+  fit <- spatialme(group ~ ., data[c("group", "z", "rate")], "binomial", methods = "glm")
+  expect_same_coefficients(fit, "glm", glm(group ~ z + rate, binomial, data))
+})
+
+test_that("each account of the error gives the same fit", {
+  needs_server()
+  data <- transform(areas(), s = 0.2)
+  slope <- function(formula) coef(spatialme(formula, data, methods = "joint_ml"), "joint_ml")[["w"]]
+  given <- slope(rate ~ me(w, variance = 0.04))
+  expect_gt(given, coef(lm(rate ~ w, data))[["w"]])
+  expect_equal(slope(rate ~ me(w, se = s)), given, tolerance = 1e-5)
+  expect_equal(slope(rate ~ spatialme::me(w, moe = s * qnorm(0.95), moe_level = 0.9)), given, tolerance = 1e-5)
+  repeated <- spatialme(rate ~ me(w, repeats = w + z / 5), data, methods = "joint_ml")
+  expect_equal(repeated$result$provenance$request$error_prone[[1]]$repeats, list("w + z/5"))
+})
+
+test_that("what the server would fit as another model is refused here", {
+  data <- areas()
+  refused <- function(formula, words, ...) expect_error(spatialme(formula, data, ...), words, class = "spatialme_error")
+  refused(rate ~ me(w) - 1, "intercept")
+  refused(rate ~ me(w) + me(w):z, "both of its variables")
+  refused(rate ~ me(w) * z * x, "two variables at most")
+  refused(rate ~ log(me(w)), "outside other functions")
+  refused(rate ~ me(w) + offset(z), "offset")
+  refused(rate ~ me(w) + (1 | group), "random effects")
+  refused(rate ~ me(group), "numeric")
+  refused(rate ~ me(w, se = 0.1), "80 rows")
+  refused(rate ~ me(w) + log(0 * size), "infinite")
+  refused(cases ~ me(w), "usual link", family = poisson("identity"))
+  refused(rate ~ me(w), "no column 'east'", coords = c("east", "y"))
+  refused(rate ~ me(w), "sf object", neighbours = "queen")
+})
