@@ -187,7 +187,34 @@ def test_a_sensitivity_report_finds_where_the_conclusion_changes():
     for point, low in zip(result.points, (-0.1, 0.3, 0.4, 0.5), strict=False):
         row = point.fits[1].coefficient("w")
         row.ci_low, row.ci_high = low, 9
-    assert "allows no effect at first; from about 0.025 (reliability" in words(spatialme.render_report(result))
+    assert "includes no effect at first; from about 0.025 (reliability" in words(spatialme.render_report(result))
+
+
+def test_a_slope_in_an_interaction_is_never_given_without_its_condition():
+    data = simulated(interaction=-4) | {"income": 1000.0 * np.random.default_rng(1).integers(20, 60, 100)}
+    fields = MODEL | KNOWN | {"location": None, "methods": ["ols", "joint_ml"]}
+    grid = spatialme.sensitivity(data, **fields, interactions=[["w", "z"]], error_scales=[0, 1])
+    found = re.findall(
+        r"by joint_ml where (z = \d)\. The conclusion[^.]* shows an? (\w+)", words(spatialme.render_report(grid))
+    )
+    assert found == [("z = 0", "increase"), ("z = 1", "decrease")]
+    result = spatialme.fit(data, **fields, interactions=[["w", "income"]], steps={"w": 2})
+    assert result.opening()[1].startswith("Where income is 0, a rise of 2 in w")
+    assert result.effect(result["ols"].coefficient("w:income")).step == 20_000
+    result = spatialme.fit(data, **fields, interactions=[["w", "income"], ["z", "w"]])
+    assert result.opening()[2].startswith("Where z = 1 and income is at its mean, a rise")
+
+
+def test_a_weak_recommended_fit_says_so_at_once_and_is_drawn_whole():
+    result = spatialme.fit(
+        simulated(covariate_spatial_variance=0.05, covariate_residual_variance=1),
+        **MODEL,
+        methods=["ols", "gls", "spatial_iv"],
+    )
+    assert "report the interval, not the estimate alone" in spatialme.render_report(result).partition("</div>")[0]
+    effect = result.effect(result["spatial_iv"].coefficient("w"))
+    low, high = spatialme.figures(result)["Effect of w"].axes[0].get_xlim()
+    assert low < effect.low < effect.high < high
 
 
 def test_studies_state_their_assumptions_and_coverage_has_a_binomial_interval():
@@ -201,6 +228,7 @@ def test_studies_state_their_assumptions_and_coverage_has_a_binomial_interval():
         binomtest(round(5 * row.coverage), 5).proportion_ci(method="wilson"), abs=1e-4
     )
     page = spatialme.render_report(study)
+    assert "ols is ordinary least squares" in words(page)
     assert pictures(page) == ["Bias for w", "Coverage for w"]
     assert "on 40 places, the outcome is Gaussian with a true slope of 2" in words(page)
 

@@ -110,7 +110,6 @@ def not_corrected(problem: Problem, fits: list[Fit]) -> list[Notice]:
             )
         ]
     tried = any(fit.corrected for fit in fits)
+    message += ", so any slope here is biased, usually towards zero" * any(fit.status == "ok" for fit in fits)
     advice = "Each correction's own warning says why." if tried else next_step(problem)
-    return [
-        Notice(code="not_corrected", message=f"{message}, so any slope here is biased, usually towards zero. {advice}")
-    ]
+    return [Notice(code="not_corrected", message=f"{message}. {advice}")]

@@ -100,12 +100,13 @@ def colour(index: int) -> str:
     return _SERIES[index % len(_SERIES)]
 
 
-def window(shown: Sequence[Effect]) -> tuple[float, float]:
-    """It holds no effect and every estimate, and those ends that do not dwarf the typical interval."""
+def window(shown: Sequence[Effect], whole: Sequence[Effect] = ()) -> tuple[float, float]:
+    """It holds no effect, every estimate, the ends of the `whole` ones, and others that do not dwarf the typical."""
     ends = [end for each in shown for end in (each.low, each.high) if end is not None]
     values = [0.0, *(each.value for each in shown)]
     reach = 6 * max(float(np.median(np.abs(ends or [0]))), *map(abs, values))
     values += [end for end in ends if abs(end) <= reach]
+    values += [end for each in whole for end in (each.low, each.high) if end is not None]
     margin = 0.08 * (max(values) - min(values)) or 1.0
     return min(values) - margin, max(values) + margin
 

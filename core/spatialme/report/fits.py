@@ -61,12 +61,8 @@ def _opening(result: FitResult) -> tuple[list[str], list[str]]:
     naive = naive if fit.corrected else None
     basis = f"The fit to report is {fit.label}. {result.recommended.reason}"
     basis += f" The uncorrected figure is that of {naive.label}." if naive else ""
-    pairs = result.provenance.request.get("interactions", [])
-    for term in result.error_prone_terms:
-        others = [other for pair in pairs if term in pair for other in pair if other != term]
-        if others and not any(row.term == term for row in fit.level_slopes):
-            basis += f" The effect of {term} is that where {' and '.join(others)} is 0; the tables say how it changes."
     findings = result.findings(fit, naive)
+    findings += ["The data say little about this: report the interval, not the estimate alone."] * _is_doubtful(fit)
     return (findings, [basis]) if findings else ([basis], [])
 
 
@@ -85,7 +81,8 @@ def _forest(result: FitResult, term: str) -> Plot:
     ]
     # A weak fit that is not to be reported does not set the scale.
     sound = [row for fit, row in lines if row and (fit.label == label or not _is_doubtful(fit))]
-    limits = drawing.window([result.effect(row) for row in sound or [row for _, row in lines if row]])
+    whole = [result.effect(row) for fit, row in lines if row and fit.label == label]
+    limits = drawing.window([result.effect(row) for row in sound or [row for _, row in lines if row]], whole)
     figure, panel = drawing.canvas(0.75 + 0.46 * len(lines))
     panel.axvline(0, color=RULE, linewidth=0.8, zorder=0)
     # Names stand above their lines, which leaves the whole width for the intervals.
@@ -105,6 +102,9 @@ def _forest(result: FitResult, term: str) -> Plot:
         effect = result.effect(row)
         dashes = ":" if None in (effect.low, effect.high) else "-"
         panel.plot(drawing.ends(effect, limits), [place] * 2, dashes, color=colour, linewidth=2)
+        for end, edge, arrow in zip(drawing.ends(effect, limits), limits, "<>", strict=True):
+            if not limits[0] < end < limits[1]:
+                panel.plot(edge, place, arrow, clip_on=False, color=colour, markersize=5)
         marker = "<" if effect.value < limits[0] else ">" if effect.value > limits[1] else "o"
         panel.plot(
             np.clip(effect.value, *limits),
@@ -123,9 +123,7 @@ def _forest(result: FitResult, term: str) -> Plot:
     )
     unbounded = any(row and None in (row.ci_low, row.ci_high) for _, row in lines)
     ends = [end for _, row in lines if row for end in drawing.ends(result.effect(row), limits)]
-    caption += " An interval that reaches the edge goes on beyond it." * (
-        min(ends) < limits[0] or max(ends) > limits[1]
-    )
+    caption += " An arrow marks what lies beyond the edge." * (min(ends) < limits[0] or max(ends) > limits[1])
     return Plot(f"Effect of {term}", figure, caption + " A dotted interval is unbounded." * unbounded)
 
 
@@ -136,7 +134,7 @@ def _effect_header(result: FitResult) -> tuple[str, ...]:
 def _effect_cells(result: FitResult, row: Coefficient) -> list[str]:
     effect = result.effect(row)
     return [
-        text.number(effect.step) if result.scale(row.term) else "",
+        text.number(effect.step) if result.scale(row.term) or effect.step != 1 else "",
         effect.estimate,
         effect.interval,
         text.p_value(row.p_value),
@@ -163,9 +161,12 @@ def _effects(result: FitResult, terms: list[str]) -> list[Part]:
 
 def _other_effects(result: FitResult, fit: Fit, shown: list[str]) -> list[Part]:
     rows = [[row.name, *_effect_cells(result, row)] for row in fit.coefficients if row.term not in (INTERCEPT, *shown)]
-    note = "A level is compared with its reference level, and a product is per unit of each of its factors."
-    note *= any(not row[1] for row in rows)
-    return [Grid(f"By {fit.label}", ("term", *_effect_header(result)), rows, 1, note)] if rows else []
+    note = "A level is compared with its reference level." * any("[" in row[0] for row in rows)
+    note += (
+        " A product is how much one factor's effect per step changes with a step of the other. A factor's own effect "
+        "is that where the other is 0, or at its reference level; centre a covariate whose 0 lies outside the data."
+    ) * bool(result.provenance.request.get("interactions"))
+    return [Grid(f"By {fit.label}", ("term", *_effect_header(result)), rows, 1, note.strip())] if rows else []
 
 
 def _parameters(result: FitResult) -> Grid:

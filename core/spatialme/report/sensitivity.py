@@ -12,30 +12,45 @@ from spatialme.report.content import Content, Part
 from spatialme.report.drawing import NAIVE, RULE, Plot
 from spatialme.results import SensitivityResult, effects, text
 from spatialme.results.effects import Effect
-from spatialme.results.fit import Fit, SensitivityPoint
+from spatialme.results.fit import Coefficient, Fit, SensitivityPoint
 from spatialme.results.text import Grid, number
 
-_CONCLUSIONS = {1: "shows an increase", 0: "allows no effect", -1: "shows a decrease"}
+_CONCLUSIONS = {1: "shows an increase", 0: "includes no effect", -1: "shows a decrease"}
 
 
 @dataclass(frozen=True)
 class _Curve:
-    """One method's fits, in the order of the `points`, with None for no estimate."""
+    """One slope of one method, in the order of the `points`, with None for no estimate.
+
+    `where` is the condition under which it holds, if its covariate is in an interaction.
+    """
 
     points: list[SensitivityPoint]
     fits: list[Fit]
+    rows: list[Coefficient | None]
     effects: list[Effect | None]
+    where: str
 
     @classmethod
-    def of(cls, result: SensitivityResult, index: int) -> "_Curve":
+    def all_of(cls, result: SensitivityResult, index: int) -> list["_Curve"]:
+        """One, or one for each group in which the slope differs."""
         points = sorted(result.points, key=lambda point: point.value)
         fits = [point.fits[index] for point in points]
-        found = [result.effect(fit.coefficient(result.term)) if fit.status == "ok" else None for fit in fits]
-        return cls(points, fits, found)
+        slopes = [result.main_rows(fit, result.term) if fit.status == "ok" else [] for fit in fits]
+        curves = []
+        for group in range(max(1, *map(len, slopes))):
+            rows = [each[group] if each else None for each in slopes]
+            where = next((result.condition(row) for row in rows if row), "")
+            curves.append(cls(points, fits, rows, [result.effect(row) if row else None for row in rows], where))
+        return curves
 
     @property
     def label(self) -> str:
         return self.fits[0].label
+
+    @property
+    def name(self) -> str:
+        return self.label + f" where {self.where}" * bool(self.where)
 
     @property
     def fitted(self) -> list[tuple[SensitivityPoint, Effect]]:
@@ -60,14 +75,19 @@ class _Curve:
 
 
 def content(result: SensitivityResult) -> Content:
-    curves = [_Curve.of(result, index) for index in range(len(result.points[0].fits))]
-    varying = [curve for index, curve in enumerate(curves) if result.varies(index)]
-    constant = [curve for index, curve in enumerate(curves) if not result.varies(index)]
-    likely = [curve for curve in varying if sum(value is not None for value in curve.support()) > 1]
+    by_method = [_Curve.all_of(result, index) for index in range(len(result.points[0].fits))]
+    varying = [curve for index, curves in enumerate(by_method) if result.varies(index) for curve in curves]
+    constant = [curve for index, curves in enumerate(by_method) if not result.varies(index) for curve in curves]
+    curves = [each[0] for each in by_method]
+    likely = [
+        curve
+        for index, curve in enumerate(curves)
+        if result.varies(index) and sum(value is not None for value in curve.support()) > 1
+    ]
     report = Content(
         f"Sensitivity to error in {result.term}",
         [_finding(result, curve) for curve in varying] or ["No fit changes with the error assumed."],
-        [f"Whatever the error, {curve.label} gives {curve.effects[0] or 'no estimate'}." for curve in constant],
+        [f"Whatever the error, {curve.name} gives {curve.effects[0] or 'no estimate'}." for curve in constant],
         methods={curve.label: curve.fits[0].method for curve in curves},
         without_estimate={curve.label for curve in curves if not curve.fitted},
     )
@@ -91,7 +111,10 @@ def _reliability(result: SensitivityResult) -> tuple[float, float] | None:
 
 def _place(result: SensitivityResult, value: float) -> str:
     line = _reliability(result)
-    return number(value, 3) + (f" (reliability {number(line[0] + line[1] * value, 2)})" if line else "")
+    if line is None:
+        return number(value, 3)
+    share = _share(line[0] + line[1] * value)
+    return number(value, 3) + (f" (reliability {share})" if share else " (more error than the covariate has variance)")
 
 
 def _finding(result: SensitivityResult, curve: _Curve) -> str:
@@ -102,7 +125,7 @@ def _finding(result: SensitivityResult, curve: _Curve) -> str:
     sentence = (
         f"As the assumed {result.axis} goes from {_place(result, first.value)} to {_place(result, last.value)}, the "
         f"{effects.measure(result.family)} {'for' if start.is_ratio else 'in'} {outcome} per {number(start.step)} of "
-        f"{result.term} goes from {start} to {end}, by {curve.label}."
+        f"{result.term} goes from {start} to {end}, by {curve.name}."
     )
     if not (turns := curve.turns()):
         return f"{sentence} The conclusion does not change: the interval {_CONCLUSIONS[start.sign]} throughout."
@@ -120,7 +143,8 @@ def _error_axes(result: SensitivityResult, panel: Any) -> None:
 
 def _effects_plot(result: SensitivityResult, varying: list[_Curve], constant: list[_Curve]) -> Plot:
     constant = [curve for curve in constant if curve.fitted]
-    figure, panel = drawing.canvas(3.7 + 0.2 * ((len(varying) + len(constant) + 1) // 2))
+    columns = 1 if any(curve.where for curve in varying) else 2
+    figure, panel = drawing.canvas(3.7 + 0.2 * ((len(varying) + len(constant) + 1) // columns))
     limits = drawing.window([effect for curve in varying + constant for _, effect in curve.fitted])
     handles = []
     for index, curve in enumerate(varying):
@@ -139,7 +163,10 @@ def _effects_plot(result: SensitivityResult, varying: list[_Curve], constant: li
     drawing.label_effects(panel.yaxis, result, result.term, limits, width=32)
     _error_axes(result, panel)
     figure.legend(
-        handles, [drawing.short(c.label, 22) for c in varying + constant], loc="outside lower center", ncols=2
+        handles,
+        [drawing.short(c.name, 48 // columns) for c in varying + constant],
+        loc="outside lower center",
+        ncols=columns,
     )
     caption = "Estimates with their intervals. A gap is a point with no estimate."
     caption += " A diamond marks where the conclusion changes." * any(curve.turns() for curve in varying)
@@ -172,12 +199,9 @@ def _share(reliability: float | None) -> str:
 
 def _table(result: SensitivityResult, curve: _Curve) -> Grid:
     rows = []
-    for point, fit, effect, support in zip(curve.points, curve.fits, curve.effects, curve.support(), strict=True):
-        cells = (
-            [effect.estimate, effect.interval, text.p_value(fit.coefficient(result.term).p_value)]
-            if effect
-            else [""] * 3
-        )
+    columns = curve.points, curve.fits, curve.rows, curve.effects, curve.support()
+    for point, fit, row, effect, support in zip(*columns, strict=True):
+        cells = [effect.estimate, effect.interval, text.p_value(row.p_value)] if row and effect else [""] * 3
         verdict = "" if support is None else "no" if support < _least_support(result) else "yes"
         warned = dict.fromkeys(each.code.replace("_", " ") for each in fit.warnings if each.severity == "warning")
         rows.append([number(point.value), _share(point.reliability), *cells, verdict, ", ".join(warned)])
@@ -192,4 +216,4 @@ def _table(result: SensitivityResult, curve: _Curve) -> Grid:
         "warnings",
     )
     step = scale.step if (scale := result.scale(result.term)) else 1
-    return Grid(f"By {curve.label}, per {number(step)} of {result.term}", header, rows, text_columns=1)
+    return Grid(f"By {curve.name}, per {number(step)} of {result.term}", header, rows, text_columns=1)

@@ -140,6 +140,7 @@ def _simulation_plots(result: SimulationResult, term: str) -> list[Plot]:
             marks.append(
                 panel.errorbar(values, y, xerr=reach, fmt="os^D"[index % 4], color=drawing.colour(index), ms=5)
             )
+        panel.locator_params(axis="x", nbins=4)
         panel.axvline(target, color=RULE, linewidth=0.8)
         panel.set_yticks(range(len(result.cells)), [drawing.wrapped(each, 18) for each in result.cell_names()], size=8)
         panel.set(xlabel=name, ylim=(len(result.cells) - 0.5, -0.5), xlim=(-0.03, 1.03) if target else None)

@@ -5,7 +5,7 @@ from typing import Any
 from spatialme.estimators import METHODS
 from spatialme.regression.references import HUQUE_2014, LI_2009
 from spatialme.report.content import Content
-from spatialme.results import AttenuationResult, Result
+from spatialme.results import AttenuationResult, Result, SimulationResult
 from spatialme.results.fit import DataResult, Fit
 from spatialme.results.text import number
 
@@ -78,17 +78,27 @@ def _neighbours(given: dict[str, Any]) -> str:
     )
 
 
+def _as_a_fit(design: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a fit that a method's account of itself depends on."""
+    weighted = design["family"] == "gaussian" and (design.get("population") or design.get("population_spread"))
+    return design | ({"weights": "population"} if weighted else {})
+
+
 def methods_paragraph(result: Result, content: Content) -> tuple[str, list[str]]:
     """The paragraph and its references."""
     origin, request = result.provenance, result.provenance.request
     seed = "" if origin.seed is None else f" and seed {origin.seed}"
     sentences, references = [f"Computed with spatialme {origin.version}{seed}."], []
+    fitted, implied = request, {}
+    if isinstance(result, SimulationResult):
+        # Its provenance leaves each method's covariance to the design, which always has a map.
+        fitted, implied = _as_a_fit(result.cells[0].design), {"covariance": None}
     for label, name in content.methods.items():
         method, options = METHODS[name], options_of(result, label)
         if label in content.without_estimate:
             sentences.append(f"{label} was tried, and gave no estimate.")
             continue
-        description = method.as_run(request, options) if method.as_run and isinstance(result, DataResult) else None
+        description = method.as_run and method.as_run(fitted, implied | options)
         sentences.append(f"{label}{_details(options)} is {description or method.description}.")
         references += [method.reference] if method.reference else []
     if isinstance(result, DataResult):

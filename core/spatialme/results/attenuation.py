@@ -63,5 +63,9 @@ class AttenuationResult(Result):
                 limits = [value for _, value in point.naive_limits] if point.naive_limits else [None] * 5
                 values = [curve.value, point.error_variance, point.ols_factor, point.gls_factor, *limits]
                 rows.append([text.number(value) for value in (*values, point.lower_bound, point.upper_bound)])
-        note = "ols, gls and ml are attenuation factors, the rest the naive ml fit's limits and its factor's bounds."
-        return [text.Grid(f"Expected bias on {self.n} places", header, rows, note=note)]
+        note = (
+            "ols, gls and ml are the shares of the true slope kept by least squares, and by adjusting for space with "
+            "the true covariance and with a fitted one. Any further columns are what that last fit tends to, and "
+            "bounds on its share."
+        )
+        return [text.Grid(f"The share of the slope that is kept, on {self.n} places", header, rows, note=note)]

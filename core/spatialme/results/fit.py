@@ -1,5 +1,7 @@
 """The results of a fit and of a sensitivity analysis."""
 
+import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -100,7 +102,25 @@ class DataResult(Result):
         return next((each for each in self.scales if each.term == term), None)
 
     def effect(self, row: Coefficient) -> Effect:
-        return Effect.of(row, scale.step if (scale := self.scale(row.term)) else 1.0, self.family)
+        """A product's is for a step of each of its factors."""
+        level = r"(\[.*\])?"
+        products = (
+            pair for pair in self._pairs if re.fullmatch(":".join(re.escape(n) + level for n in pair), row.term)
+        )
+        scales = filter(None, map(self.scale, next(products, [row.term])))
+        return Effect.of(row, math.prod(scale.step for scale in scales), self.family)
+
+    @property
+    def _pairs(self) -> list[list[str]]:
+        return list(self.provenance.request.get("interactions", []))
+
+    def condition(self, row: Coefficient) -> str:
+        """Where a slope holds, if its covariate is in an interaction: such as "urban = yes and age is at its mean"."""
+        pairs = [pair for pair in self._pairs if row.term in pair]
+        others = [name for pair in pairs for name in pair if name != row.term]
+        if isinstance(row, LevelCoefficient):
+            return " and ".join([f"{row.by} = {row.level}", *(f"{n} is at its mean" for n in others if n != row.by)])
+        return " and ".join(f"{name} is 0" for name in others)
 
     def main_rows(self, fit: Fit, term: str) -> Sequence[Coefficient]:
         """A covariate's slope, or its slope in each group where that differs."""
@@ -182,7 +202,7 @@ class FitResult(DataResult):
         for term in self.error_prone_terms:
             for index, row in enumerate(self.main_rows(fit, term)):
                 effect = self.effect(row)
-                where = f"Where {row.by} = {row.level}, a" if isinstance(row, LevelCoefficient) else "A"
+                where = f"Where {condition}, a" if (condition := self.condition(row)) else "A"
                 size = f"a{'n' * (self.family == 'binomial')} {effects.measure(self.family)} of {effect.estimate}"
                 sentence = (
                     f"{where} rise of {text.number(effect.step)} in {term} goes with {size} "
