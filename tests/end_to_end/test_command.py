@@ -106,6 +106,14 @@ def test_errors_name_flags(flags, words, monkeypatch, capsys):
     assert max(map(len, message.splitlines())) <= 80
 
 
+def test_covariates_may_have_different_accounts_of_their_errors():
+    flags = (
+        "--error-prone AVGIDIST --variance 0.01 --variance - --moe - --moe PROPCAS --moe-level 0.9 --method ols --json"
+    )
+    items = json.loads(run("fit", *NY_FLAGS, *flags.split()))["provenance"]["request"]["error_prone"]
+    assert [(item.get("variance"), item.get("moe_level")) for item in items] == [(0.01, None), (None, 0.9)]
+
+
 def test_an_id_for_points_is_a_key_in_the_observations(tmp_path):
     flags = ["--id", "AREAKEY", "--step", "PCTOWNHOME=0.25", "--method", "ols", "--observations", tmp_path / "rows.csv"]
     assert json.loads(run("fit", *NY_FLAGS, *LOCATION, *flags, "--json"))["scales"][0]["step"] == 0.25

@@ -179,7 +179,9 @@ class Regression:
     expected: Annotated[str | None, Option(help="The column of expected counts, for poisson or --ratio.")] = None
     trials: Annotated[str | None, Option(help="The column of trials, for binomial; left out, 1.")] = None
     ratio: Annotated[str | None, Option(help="Model outcome / expected, transformed by none, sqrt or log.")] = None
-    variance: Annotated[list[float] | None, Option(help="The error variance of each --error-prone.")] = None
+    variance: Annotated[
+        list[str] | None, Option(metavar="NUMBER", help="The error variance of each --error-prone; - for none.")
+    ] = None
     se: Annotated[list[str] | None, Option(help="The column of standard errors of each --error-prone.")] = None
     moe: Annotated[list[str] | None, Option(help="The column of margins of error of each --error-prone.")] = None
     moe_level: Annotated[float | None, Option(help="The margins' level: 0.9 for the US census.")] = None
@@ -206,15 +208,17 @@ class Regression:
     ] = None
 
     def fields(self) -> dict[str, Any]:
-        noisy = [present(column=column, moe_level=self.moe_level) for column in self.error_prone or []]
+        noisy = [present(column=column) for column in self.error_prone or []]
         repeats = [each.split(",") for each in self.repeats or []]
         for name, values in present(
             variance=self.variance, se=self.se, moe=self.moe, repeats=repeats, kind=self.kind
         ).items():
             if len(values) != len(noisy):
-                raise InputError("invalid_request", f"Give --{name} once for each --error-prone, or use --request.")
+                raise InputError("invalid_request", f"Give --{name} once for each --error-prone, with - for none.")
             for item, value in zip(noisy, values, strict=True):
-                item[name] = value
+                item |= {} if value in ("-", ["-"]) else {name: value}
+        for item in [each for each in noisy if "moe" in each] or noisy:
+            item |= present(moe_level=self.moe_level)
         fields = present(error_prone=noisy, covariates=self.covariate, family=self.family, trials=self.trials)
         fields |= present(area=self.area, weights=self.weights, outcome_se=self.outcome_se, incomplete=self.incomplete)
         fields |= self._terms() | self._suppressed()
