@@ -5,6 +5,9 @@ spatialme <- function(formula, data, family = "gaussian", neighbours = NULL, coo
                       server = spatialme_server(), progress = interactive()) {
   if (!inherits(formula, "formula")) refuse("`formula` must be a formula, such as y ~ me(w) + z.")
   if (!is.data.frame(data)) refuse("`data` must be a data frame or an sf object.")
+  for (name in intersect(names(match.call()), c("subset", "offset", "na.action", "contrasts"))) {
+    refuse("There is no argument `", name, "`. Prepare the data first, and write any offset() in the formula.")
+  }
   geometry <- if (inherits(data, "sf")) sf::st_geometry(data)
   if (!is.null(geometry)) data <- sf::st_drop_geometry(data)
   if (is.character(neighbours) && is.null(geometry)) refuse("Contiguity needs an sf object. Give one, or an nb.")
@@ -18,6 +21,7 @@ spatialme <- function(formula, data, family = "gaussian", neighbours = NULL, coo
   )
   columns <- distinct_columns(do.call(c, lapply(parts, `[[`, "columns")), nrow(data))
   request <- c(do.call(c, lapply(parts, `[[`, "fields")), list(family = family), other_fields(methods, ...))
+  if (length(request$categories)) request$categories <- reference_levels(request$categories, columns)
   server <- as_server(server)
   check_reachable(server)
   job <- submit_with_data(server, request, columns, geometry)

@@ -4,6 +4,7 @@ me <- function(x, se = NULL, moe = NULL, moe_level = NULL, variance = NULL, repe
                kind = c("classical", "berkson")) {
   if (!is.numeric(x) || NCOL(x) != 1) refuse("`", deparse1(substitute(x)), "` in me() must be one numeric column.")
   if (length(variance) > 1) refuse("`variance` in me() is one number. Give each row's error as `se`.")
+  if (length(se) == 1 && length(x) > 1) refuse("`se` in me() is a column. Give one error for all rows as `variance`.")
   named <- function(values, expression) if (!is.null(values)) as_columns(values, name_of(expression))
   structure(
     list(
@@ -79,7 +80,13 @@ as_categories <- function(values) {
   values
 }
 
-# `terms` are the columns that stand for the variable in the model.
+# As in lm(), the first level that a complete row has.
+reference_levels <- function(categories, columns) {
+  complete <- stats::complete.cases(list2DF(columns))
+  Map(function(levels, name) c(intersect(levels, columns[[name]][complete]), levels)[1], categories, names(categories))
+}
+
+# `terms` are the columns that stand for the variable in the model, and `categories` its levels.
 variable_part <- function(expression, evaluate) {
   if (is_call_to(expression, "me")) {
     given <- evaluate(expression)
@@ -94,9 +101,10 @@ variable_part <- function(expression, evaluate) {
   }
   if (is_call_to(expression, "|")) refuse("A formula takes no random effects. Name the column of areas as `area`.")
   values <- evaluate(expression)
+  if (!is.null(attr(values, "contrasts"))) refuse("`", name_of(expression), "` has contrasts of its own. Remove them: each level is compared with the first.")
   if (is.factor(values) || is.character(values)) values <- as_categories(values)
   columns <- as_columns(values, name_of(expression))
-  categories <- if (is.factor(values)) stats::setNames(list(levels(values)[1]), names(columns))
+  categories <- if (is.factor(values)) stats::setNames(list(levels(values)), names(columns))
   list(columns = columns, terms = names(columns), covariates = names(columns), categories = categories)
 }
 

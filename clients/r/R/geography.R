@@ -33,13 +33,16 @@ neighbours_part <- function(data, neighbours, area) {
   )
 }
 
+# As text, R writes 100000 as 1e+05, so numbers are matched as numbers.
+match_regions <- function(codes, regions) {
+  match(codes, if (is.numeric(codes)) suppressWarnings(as.numeric(regions)) else regions, incomparables = NA)
+}
+
 # For each row, its entry in the nb.
 nb_positions <- function(data, nb, area) {
   regions <- as.character(attr(nb, "region.id"))
   if (!is.null(area) && (length(nb) != nrow(data) || anyDuplicated(data[[area]]))) {
-    # As text, R writes 100000 as 1e+05.
-    known <- if (is.numeric(data[[area]])) suppressWarnings(as.numeric(regions)) else regions
-    positions <- match(data[[area]], known, incomparables = NA)
+    positions <- match_regions(data[[area]], regions)
     if (anyNA(positions[!is.na(data[[area]])])) {
       refuse("Some values of '", area, "' are not in the nb's region.id. Set attr(nb, \"region.id\") to the areas' codes.")
     }
@@ -51,14 +54,21 @@ nb_positions <- function(data, nb, area) {
       "rows per area, name as `area` the column that holds the nb's region.id."
     )
   }
-  names <- as.character(if (is.null(area)) rownames(data) else data[[area]])
-  if (setequal(regions, names) && !identical(regions, names)) {
-    warning(
-      "The nb is matched to the rows by position, but its region.id has the rows' names in another order. If the ",
-      "data were sorted after it was made, make it again.",
-      call. = FALSE
-    )
+  # Ids of 1 to n may be no more than positions. Any others name the areas, if the data has them.
+  numbered <- identical(regions, as.character(seq_along(nb)))
+  codes <- c(if (!numbered) Filter(is.atomic, data), list(rownames(data)))
+  orders <- Filter(function(order) !anyNA(order) && !anyDuplicated(order), lapply(codes, match_regions, regions))
+  if (!length(orders) || !all(vapply(orders, is.unsorted, NA))) {
+    return(seq_along(nb))
   }
+  if (!numbered) {
+    return(orders[[1]])
+  }
+  warning(
+    "The nb is matched to the rows by position, but the rows' names are in another order. If the data were sorted ",
+    "after it was made, make it again.",
+    call. = FALSE
+  )
   seq_along(nb)
 }
 

@@ -43,12 +43,14 @@ failure_of <- function(response, server) {
   }
   problem <- tryCatch(parsed(response), error = function(error) NULL)
   if (is.list(problem) && is.character(problem$code) && is.character(problem$detail)) {
-    return(failure(problem$code, problem$detail))
+    # The server points to a field as /methods/0.
+    pointers <- identical(problem$code, "invalid_request")
+    return(failure(problem$code, if (pointers) gsub(" /([a-z_]+)[^ ]*:", " `\\1`:", problem$detail) else problem$detail))
   }
   failure("unexpected_response", server$url, " answered ", httr::status_code(response), ". Check the server's URL.")
 }
 
-# A call that is not `repeatable` is tried again only when the server itself says that it did nothing.
+# A call that is not `repeatable` is tried again only when the server itself refuses it.
 call_server <- function(server, verb, path, ..., repeatable = TRUE) {
   key <- if (nzchar(server$api_key)) httr::add_headers(Authorization = paste("Bearer", server$api_key))
   deadline <- NULL
@@ -60,8 +62,9 @@ call_server <- function(server, verb, path, ..., repeatable = TRUE) {
       return(response)
     }
     deadline <- deadline %or% (Sys.time() + server$retry_seconds)
-    transient <- status %in% c(429, 503) || (repeatable && status %in% c(0, 502, 504))
-    if (!transient || Sys.time() + pause > deadline) stop(failure_of(response, server))
+    error <- failure_of(response, server)
+    transient <- status %in% c(0, 429, 502, 503, 504) && (repeatable || !error$code %in% c("unreachable", "unexpected_response"))
+    if (!transient || Sys.time() + pause > deadline) stop(error)
     Sys.sleep(pause)
     pause <- min(2 * pause, 2)
   }

@@ -18,8 +18,9 @@ spatialme(formula, data, family = "gaussian", neighbours = NULL, coords = NULL,
   \item{data}{A data frame or an \code{sf} object. Without \code{neighbours} or \code{coords}, the geometry's points
     or centres are the locations.}
   \item{family}{\code{gaussian}, \code{poisson} or \code{binomial}: a name, a function or a family.}
-  \item{neighbours}{An spdep \code{nb}; or \code{"queen"} or \code{"rook"} for polygons. An \code{nb} is matched to the
-    rows by position. With several rows per area, its \code{region.id} is matched to \code{area}.}
+  \item{neighbours}{An spdep \code{nb}; or \code{"queen"} or \code{"rook"} for polygons. An \code{nb} is matched by its
+    \code{region.id} where that holds codes that the data has too, and otherwise by position. With several rows per
+    area, the codes are those of \code{area}.}
   \item{coords}{The names of two columns of coordinates.}
   \item{lonlat}{Whether those are longitude and latitude.}
   \item{area, weights, outcome_se, id}{Columns, with or without quotes: the area that each row is in; a Gaussian

@@ -7,6 +7,8 @@ test_that("a formula means what it means to lm and glm", {
   expect_same_coefficients(fit, "ols", lm(rate ~ w * group + poly(z, 2) * x + `a b`, data, weights = size))
   expect_equal(nobs(fit), 79)
   expect_true(all(c("w", "group[10]", "w:group['NA']", "a b") %in% names(coef(fit, "ols"))))
+  gaps <- transform(data, z = ifelse(group == "2", NA, z))
+  expect_same_coefficients(spatialme(rate ~ group + z, gaps, methods = "ols"), "ols", lm(rate ~ group + z, gaps))
 
   for (offset in c("offset(log(size))", "offset(log(size) - 1) + offset(z / 10)", "1")) {
     model <- function(term) as.formula(paste("cases ~", term, "+", offset))
@@ -41,7 +43,10 @@ test_that("what the server would fit as another model is refused here", {
   refused(rate ~ me(w) + offset(z), "offset")
   refused(rate ~ me(w) + (1 | group), "random effects")
   refused(rate ~ me(group), "numeric")
-  refused(rate ~ me(w, se = 0.1), "80 rows")
+  refused(rate ~ me(w, se = 0.1), "variance")
+  refused(rate ~ me(w, se = 1:2), "80 rows")
+  refused(rate ~ me(w) + C(group, contr.sum), "contrasts")
+  refused(rate ~ me(w), "no argument `subset`", subset = z > 0)
   refused(rate ~ me(w) + log(0 * size), "infinite")
   refused(cases ~ me(w), "usual link", family = poisson("identity"))
   refused(rate ~ me(w), "no column 'east'", coords = c("east", "y"))

@@ -35,5 +35,7 @@ test_that("an nb serves several rows per area, and an island; and is never misal
   expect_equal(coef(fit(years[order(years$births), ], area = "FIPS"), "glmm"), coef(both, "glmm"), tolerance = 1e-6)
   expect_error(fit(years), "100 areas and the data 200 rows")
   expect_error(fit(years, area = NAME), "region.id")
-  expect_warning(fit(years[100:1, ], area = FIPS), "by position")
+  expect_equal(coef(fit(years[100:1, ]), "glmm"), coef(fit(years[1:100, ]), "glmm"), tolerance = 1e-6)
+  nb <- structure(nb, region.id = as.character(1:100))
+  expect_warning(fit(years[100:1, ]), "by position")
 })

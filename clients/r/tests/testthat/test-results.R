@@ -31,7 +31,7 @@ test_that("a refusal carries the server's own message and code", {
   needs_server()
   error <- expect_error(spatialme(rate ~ me(w, variance = 50), areas()), "variance", class = "spatialme_error")
   expect_equal(error$code, "error_variance_too_large")
-  expect_error(spatialme(rate ~ me(w), areas(), sead = 1), "sead: Unknown field")
+  expect_error(spatialme(rate ~ me(w), areas(), sead = 1), "`sead`: Unknown field")
   expect_error(spatialme_job("none"), "no such job")
   expect_error(spatialme(rate ~ me(w), areas(), server = paste0(Sys.getenv("SPATIALME_URL"), "/wrong")), "Not Found")
   skip_if_not(nzchar(Sys.getenv("SPATIALME_API_KEY")))
