@@ -12,6 +12,7 @@ class Limits(BaseModel):
     max_unpacked_bytes: PositiveInt = 2 * 2**30
     max_rows: PositiveInt = 5_000_000
     max_columns: PositiveInt = 2000
+    max_terms: PositiveInt = 2000
     max_knots: PositiveInt = 2000
     max_replicates: PositiveInt = 100_000
 

@@ -6,11 +6,12 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeAlias, TypeVar, cast
 
-import numba
 import numpy as np
 import scipy.linalg  # noqa: F401  Loads SciPy's BLAS before the thread controller looks for it.
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
+
+from spatialme import kernel_cache
 
 Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
@@ -19,9 +20,13 @@ Mask: TypeAlias = NDArray[np.bool_]
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
+kernel_cache.use_precompiled()
+
 
 def compiled(function: F) -> F:
     """Compile with numba. Sums may be reordered so that loops vectorise; NaN keeps its meaning."""
+    import numba  # It reads its settings at import, so not before those above are made.
+
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
@@ -78,10 +83,12 @@ def independent_columns(values: Array) -> Mask:
     # Averages of equal numbers can differ in their last digits, and are still constant.
     least = np.maximum(1e-12 * np.diag(gram), 1e-28 * np.einsum("ij,ij->j", values, values))
     independent = np.zeros(len(gram), dtype=bool)
+    # Cholesky's factor, a row at a time, with a row of zeros for each dependent column.
+    factor = np.zeros_like(gram)
     for k in range(len(gram)):
-        if gram[k, k] > least[k]:
-            independent[k] = True
-            gram -= np.outer(gram[k] / gram[k, k], gram[k])
+        left = gram[k, k:] - factor[:k, k] @ factor[:k, k:]
+        if left[0] > least[k]:
+            independent[k], factor[k, k:] = True, left / np.sqrt(left[0])
     return independent
 
 

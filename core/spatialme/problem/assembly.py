@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from spatialme.errors import InputError
+from spatialme.limits import DEFAULT_LIMITS, Limits
 from spatialme.numerics import Array, Indices, Mask
 from spatialme.problem.checks import check_problem, check_rows
 from spatialme.problem.columns import Columns
@@ -37,7 +38,7 @@ class Assembled:
         return self.table.rows - self.problem.n
 
 
-def assemble(table: Table, spec: FitSpec) -> Assembled:
+def assemble(table: Table, spec: FitSpec, limits: Limits = DEFAULT_LIMITS) -> Assembled:
     columns = Columns(table)
     whole = _WholeTable(columns, spec)
     unusable, incomplete = whole.gaps()
@@ -47,7 +48,7 @@ def assemble(table: Table, spec: FitSpec) -> Assembled:
     try:
         usable = int(np.sum(~dropped & ~np.isnan(whole.outcome.values)))
         check_rows(usable, 1 + len(whole.measurements) + len(whole.exact), table.rows, could_keep)
-        problem = whole.problem(np.flatnonzero(~dropped))
+        problem = whole.problem(np.flatnonzero(~dropped), limits)
         check_problem(problem, table.rows)
     except InputError as error:
         if error.code == "too_few_rows" and dropped.any():
@@ -86,7 +87,7 @@ class _WholeTable:
         unusable = self._places.missing | (~no_outcome & _any_missing(needed, len(no_outcome)))
         return unusable, no_outcome | _any_missing(self.measurements, len(no_outcome))
 
-    def problem(self, kept: Indices) -> Problem:
+    def problem(self, kept: Indices, limits: Limits) -> Problem:
         spec, outcome = self._spec, self.outcome
         patterns = [error.pattern for error in self._errors if error and error.pattern is not None]
         numbers = [values for values in self.exact if not isinstance(values, pl.Series)]
@@ -94,7 +95,7 @@ class _WholeTable:
         rows, firsts = places.rows, places.rows[places.first_rows]
         with_outcome, weights = ~np.isnan(outcome.values[rows]), _at(outcome.weights, rows)
         noisy = np.hstack([np.empty((len(rows), 0)), *(values[rows, None] for values in self.measurements)])
-        design = self._covariates.design(rows, with_outcome, noisy)
+        design = self._covariates.design(rows, with_outcome, noisy, limits)
         return Problem(
             outcome=outcome.values[rows],
             exact=design.exact,

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from spatialme.errors import invalid, listing
+from spatialme.limits import Limits
 from spatialme.numerics import Array, Indices, Mask
 from spatialme.problem.columns import Columns
 from spatialme.problem.terms import Interaction, LevelSlope
@@ -96,9 +97,23 @@ class CovariateReader:
             reference = next(iter(table.frame[found].filter(table.written[found] == reference)), None) or reference
         return Covariate(name, pointer, values, order, declared, reference)
 
-    def design(self, rows: Indices, fitted: Mask, noisy: Array) -> Design:
+    def _check_size(self, widths: list[int], limits: Limits) -> None:
+        """Before any term is built, from how many each covariate will have."""
+        names = (self._columns.table.find(each.name) for each in self.covariates)
+        width = dict(zip(names, widths, strict=True)) | dict.fromkeys(self._noisy, 1)
+        if (products := sum(width[first] * width[second] for first, second in self._pairs)) > _MOST_PRODUCTS:
+            message = f"The interactions have more than {_MOST_PRODUCTS} terms. Merge levels, or remove a pair."
+            raise invalid("too_many_levels", message, "/interactions")
+        limits.check("terms", 1 + len(self._noisy) + sum(widths) + products, limits.max_terms)
+
+    def design(self, rows: Indices, fitted: Mask, noisy: Array, limits: Limits) -> Design:
         """For the table's `rows`, of which the `fitted` ones have an outcome. `noisy` is their W."""
-        blocks = [_block(each, rows, fitted) for each in self.covariates]
+        levels = [
+            _levels(each, each.values.gather(rows[fitted])) if isinstance(each.values, pl.Series) else None
+            for each in self.covariates
+        ]
+        self._check_size([len(each) - 1 if each else 1 for each in levels], limits)
+        blocks = [_block(*each, rows, fitted) for each in zip(self.covariates, levels, strict=True)]
         by_column = {self._columns.table.find(block.name): block for block in blocks}
         terms = [INTERCEPT, *(term for block in blocks for term in block.terms)]
         columns = [np.ones((len(rows), 1)), *(block.columns for block in blocks)]
@@ -106,9 +121,6 @@ class CovariateReader:
             term = self._spec.error_prone[k].column
             by_column[name] = _Block(term, [term], noisy[:, [k]])
         pairs = [(by_column[first], by_column[second]) for first, second in self._pairs]
-        if sum(len(first.terms) * len(second.terms) for first, second in pairs) > _MOST_PRODUCTS:
-            message = f"The interactions have more than {_MOST_PRODUCTS} terms. Merge levels, or remove a pair."
-            raise invalid("too_many_levels", message, "/interactions")
 
         interactions = []
         for names, (first, second) in zip(self._pairs, pairs, strict=True):
@@ -152,13 +164,12 @@ def _level_slopes(first: _Block, second: _Block, others: list[tuple[_Block, _Blo
     return [LevelSlope(number.name, groups.name, *each) for each in zip(groups.levels, sums, strict=True)]
 
 
-def _block(covariate: Covariate, rows: Indices, fitted: Mask) -> _Block:
+def _block(covariate: Covariate, levels: list[str | float] | None, rows: Indices, fitted: Mask) -> _Block:
     name = covariate.name
-    if not isinstance(covariate.values, pl.Series):
-        values = covariate.values[rows]
+    if not (isinstance(covariate.values, pl.Series) and levels):
+        values = np.asarray(covariate.values)[rows]
         return _Block(name, [name], values[:, None], ["0", "1"] if np.isin(values[fitted], (0, 1)).all() else None)
     categories = covariate.values.gather(rows)
-    levels = _levels(covariate, categories.filter(fitted))
     # Treatment contrasts. A level that no fitted row has gets no coefficient, so its rows get NaN.
     position = categories.replace_strict(levels, range(len(levels)), default=None).cast(pl.Float64).to_numpy()[:, None]
     indicators = np.where(np.isnan(position), np.nan, position == np.arange(1, len(levels)))
