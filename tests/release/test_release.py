@@ -14,10 +14,16 @@ SURFACE = set((RELEASE / "surface.txt").read_text().splitlines())
 ANSWERS = json.loads((RELEASE / "answers.json").read_text())
 # A faster solver may move an estimate by this many standard errors, and a standard error by this share.
 MOVE, SE_CHANGE = 0.05, 0.01
+# These defaults depend on other fields. A generated client sent the one in the schema, so the schema states none.
+UNTRUE_DEFAULTS = {
+    'model Semiparametric field smoothing defaults to "gcv"',
+    "model JointMl field shared_correlation defaults to true",
+    "model Custom field error_variance defaults to 0.2",
+}
 
 
 def test_nothing_that_was_offered_is_lost():
-    assert sorted(fact for fact in SURFACE - set(surface()) if " demands " not in fact) == []
+    assert {fact for fact in SURFACE - set(surface()) if " demands " not in fact} == UNTRUE_DEFAULTS
 
 
 def test_nothing_new_is_demanded_of_a_released_route_model_command_or_function():

@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Sequence
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
 
 from spatialme.errors import InputError, listing
 
@@ -19,11 +19,24 @@ Level = Annotated[float, Field(ge=0.5, le=0.9999)]
 class Request(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, hide_input_in_errors=True)
 
+    @field_validator("*")
+    @classmethod
+    def _countable(cls, value: Any) -> Any:
+        # Larger ones overflow before any limit sees them.
+        if isinstance(value, int) and abs(value) >= 2**63:
+            raise ValueError("The number is too large")
+        return value
+
     def given_fields(self, *names: str) -> list[str]:
         return [name for name in names if getattr(self, name) is not None]
 
 
 R = TypeVar("R", bound=BaseModel)
+
+
+def unless_adapted(default: Any, description: str) -> Any:
+    """A field whose default depends on the rest. The schema states none, or a generated client would always send it."""
+    return Field(default_factory=lambda: default, description=description)
 
 
 def draw_seed() -> int:

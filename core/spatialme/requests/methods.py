@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from spatialme.requests.base import Dependence, Magnitude, Range, Request, Variance
+from spatialme.requests.base import Dependence, Magnitude, Range, Request, Variance, unless_adapted
 
 Covariance = Literal["exponential", "gaussian", "matern", "car"]
 Smoothness = Annotated[float, Field(ge=0.1, le=20)]
@@ -52,7 +52,9 @@ class Semiparametric(Options):
     name: Literal["semiparametric"] = "semiparametric"
     outcome_knots: Knots | None = Field(None, description="A count, or points in the data's coordinates.")
     covariate_knots: Knots | None = Field(None, description="A count, or points in the data's coordinates.")
-    smoothing: Literal["gcv", "quartic"] = "gcv"
+    smoothing: Literal["gcv", "quartic"] = unless_adapted(
+        "gcv", "Left out, `gcv`; but `quartic` on the design `jsm2014`."
+    )
     outcome_penalty: Penalty | None = Field(None, description="Fixes it, on the scale the result reports.")
     covariate_penalty: Penalty | None = Field(None, description="Fixes it, on the scale the result reports.")
     bootstrap: int = Field(1000, ge=0, le=1_000_000, description="The paper's draws, which need no refits; 0 for none.")
@@ -127,7 +129,7 @@ class JointMl(CovariateCovariance, RowVariance):
 
     name: Literal["joint_ml"] = "joint_ml"
     likelihood: Literal["ml"] = "ml"
-    shared_correlation: bool = Field(True, description="Left out, false where most outcomes lack a measurement.")
+    shared_correlation: bool = unless_adapted(True, "Left out, true unless most outcomes lack a measurement.")
     confounding: bool = Field(False, description="Lets the spatial effect follow the covariate's spatial part.")
     algorithm: Literal["direct", "em"] = "direct"
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from spatialme.requests.base import Column, Dependence, Level, Request, Seed, draw_seed
+from spatialme.requests.base import Column, Dependence, Level, Request, Seed, draw_seed, unless_adapted
 from spatialme.requests.data import Geography
 from spatialme.requests.fit import Family, SuppressedRange
 from spatialme.requests.methods import Covariance, Methods, Smoothness, named
@@ -188,10 +188,8 @@ class Custom(Model, Geography):
     name: Literal["custom"] = "custom"
     covariance: Covariance | None = Field(None, description="`exponential` with a location, else `car`.")
     range: Length | None = Field(None, description="Of G; left out, a tenth of the map's diagonal.")
-    covariate: Column | None = Field(
-        None,
-        description="A column to take as the true covariate. `error_variance` defaults to a fifth of its variance.",
-    )
+    covariate: Column | None = Field(None, description="A column to take as the true covariate.")
+    error_variance: Spread = unless_adapted(0.2, "Left out, 0.2; or a fifth of the variance of `covariate`.")
     population: Column | None = Field(None, description="A column of populations, in place of `population_spread`.")
 
     @property
