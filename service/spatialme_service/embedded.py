@@ -24,7 +24,7 @@ def store_command(data_dir: Path, *options: str) -> list[str]:
 
 
 @contextmanager
-def embedded_store(data_dir: Path) -> Iterator[tuple[Service, str]]:
+def embedded_store(data_dir: Path, most_bytes: int) -> Iterator[tuple[Service, str]]:
     """The store as a service to supervise, and its URL."""
     try:
         data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -42,9 +42,8 @@ def embedded_store(data_dir: Path) -> Iterator[tuple[Service, str]]:
                 "data_dir_in_use", f"Another server is using {data_dir}. Stop it, or try another --data-dir."
             ) from None
         socket_path = f"{folder}/store.sock"
-        command = store_command(
-            data_dir.resolve(), "--port", "0", "--unixsocket", socket_path, "--unixsocketperm", "700"
-        )
+        private = ["--port", "0", "--unixsocket", socket_path, "--unixsocketperm", "700"]
+        command = store_command(data_dir.resolve(), *private, "--maxmemory", str(most_bytes))
         # In a session of its own, the store outlasts a Ctrl-C until the workers have handed back their jobs.
         options = {
             "start_new_session": True,

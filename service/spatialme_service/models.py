@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 
 from spatialme.results.base import Notice
 from spatialme.tables.table import ColumnSummary
-from spatialme_worker.records import JobRecord
+from spatialme_worker.records import DatasetRecord, JobRecord
 
 PATHS = {
     "fit": "/v1/fits",
@@ -29,6 +29,17 @@ class Dataset(BaseModel):
     polygons: bool | None = Field(
         None, description="Whether `contiguity` applies. Null if an earlier release stored it."
     )
+    stored_bytes: int = Field(0, description="What it takes of your quota.")
+
+    @classmethod
+    def of(cls, record: DatasetRecord) -> "Dataset":
+        return cls.model_validate_json(record.description).model_copy(update={"stored_bytes": record.stored_bytes})
+
+
+class Usage(BaseModel):
+    stored_bytes: int = Field(description="Your data sets and jobs, with room for the results of unfinished ones.")
+    quota_bytes: int | None = Field(description="Null where there is no quota.")
+    unfinished_jobs: int
 
 
 class DatasetPage(BaseModel):

@@ -14,7 +14,7 @@ from spatialme_service.embedded import default_data_dir, embedded_store
 from spatialme_worker import logs
 from spatialme_worker.connection import connect
 from spatialme_worker.jobs import CHUNKS, FITS
-from spatialme_worker.processes import Service, module_command, supervise, usable_cores
+from spatialme_worker.processes import Service, module_command, supervise, usable_cores, usable_memory
 from spatialme_worker.reaper import live_workers
 from spatialme_worker.settings import Settings, load_settings
 
@@ -69,7 +69,7 @@ def run_all(host: str, port: int, data_dir: Path | None, concurrency: int | None
         stages = []
         if settings.redis_url is None:
             store, os.environ["SPATIALME_REDIS_URL"] = stack.enter_context(
-                embedded_store(data_dir or default_data_dir())
+                embedded_store(data_dir or default_data_dir(), settings.store_memory_bytes or usable_memory() // 2)
             )
             stages.append([store])
         command = module_command("spatialme_service", "api", "--socket-fd", listener.fileno())

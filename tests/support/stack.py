@@ -67,7 +67,7 @@ class Stack:
 
     def __init__(self, **settings):
         self._folder = tempfile.TemporaryDirectory(prefix="spatialme-test-", dir="/tmp")
-        self.folder = Path(self._folder.name)
+        self.folder = self._store_folder = Path(self._folder.name)
         self.port, self.processes = free_port(), []
         self.url = f"http://127.0.0.1:{self.port}"
         self.settings = {"redis_url": f"unix://{self.folder}/store.sock", **settings}
@@ -95,10 +95,29 @@ class Stack:
             process.wait()
 
     def start_store(self, *options):
-        socket_options = ("--port", "0", "--unixsocket", f"{self.folder}/store.sock")
-        self.store = self.start(store_command(self.folder, *socket_options, *options))
-        until(self.redis.ping)
+        """The embedded store's own program, or the one that TEST_STORE names."""
+        folder = self._store_folder
+        embedded, *arguments = store_command(
+            folder, "--port", "0", "--bind", "127.0.0.1", "--unixsocket", f"{folder}/store.sock"
+        )
+        self.store = self.start([os.environ.get("TEST_STORE", embedded), *arguments, *options])
+        with redis.Redis(unix_socket_path=f"{folder}/store.sock") as direct:
+            until(direct.ping)
         return self.store
+
+    def fail_over(self):
+        """A replica takes over the address. The old primary follows it, and keeps its connections open."""
+        old, port = redis.Redis.from_url(f"unix://{self._store_folder}/store.sock"), free_port()
+        old.config_set("port", port, "repl-diskless-sync-delay", 0)
+        self._store_folder = Path(tempfile.mkdtemp(dir=self.folder))
+        self.start_store("--port", str(free_port()), "--replicaof", "127.0.0.1", str(port))
+        until(lambda: old.info("replication").get("slave0", {}).get("state") == "online")
+        old.execute_command("FAILOVER")
+        until(lambda: old.info("replication").get("master_link_status") == "up")
+        old.close()
+        (self.folder / "next").symlink_to(self._store_folder / "store.sock")
+        (self.folder / "next").replace(self.folder / "store.sock")
+        self.redis.connection_pool.disconnect()
 
     def start_api(self, **settings):
         self.api = self.start([*COMMAND, "api", "--port", str(self.port)], **settings)

@@ -4,6 +4,7 @@ import base64
 import json
 from pathlib import Path
 
+from spatialme_worker.jobs import CHUNKS, FITS
 from spatialme_worker.records import FORMAT
 from tests.support.data import LISTED, MODEL, simulated
 from tests.support.stack import Stack, until
@@ -28,7 +29,9 @@ POINTS = [
 
 def commands(redis):
     """The commands that rebuild the store, without its expiry times or Celery's messages."""
-    for key in sorted(set(redis.keys("spatialme:*")) - set(redis.keys("spatialme:workers:*"))):
+    for key in sorted(
+        set(redis.keys("spatialme:*")) - {*redis.keys("spatialme:workers:*"), FITS.encode(), CHUNKS.encode()}
+    ):
         yield {
             b"string": lambda key: [b"SET", key, redis.get(key)],
             b"list": lambda key: [b"RPUSH", key, *redis.lrange(key, 0, -1)],

@@ -34,6 +34,10 @@ def test_stored_records_open_and_unfinished_jobs_finish(version):
         # The deadlines were in the future when they were stored.
         for deadlines in ("spatialme:waiting", "spatialme:leases"):
             stack.redis.zunionstore(deadlines, {deadlines: 0})
+        # So were the data set's.
+        for index in ("ledger", "datasets"):
+            key = f"spatialme:owner:archive:{index}"
+            stack.redis.zunionstore(key, {key: 2})
         stack.start_worker()
         stack.start_api()
         stack.http.headers["Authorization"] = "Bearer archive-key"
@@ -53,6 +57,13 @@ def test_stored_records_open_and_unfinished_jobs_finish(version):
         halfway = client.wait(fixture["halfway"]["id"], timeout=90).cells[0].methods[0].coefficient("w")
         assert halfway.mean == pytest.approx(
             spatialme.simulate(**fixture["halfway"]["request"]).cells[0].methods[0].coefficient("w").mean
+        )
+        jobs = stack.http.get("/v1/jobs").json()["jobs"]
+        sizes = [each["stored_bytes"] for each in (*jobs, stack.http.get(f"/v1/datasets/{dataset['id']}").json())]
+        assert (min(sizes) > 0, sum(sizes), stack.redis.get("spatialme:reserved")) == (
+            True,
+            client.usage().stored_bytes,
+            b"0",
         )
         assert client.job(fixture["cancelled"]).error.code == "job_cancelled"
 

@@ -1,12 +1,12 @@
 """The Celery app, and publishing a job's id."""
 
 import logging
-import ssl
+import os
 from typing import Any
-from urllib.parse import parse_qsl, urlsplit
 
 from celery import Celery
 from kombu.exceptions import KombuError
+from pydantic import SecretStr
 from redis import RedisError
 
 from spatialme_worker import logs
@@ -16,13 +16,10 @@ TASK = "spatialme.run"
 
 
 def make_app(settings: Settings) -> Any:
-    url = urlsplit(settings.store_url)
-    query = dict(parse_qsl(url.query))
-    options: dict[str, Any] = {"socket_timeout": 20, "socket_connect_timeout": 3, "socket_keepalive": True}
-    broker = url._replace(query="").geturl()
-    if url.scheme == "unix":
-        broker = f"redis+socket://{url.netloc}{url.path}?virtual_host={query.get('db', 0)}"
-    app = Celery("spatialme", broker=broker, set_as_current=False)
+    # Celery would let these override any setting, though they are meant for some other program.
+    for name in [name for name in os.environ if name.startswith("CELERY_")]:
+        del os.environ[name]
+    app = Celery("spatialme", set_as_current=False)
     app.conf.update(
         # Leases decide what runs again, so Celery must neither redeliver nor keep results.
         task_acks_late=False,
@@ -34,16 +31,12 @@ def make_app(settings: Settings) -> Any:
         worker_proc_alive_timeout=60,
         broker_connection_retry_on_startup=True,
         broker_connection_max_retries=None,
-        broker_transport_options=options,
+        broker_transport="spatialme_worker.transport:Transport",
+        broker_transport_options={"store_url": SecretStr(settings.store_url)},
         task_publish_retry=False,
         task_serializer="json",
         accept_content=["json"],
     )
-    if url.scheme == "rediss":
-        # Left to itself, Celery would not verify the certificate.
-        verify = getattr(ssl, "CERT_" + query.get("ssl_cert_reqs", "required").upper().removeprefix("CERT_"))
-        files = {name: query[name] for name in ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile") if name in query}
-        app.conf.broker_use_ssl = {"ssl_cert_reqs": verify, "ssl_check_hostname": verify != ssl.CERT_NONE, **files}
     return app
 
 

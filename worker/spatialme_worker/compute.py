@@ -6,7 +6,6 @@ and may kill it at any moment.
 
 import json
 import os
-import signal
 import sys
 import time
 from collections.abc import Callable
@@ -23,10 +22,10 @@ from spatialme.results.base import Result
 from spatialme.results.stored import observations_to_bytes
 from spatialme.tables.table import Table
 from spatialme_worker import logs
-from spatialme_worker.connection import connect
 from spatialme_worker.jobs import FITS, Jobs
 from spatialme_worker.records import Claim
 from spatialme_worker.settings import Settings, load_settings
+from spatialme_worker.store import Store
 
 T = TypeVar("T")
 
@@ -45,7 +44,7 @@ def _through_outage(action: Callable[[], T]) -> T:
 class Computer:
     def __init__(self, settings: Settings, parent: Connection) -> None:
         self._settings, self._parent = settings, parent
-        self._jobs = Jobs(connect(settings.store_url), settings)
+        self._jobs = Jobs(Store(settings))
         self._open: dict[str, Analysis[Result]] = {}
 
     def serve(self) -> None:
@@ -93,13 +92,11 @@ class Computer:
         self._open.clear()
         chunks = _through_outage(lambda: self._jobs.chunk_results(claim))
         result = analysis.finish([json.loads(chunk) for chunk in chunks], progress)
-        text, observations = result.model_dump_json(), observations_to_bytes(result)
+        text, observations = result.model_dump_json().encode(), observations_to_bytes(result)
         return {"committed": _through_outage(lambda: self._jobs.complete(claim, text, observations))}
 
 
 def main(descriptor: str, queue: str) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)
     parent = Connection(int(descriptor))
     if queue != FITS:
         os.nice(10)

@@ -1,25 +1,58 @@
-"""The connection to Redis, and what all stored things share."""
+"""The connection to Redis, for the store and the broker alike."""
 
 import secrets
+from functools import cache
 from typing import Any
 
 import redis
 from redis.backoff import NoBackoff
+from redis.connection import parse_url
 from redis.retry import Retry
 
 from spatialme_worker.records import NotFoundError
 
 PREFIX = "spatialme:"
-# Redis caps one value at 512 MB, so blobs are lists of pieces.
-_PIECE_BYTES = 16 * 2**20
+
+
+class _FollowingFailover:
+    """A demoted primary keeps its connections open. Once one of them is refused a write, all are made anew."""
+
+    _failovers = 0
+    _failovers_seen = 0
+
+    def connect(self: Any) -> None:
+        # The pool calls this each time it lends the connection.
+        if self._failovers_seen != _FollowingFailover._failovers:
+            self._failovers_seen = _FollowingFailover._failovers
+            self.disconnect()
+        super().connect()  # type: ignore[misc]
+
+    def read_response(self, *arguments: Any, **options: Any) -> Any:
+        try:
+            return super().read_response(*arguments, **options)  # type: ignore[misc]
+        except redis.ReadOnlyError:
+            _FollowingFailover._failovers += 1
+            raise
+
+
+@cache
+def _following_failover(kind: type) -> type:
+    return type(kind.__name__, (_FollowingFailover, kind), {})
+
+
+def pool_options(url: str) -> dict[str, Any]:
+    """A call fails at once, since only its caller knows whether a repeat is safe. A write that a replica refused is."""
+    options: dict[str, Any] = {"db": 0, "socket_timeout": 20, "socket_connect_timeout": 3}
+    options |= {} if url.startswith("unix") else {"socket_keepalive": True}
+    options |= parse_url(url)  # type: ignore[no-untyped-call]
+    return options | {
+        "retry": Retry(NoBackoff(), 1, supported_errors=(redis.ReadOnlyError,)),
+        "connection_class": _following_failover(options.get("connection_class", redis.Connection)),
+    }
 
 
 def connect(url: str) -> Any:
-    """A client that fails at once rather than retries: callers know whether a repeat is safe."""
-    keepalive = {} if url.startswith("unix") else {"socket_keepalive": True}
-    return redis.Redis.from_url(
-        url, socket_timeout=20, socket_connect_timeout=3, retry=Retry(NoBackoff(), 0), **keepalive
-    )
+    return redis.Redis(connection_pool=redis.ConnectionPool(**pool_options(url)))
 
 
 def new_id() -> str:
@@ -32,12 +65,11 @@ def key_of(what: str, identifier: str) -> str:
     return f"{PREFIX}{what}:{identifier}"
 
 
+def owner_key(owner: str, what: str) -> str:
+    return f"{PREFIX}owner:{owner}:{what}"
+
+
 def not_found(what: str) -> NotFoundError:
     return NotFoundError(
         f"{what}_not_found", f"There is no such {what}. Check the id; it may have expired or been deleted."
     )
-
-
-def pieces(content: bytes) -> list[memoryview]:
-    view = memoryview(content)
-    return [view[start : start + _PIECE_BYTES] for start in range(0, len(content), _PIECE_BYTES)]

@@ -1,23 +1,13 @@
--- Every change to a job, each as one atomic step. ARGV is: operation, retention in seconds, its arguments.
---
 -- A job is its chunks (parts 0 to chunks - 1), then a last step. A part is always in exactly one state:
 -- pending, leased or done. A job with pending parts is in `waiting`, so the reaper can replace a lost message.
---
--- A full Redis refuses a script only if its first write adds data. So `create` starts by adding, and
--- everything that moves accepted work on starts by removing.
 
-local P = 'spatialme:'
 local LEASES, WAITING, METRICS = P .. 'leases', P .. 'waiting', P .. 'metrics'
 local MOST_ATTEMPTS = 3
 local BUCKETS = {0.01, 0.05, 0.25, 1, 5, 30, 120, 600, 3600}
-local call, retention = redis.call, tonumber(ARGV[2])
-local clock = call('TIME')
-local now = clock[1] + clock[2] / 1e6
 
-local function stamp(time) return string.format('%.6f', time) end
 local function key(id) return P .. 'job:' .. id end
 local function get(id, field) return call('HGET', key(id), field) end
-local function owned(id, what) return P .. 'owner:' .. get(id, 'owner') .. ':' .. what end
+local function owned(id, what) return owner_key(get(id, 'owner'), what) end
 
 local function active(id)
   local status = get(id, 'status')
@@ -32,7 +22,7 @@ end
 local function next_queue(id)
   local part = call('LINDEX', key(id) .. ':pending', 0)
   if not part then return false end
-  return part == get(id, 'chunks') and 'spatialme.fits' or 'spatialme.chunks'
+  return part == get(id, 'chunks') and P .. 'fits' or P .. 'chunks'
 end
 
 local function await(id, delay)
@@ -49,24 +39,22 @@ local function observe(name, kind, seconds)
   call('HINCRBYFLOAT', METRICS, name .. ':' .. kind .. ':sum', stamp(seconds))
 end
 
-local function push_pieces(list, first)
-  for i = first, #ARGV do call('RPUSH', list, ARGV[i]) end
-end
-
 -- The one way a job ends. Its copy of the input is erased here.
-local function finish(id, status, code, detail)
+local function finish(id, status, bytes, code, detail)
   local job, kind = key(id), get(id, 'kind')
   call('ZREM', WAITING, id)
   for _, field in ipairs(call('HKEYS', job .. ':parts')) do
     if field:sub(1, 6) == 'token:' then call('ZREM', LEASES, id .. ':' .. field:sub(7)) end
   end
-  call('DEL', job .. ':input', job .. ':pending', job .. ':parts', job .. ':chunks')
-  call('HDEL', job, 'request')
+  call('UNLINK', job .. ':request', job .. ':input', job .. ':pending', job .. ':parts', job .. ':chunks')
+  call('DECRBY', RESERVED, get(id, 'reserved') or 0)
+  call('HDEL', job, 'request', 'reserved')
+  charge(get(id, 'owner'), job, bytes, stamp(now + retention))
   call('SREM', owned(id, 'active'), id)
-  call('HSET', job, 'status', status, 'finished_at', stamp(now), 'expires_at', stamp(now + retention))
+  call('HSET', job, 'format', FORMAT, 'status', status, 'finished_at', stamp(now), 'expires_at', stamp(now + retention))
   if code then call('HSET', job, 'error_code', code, 'error_detail', detail) end
   for _, each in ipairs({job, job .. ':result', job .. ':observations', get(id, 'idempotency') or nil}) do
-    call('PEXPIRE', each, string.format('%.0f', retention * 1000))
+    call('PEXPIRE', each, whole(retention * 1000))
   end
   call('HINCRBY', METRICS, 'finished:' .. kind .. ':' .. status, 1)
   local started = get(id, 'started_at')
@@ -82,7 +70,7 @@ local function put_back(id, part, crashed)
   end_lease(id, part)
   local attempts = call('HINCRBY', key(id) .. ':parts', 'attempts:' .. part, crashed and 1 or 0)
   if attempts >= MOST_ATTEMPTS then
-    return finish(id, 'failed', 'worker_crashed', 'The process running this job died on each of ' .. MOST_ATTEMPTS ..
+    return finish(id, 'failed', 0, 'worker_crashed', 'The process running this job died on each of ' .. MOST_ATTEMPTS ..
       " attempts. It may need more memory than the worker has: send less data, or check the workers' logs.")
   end
   if crashed then call('HINCRBY', METRICS, 'retries', 1) end
@@ -91,18 +79,23 @@ local function put_back(id, part, crashed)
   await(id, crashed and attempts * 0.5 or 0)
 end
 
-local operations = {}
-
-function operations.create(id, owner, kind, chunks, request, request_id, most, idempotency, fingerprint, title)
+-- `bytes` are its blobs' and those `reserved` for its results.
+function operations.create(id, owner, kind, title, chunks, request_id, idempotency, fingerprint, most, bytes, reserved,
+                           quota, staged_request, request, staged_input, input)
   local earlier = idempotency ~= '' and call('GET', idempotency)
   if earlier and get(earlier, 'status') then
     return {get(earlier, 'fingerprint') == fingerprint and 'repeated' or 'conflict', earlier}
   end
-  if call('SCARD', P .. 'owner:' .. owner .. ':active') >= tonumber(most) then return {'full'} end
-  call('HSET', key(id), 'format', 1, 'owner', owner, 'kind', kind, 'status', 'queued', 'progress', 0,
-    'created_at', stamp(now), 'expires_at', stamp(now + retention), 'chunks', chunks, 'seconds', 0,
-    'request', request, 'request_id', request_id, 'title', title)
-  push_pieces(key(id) .. ':input', 13)
+  if call('SCARD', owner_key(owner, 'active')) >= tonumber(most) then return {'full'} end
+  if over_quota(owner, bytes, quota) then return {'quota'} end
+  if not (intact(staged_request, request) and intact(staged_input, input)) then return 'lost' end
+  call('HSET', key(id), 'format', FORMAT, 'owner', owner, 'kind', kind, 'title', title, 'status', 'queued',
+    'progress', 0, 'created_at', stamp(now), 'expires_at', stamp(now + retention), 'chunks', chunks, 'seconds', 0,
+    'request_id', request_id, 'reserved', reserved)
+  place(key(id) .. ':request', staged_request, request)
+  place(key(id) .. ':input', staged_input, input)
+  charge(owner, key(id), bytes, '+inf')
+  call('INCRBY', RESERVED, reserved)
   for part = 0, math.max(chunks - 1, 0) do call('RPUSH', key(id) .. ':pending', part) end
   if idempotency ~= '' then
     call('SET', idempotency, id)
@@ -118,7 +111,7 @@ function operations.create(id, owner, kind, chunks, request, request_id, most, i
 end
 
 function operations.claim(id, lease)
-  if not active(id) or get(id, 'format') ~= '1' then return false end
+  if not active(id) or tonumber(get(id, 'format')) > FORMAT then return false end
   local part = call('LPOP', key(id) .. ':pending')
   if not part then return false end
   local token = call('HINCRBY', key(id), 'tokens', 1)
@@ -159,18 +152,19 @@ function operations.complete_chunk(id, part, token, seconds, value)
   return next_queue(id)
 end
 
-function operations.complete(id, part, token, result)
+function operations.complete(id, part, token, bytes, staged_result, result, staged_observations, observations)
   if not holds(id, part, token) then return 0 end
+  if not (intact(staged_result, result) and intact(staged_observations, observations)) then return 'lost' end
   end_lease(id, part)
-  call('SET', key(id) .. ':result', result)
-  push_pieces(key(id) .. ':observations', 7)
+  place(key(id) .. ':result', staged_result, result)
+  place(key(id) .. ':observations', staged_observations, observations)
   call('HSET', key(id), 'progress', 1)
-  finish(id, 'succeeded')
+  finish(id, 'succeeded', bytes)
   return 1
 end
 
 function operations.fail(id, part, token, code, detail)
-  if holds(id, part, token) then finish(id, 'failed', code, detail) end
+  if holds(id, part, token) then finish(id, 'failed', 0, code, detail) end
 end
 
 function operations.release(id, part, token, crashed)
@@ -179,15 +173,16 @@ end
 
 function operations.cancel(id, owner)
   if get(id, 'owner') ~= owner then return 0 end
-  if active(id) then finish(id, 'cancelled', 'job_cancelled', 'The job was cancelled. Submit it again to run it.') end
+  if active(id) then finish(id, 'cancelled', 0, 'job_cancelled', 'The job was cancelled. Submit it again to run it.') end
   return 1
 end
 
 function operations.delete(id, owner)
   if operations.cancel(id, owner) == 0 then return 0 end
   call('ZREM', owned(id, 'jobs'), id)
+  refund(owner, key(id))
   for _, each in ipairs({key(id), key(id) .. ':result', key(id) .. ':observations', get(id, 'idempotency') or nil}) do
-    call('DEL', each)
+    call('UNLINK', each)
   end
   return 1
 end
@@ -224,4 +219,14 @@ function operations.reap(expire_leases)
   return lost
 end
 
-return operations[ARGV[1]](unpack(ARGV, 3))
+function operations.adopt_job(id)
+  if not get(id, 'owner') or get(id, 'bytes') then return end
+  local job = key(id)
+  local bytes = size_of(job .. ':input', job .. ':result', job .. ':observations') + call('HSTRLEN', job, 'request')
+  charge(get(id, 'owner'), job, bytes, active(id) and '+inf' or get(id, 'expires_at'))
+  -- Its message is in a queue of the old name, so the reaper is to send another, the oldest first.
+  if call('ZSCORE', WAITING, id) then
+    call('ZADD', WAITING, get(id, 'created_at'), id)
+    call('HSET', job, 'published_at', 0)
+  end
+end

@@ -1,20 +1,21 @@
 """Jobs in Redis. The record is the truth; Celery's messages only say that there may be work."""
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from importlib.resources import files
 from typing import Any
 
 from spatialme.errors import InputError
-from spatialme_worker.connection import PREFIX, key_of, new_id, not_found, pieces
+from spatialme_worker.capacity import Capacity
+from spatialme_worker.connection import PREFIX, key_of, new_id, not_found, owner_key
 from spatialme_worker.records import Claim, JobError, JobRecord, QueueFullError, check_format
-from spatialme_worker.settings import Settings
+from spatialme_worker.store import Store
 
-FITS, CHUNKS = "spatialme.fits", "spatialme.chunks"
+FITS, CHUNKS = f"{PREFIX}fits", f"{PREFIX}chunks"
 
 _TIMES = ("created_at", "started_at", "finished_at", "expires_at")
-_FIELDS = ("format", "owner", "kind", "title", "status", "progress", *_TIMES, "error_code", "error_detail")
+_FIELDS = ("format", "owner", "kind", "title", "bytes", "status", "progress", *_TIMES, "error_code", "error_detail")
 _SCAN = 200
 
 
@@ -31,7 +32,19 @@ class Submitter:
     def stored_key(self) -> str:
         if self.idempotency_key is None:
             return ""
-        return f"{PREFIX}owner:{self.owner}:idempotency:{hashlib.sha256(self.idempotency_key.encode()).hexdigest()}"
+        return owner_key(self.owner, f"idempotency:{hashlib.sha256(self.idempotency_key.encode()).hexdigest()}")
+
+
+@dataclass(frozen=True)
+class NewJob:
+    """`table` is empty if it has none. `result_bytes` are set aside until it ends."""
+
+    kind: str
+    title: str
+    chunks: int
+    request: bytes
+    table: bytes
+    result_bytes: int
 
 
 def _key_reused() -> InputError:
@@ -43,16 +56,15 @@ def _record(job: str, values: list[bytes | None]) -> JobRecord:
     fields = {name: value.decode() for name, value in zip(_FIELDS, values, strict=True) if value is not None}
     times = {name: datetime.fromtimestamp(float(fields[name]), UTC) if name in fields else None for name in _TIMES}
     error = JobError(code=fields["error_code"], detail=fields["error_detail"]) if "error_code" in fields else None
-    return JobRecord.model_validate(fields | times | {"id": job, "error": error})
+    return JobRecord.model_validate(
+        fields | times | {"id": job, "error": error, "stored_bytes": fields.get("bytes", 0)}
+    )
 
 
 class Jobs:
-    def __init__(self, client: Any, settings: Settings) -> None:
-        self.client, self._settings = client, settings
-        self._script = client.register_script(files(__package__).joinpath("jobs.lua").read_text())
-
-    def _run(self, operation: str, *arguments: Any) -> Any:
-        return self._script(args=[operation, self._settings.retention_seconds, *arguments])
+    def __init__(self, store: Store) -> None:
+        self._store, self._run = store, store.run
+        self.client, self._settings = store.client, store.settings
 
     # For the API.
 
@@ -66,25 +78,16 @@ class Jobs:
             raise _key_reused()
         return job.decode() if fingerprint else None
 
-    def create(
-        self, by: Submitter, kind: str, title: str, chunks: int, request: str, table: bytes
-    ) -> tuple[str, str | None]:
+    def create(self, by: Submitter, new: NewJob) -> tuple[str, str | None]:
         """The job's id, and the queue to tell unless the job is an earlier one."""
+        capacity, size = Capacity.of(self._store, by.owner), len(new.request) + len(new.table) + new.result_bytes
+        capacity.check(size)
         most = self._settings.max_queued_jobs
-        outcome, *rest = self._run(
-            "create",
-            new_id(),
-            by.owner,
-            kind,
-            chunks,
-            request,
-            by.request_id,
-            most,
-            by.stored_key,
-            by.fingerprint,
-            title,
-            *pieces(table),
-        )
+        fields = new_id(), by.owner, new.kind, new.title, new.chunks, by.request_id, by.stored_key, by.fingerprint
+        with self._store.staged(new.request, new.table) as blobs:
+            outcome, *rest = self._run("create", *fields, most, size, new.result_bytes, capacity.quota or "", *blobs)
+        if outcome == b"quota":
+            raise capacity.over_quota(size)
         if outcome == b"conflict":
             raise _key_reused()
         if outcome == b"full":
@@ -107,7 +110,7 @@ class Jobs:
         found: list[tuple[JobRecord, int]] = []
         while len(found) <= limit:
             top = "+inf" if before is None else f"({before}"
-            batch = self.client.zrevrangebyscore(f"{PREFIX}owner:{owner}:jobs", top, "-inf", 0, _SCAN, withscores=True)
+            batch = self.client.zrevrangebyscore(owner_key(owner, "jobs"), top, "-inf", 0, _SCAN, withscores=True)
             if not batch:
                 return [record for record, _ in found], None
             with self.client.pipeline(transaction=False) as pipeline:
@@ -121,12 +124,12 @@ class Jobs:
             before = int(batch[-1][1])
         return [record for record, _ in found[:limit]], found[limit - 1][1]
 
-    def result(self, job: str) -> bytes:
-        """Check the owner with `get` first, here and for `observations`."""
-        return _present(self.client.get(f"{key_of('job', job)}:result"))
+    def pieces(self, job: str, what: str) -> Iterator[bytes]:
+        """Of its `result` or `observations`. Check the owner with `get` first."""
+        return self._store.pieces(f"{key_of('job', job)}:{what}", not_found("job"))
 
-    def observations(self, job: str) -> bytes:
-        return _present(b"".join(self.client.lrange(f"{key_of('job', job)}:observations", 0, -1)))
+    def read(self, job: str, what: str) -> bytes:
+        return b"".join(self.pieces(job, what))
 
     def cancel(self, owner: str, job: str) -> None:
         self.get(owner, job)
@@ -150,9 +153,10 @@ class Jobs:
     def input(self, job: str) -> tuple[bytes, bytes]:
         """The request and the table, which is empty if the job has none."""
         key = key_of("job", job)
-        table = b"".join(self.client.lrange(f"{key}:input", 0, -1))
+        table = self.read(job, "input") if self.client.exists(f"{key}:input") else b""
         # Read second: both are erased together, so a request proves that the table was whole.
-        return _present(self.client.hget(key, "request")), table
+        # Format 1 has it in the record.
+        return self.client.hget(key, "request") or self.read(job, "request"), table
 
     def chunk_results(self, claim: Claim) -> list[bytes]:
         stored = self.client.hgetall(f"{key_of('job', claim.job)}:chunks") if claim.chunks else {}
@@ -169,8 +173,9 @@ class Jobs:
         queue = self._for(claim, "complete_chunk", f"{seconds:.6f}", value)
         return queue.decode() if queue else None
 
-    def complete(self, claim: Claim, result: str, observations: bytes) -> bool:
-        return bool(self._for(claim, "complete", result, *pieces(observations)))
+    def complete(self, claim: Claim, result: bytes, observations: bytes) -> bool:
+        with self._store.staged(result, observations, even_if_full=True) as blobs:
+            return bool(self._for(claim, "complete", len(result) + len(observations), *blobs))
 
     def fail(self, claim: Claim, code: str, detail: str) -> None:
         self._for(claim, "fail", code, detail)

@@ -2,6 +2,7 @@
 
 import contextlib
 import mmap
+import signal
 import struct
 import sys
 import time
@@ -42,13 +43,19 @@ def main(queue: str, concurrency: int) -> None:
             deadline[:] = struct.pack("d", time.time() + settings.shutdown_grace_seconds)
             reaper.stopping.set()
 
+    def begin_pool_process(**_: object) -> None:
+        # A service manager signals every process at once, but only the main one knows when the grace period is over.
+        # Celery would replace a handler. A mask stays, and covers the computing child from its first moment too.
+        signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGTERM, signal.SIGINT))
+        if queue == FITS:
+            runner().child()
+
     app.task(name=broker.TASK)(run)
     signals.setup_logging.connect(lambda **_: None, weak=False)
     signals.worker_ready.connect(lambda **_: reaper.start(), weak=False)
     signals.worker_shutting_down.connect(begin_shutdown, weak=False)
     signals.worker_process_shutdown.connect(lambda **_: runner().close(), weak=False)
-    if queue == FITS:
-        signals.worker_process_init.connect(lambda **_: runner().child(), weak=False)
+    signals.worker_process_init.connect(begin_pool_process, weak=False)
     try:
         app.Worker(
             queues=[queue],

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import logging
+import math
 import os
 import signal
 import subprocess
@@ -18,6 +19,7 @@ import psutil
 from spatialme_worker import logs
 
 _SET_PARENT_DEATH_SIGNAL, _SET_CHILD_SUBREAPER = 1, 36
+_CGROUP, _CPU_V1 = Path("/sys/fs/cgroup"), ("cpu", "cpu,cpuacct")
 _libc = ctypes.CDLL(None) if sys.platform == "linux" else None
 
 
@@ -48,13 +50,26 @@ def resident_bytes(pid: int) -> int:
         return 0
 
 
-def usable_cores() -> int:
-    """The cores this process may use, within a container's quota."""
+def _numbers_in(*files: Path) -> list[int]:
+    """Empty where a file is missing or says that there is no limit, which is `max` or -1."""
+    try:
+        numbers = [int(word) for file in files for word in file.read_text().split()]
+    except (OSError, ValueError):
+        return []
+    return numbers if all(number > 0 for number in numbers) else []
+
+
+def usable_cores(cgroup: Path = _CGROUP) -> int:
+    """The cores this process may use, within a container's quota under cgroup version 2 or 1."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with contextlib.suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        cores = min(cores, -(-int(quota) // int(period)))
-    return cores
+    older = (_numbers_in(cgroup / name / "cpu.cfs_quota_us", cgroup / name / "cpu.cfs_period_us") for name in _CPU_V1)
+    quotas = filter(None, (_numbers_in(cgroup / "cpu.max"), *older))
+    return min([cores, *(math.ceil(quota / period) for quota, period in quotas)])
+
+
+def usable_memory(cgroup: Path = _CGROUP) -> int:
+    limits = _numbers_in(cgroup / "memory.max") + _numbers_in(cgroup / "memory/memory.limit_in_bytes")
+    return min([int(psutil.virtual_memory().total), *limits])
 
 
 @dataclass
@@ -86,8 +101,9 @@ def supervise(stages: list[list[Service]], patience: float, tick: Callable[[], N
     finally:
         # Adopt orphaned grandchildren, so that they can be waited for.
         _prctl(_SET_CHILD_SUBREAPER, 1)
-        for stage in reversed(stages):
-            _stop([service.process for service in stage if service.process], patience)
+        while stages:
+            *stages, last = stages
+            _stop(last, patience, needed=[service for stage in stages for service in stage])
         for straggler in psutil.wait_procs(left := psutil.Process().children(recursive=True), timeout=1)[1]:
             with contextlib.suppress(psutil.Error):
                 straggler.kill()
@@ -102,13 +118,15 @@ def _keep_running(service: Service) -> None:
     service.process, service.started = spawn(service.command, **service.options), time.monotonic()
 
 
-def _stop(processes: list[subprocess.Popen[bytes]], patience: float) -> None:
-    deadline = time.monotonic() + patience
+def _stop(services: list[Service], patience: float, needed: list[Service]) -> None:
+    """The `needed` ones are kept running meanwhile, even if the same signal reached them."""
+    processes, deadline = [service.process for service in services if service.process], time.monotonic() + patience
     for process in processes:
         process.terminate()
+    while any(process.poll() is None for process in processes) and time.monotonic() < deadline:
+        for service in needed:
+            _keep_running(service)
+        time.sleep(0.02)
     for process in processes:
-        try:
-            process.wait(max(deadline - time.monotonic(), 0))
-        except subprocess.TimeoutExpired:
-            process.kill()
-            process.wait()
+        process.kill()
+        process.wait()

@@ -5,14 +5,16 @@ import os
 import socket
 import threading
 import time
+from functools import cache
 from typing import Any
 
-from redis import RedisError
+from redis import RedisError, ResponseError
 
 from spatialme_worker import broker, logs
-from spatialme_worker.connection import PREFIX, connect
+from spatialme_worker.connection import PREFIX
 from spatialme_worker.jobs import Jobs
 from spatialme_worker.settings import Settings
+from spatialme_worker.store import Store
 
 _TICK_SECONDS = 0.5
 _HEARTBEAT_SECONDS = 2
@@ -30,21 +32,26 @@ def live_workers(client: Any, queue: str) -> list[str]:
     ]
 
 
+@cache
+def _warn_once_of_info() -> None:
+    logs.event("the store denies INFO, so no room can be kept for accepted jobs; allow it", logging.WARNING)
+
+
 class Reaper(threading.Thread):
     def __init__(self, settings: Settings, queue: str) -> None:
         super().__init__(daemon=True)
         self._settings, self._key = settings, _workers_key(queue)
-        self._client = connect(settings.store_url)
-        self._worker = f"{socket.gethostname()}:{os.getpid()}"
+        self._store, self._worker = Store(settings), f"{socket.gethostname()}:{os.getpid()}"
         self.stopping = threading.Event()
 
     def run(self) -> None:
-        jobs, app = Jobs(self._client, self._settings), broker.make_app(self._settings)
-        lease, outage, beat = self._settings.lease_seconds, -1e9, -1e9
+        jobs, app = Jobs(self._store), broker.make_app(self._settings)
+        lease, started, outage, beat = self._settings.lease_seconds, time.monotonic(), -1e9, -1e9
         while not self.stopping.is_set():
             try:
+                self._store.upgrade()
                 # No worker could renew during an outage, so give them one lease before judging.
-                settled = min(time.monotonic() - outage, self._client.info("server")["uptime_in_seconds"]) > lease
+                settled = min(time.monotonic() - outage, self._uptime(at_least=time.monotonic() - started)) > lease
                 for job, queue in jobs.reap(expire_leases=settled):
                     logs.event("republishing", job_id=job)
                     broker.publish(app, job, queue)
@@ -57,11 +64,17 @@ class Reaper(threading.Thread):
             self.stopping.wait(_TICK_SECONDS)
         self._announce(alive=False)
 
+    def _uptime(self, at_least: float) -> float:
+        """The store's. Where INFO is denied, only the time that we have watched it is known."""
+        try:
+            return float(self._store.client.info("server")["uptime_in_seconds"])
+        except ResponseError:
+            _warn_once_of_info()
+            return at_least
+
     def _announce(self, alive: bool) -> bool:
         try:
-            now = self._client.time()[0]
-            self._client.zremrangebyscore(self._key, "-inf", now - _ALIVE_SECONDS)
-            self._client.zadd(self._key, {self._worker: now if alive else 0})
+            self._store.run("heartbeat", self._key, self._worker, int(alive), _ALIVE_SECONDS)
         except RedisError:
             return False
         return True

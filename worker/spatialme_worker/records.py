@@ -1,4 +1,4 @@
-"""What is stored about jobs and data sets. docs/storage.md gives the layout in Redis."""
+"""What is stored about jobs and data sets. docs/architecture.md gives the layout in Redis."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field
 
 from spatialme.errors import SpatialMeError
 
-FORMAT = 1
+FORMAT = 2
 
 Kind = Literal["fit", "simulation", "sensitivity", "attenuation"]
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
@@ -42,10 +42,17 @@ class JobRecord(BaseModel):
     expires_at: datetime = Field(description="The retention period, counted from the job's end once it has one.")
     error: JobError | None
     title: str = Field("", description="For a fit or a sensitivity analysis, its outcome and error-prone covariates.")
+    stored_bytes: int = Field(0, description="What it takes of your quota; until it ends, with room for its results.")
 
     @property
     def pending(self) -> bool:
         return self.status in ("queued", "running")
+
+
+@dataclass(frozen=True)
+class DatasetRecord:
+    description: bytes
+    stored_bytes: int
 
 
 @dataclass(frozen=True)

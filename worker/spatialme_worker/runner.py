@@ -19,14 +19,16 @@ from typing import Any
 from redis import RedisError
 
 from spatialme_worker import broker, logs
-from spatialme_worker.connection import connect
 from spatialme_worker.jobs import Jobs
 from spatialme_worker.processes import module_command, resident_bytes, spawn
 from spatialme_worker.records import Claim
 from spatialme_worker.settings import Settings
+from spatialme_worker.store import Store
 
 _WATCH_SECONDS = 0.05
 _RENEW_SECONDS = 0.3
+# Long enough for an embedded store that was stopped with us to be started again.
+_LAST_TRY_SECONDS = 2.5
 # A child left this large is replaced, to give its memory back.
 _RECYCLE_BYTES = 2**30
 
@@ -57,7 +59,7 @@ class Runner:
 
     def __init__(self, settings: Settings, app: Any, queue: str, threads: int, must_stop: Callable[[], bool]) -> None:
         self._settings, self._app, self._must_stop = settings, app, must_stop
-        self._jobs = Jobs(connect(settings.store_url), settings)
+        self._jobs = Jobs(Store(settings))
         self._new_child = partial(Child, queue, threads)
         self._child: Child | None = None
 
@@ -153,11 +155,12 @@ class Runner:
         return "crashed" if crashed else "handed_back"
 
     def _persist(self, action: Callable[[], None]) -> None:
-        """Retry through an outage. At a shutdown, give up and let the lease expire."""
+        """Retry through an outage. At a shutdown, soon give up and let the lease expire."""
+        deadline = time.monotonic() + _LAST_TRY_SECONDS
         while True:
             try:
                 return action()
             except RedisError:
-                if self._must_stop():
+                if self._must_stop() and time.monotonic() > deadline:
                     return None
                 time.sleep(0.25)

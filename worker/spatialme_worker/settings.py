@@ -3,12 +3,17 @@
 import re
 from functools import cached_property
 from typing import Literal
+from urllib.parse import quote
 
 from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
+from redis.connection import parse_url
 
 from spatialme.errors import SpatialMeError
 from spatialme.limits import Limits
+
+# An @ after this belongs to a value in the query.
+_HOST_THEN_QUERY = re.compile(r"([^/?#@]*@)?[\w.-]+(:\d+)?(/\d*)?\?\w+=")
 
 
 class Settings(Limits, BaseSettings):
@@ -23,6 +28,8 @@ class Settings(Limits, BaseSettings):
     max_body_bytes: PositiveInt = 512 * 2**20
     max_json_depth: int = Field(32, ge=6, le=200)
     max_queued_jobs: PositiveInt = 2000
+    max_stored_bytes: PositiveInt | None = None
+    store_memory_bytes: PositiveInt | None = None
     max_job_seconds: PositiveFloat = 24 * 3600
     max_job_memory_bytes: PositiveInt = 8 * 2**30
     concurrency: PositiveInt | None = None
@@ -38,10 +45,24 @@ class Settings(Limits, BaseSettings):
 
     @field_validator("redis_url")
     @classmethod
-    def _known_scheme(cls, value: SecretStr | None) -> SecretStr | None:
-        if value and not value.get_secret_value().startswith(("redis://", "rediss://", "unix://", "redis+socket://")):
+    def _usable_url(cls, value: SecretStr | None) -> SecretStr | None:
+        if not value:
+            return value
+        if not value.get_secret_value().startswith(("redis://", "rediss://", "unix://", "redis+socket://")):
             raise ValueError("it must start with redis://, rediss:// or unix://")
+        try:
+            parse_url(_spelled_for_redis(value.get_secret_value()))  # type: ignore[no-untyped-call]
+        except ValueError:
+            # That error's own text could quote the password.
+            raise ValueError(
+                "write it as redis://user:password@host:port/database, with a number for each of the last two"
+            ) from None
         return value
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether there are several callers to keep apart."""
+        return len(set(self.names_by_key.values())) > 1
 
     @cached_property
     def names_by_key(self) -> dict[str, str]:
@@ -58,7 +79,16 @@ class Settings(Limits, BaseSettings):
             raise SpatialMeError(
                 "invalid_setting", "Set SPATIALME_REDIS_URL, or use `spatialme serve`, which needs none."
             )
-        return self.redis_url.get_secret_value().replace("redis+socket://", "unix://").replace("virtual_host=", "db=")
+        return _spelled_for_redis(self.redis_url.get_secret_value())
+
+
+def _spelled_for_redis(url: str) -> str:
+    """Compose pastes a password in as it is, and a generated one often has a / in it."""
+    scheme, _, rest = url.replace("redis+socket://", "unix://").partition("://")
+    credentials, at, place = rest.rpartition("@")
+    if scheme == "unix" or _HOST_THEN_QUERY.match(rest):
+        credentials, at, place = "", "", rest
+    return f"{scheme}://{quote(credentials, safe=':%')}{at}{place.replace('virtual_host=', 'db=')}"
 
 
 def _parse_keys(text: str) -> dict[str, str]:

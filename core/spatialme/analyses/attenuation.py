@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from spatialme.analyses.base import Analysis, Progress
+from spatialme.analyses.base import LINE_BYTES, RESULT_BYTES, Analysis, Progress
 from spatialme.analyses.fitting import provenance
 from spatialme.errors import InputError, invalid
 from spatialme.limits import Limits
@@ -67,6 +67,10 @@ class Attenuation(Analysis[AttenuationResult]):
                 spec.ranges or [float(f"{s * extent:.2g}") for s in _DEFAULT_RANGE_SHARES],
             )
         self.chunks = len(self._values)
+
+    @property
+    def result_bytes(self) -> int:
+        return RESULT_BYTES + self.chunks * len(self.spec.error_variances) * 4 * LINE_BYTES
 
     def run_chunk(self, index: int, progress: Progress) -> dict[str, Any]:
         spec, value = self.spec, self._values[index]

@@ -16,6 +16,8 @@ R = TypeVar("R", bound=Result, covariant=True)
 
 # Below this many rows, more BLAS threads only get in each other's way.
 THREADED_ROWS = 1200
+# To store: a result with its notes; one method's fit; and one line of a table, such as a row's predictions.
+RESULT_BYTES, FIT_BYTES, LINE_BYTES = 16_000, 4000, 130
 
 
 class Analysis(ABC, Generic[R]):
@@ -25,6 +27,11 @@ class Analysis(ABC, Generic[R]):
     spec: Request
     table: Table | None
     chunks: int = 0
+
+    @property
+    @abstractmethod
+    def result_bytes(self) -> int:
+        """A generous guess at what its chunks, result and observations take to store."""
 
     def run_chunk(self, index: int, progress: Progress) -> Any:
         """Compute one chunk as plain JSON, depending on nothing but its index."""

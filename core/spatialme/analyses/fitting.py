@@ -6,7 +6,7 @@ from typing import Any
 import polars as pl
 
 from spatialme.analyses import diagnostics, dispatch, resampling
-from spatialme.analyses.base import THREADED_ROWS, Analysis, Progress
+from spatialme.analyses.base import FIT_BYTES, LINE_BYTES, RESULT_BYTES, THREADED_ROWS, Analysis, Progress
 from spatialme.analyses.guards.unequal_variance import signs_of_noise
 from spatialme.analyses.observations import row_table
 from spatialme.analyses.outlines import outlines_of
@@ -73,7 +73,7 @@ class Fitting(Analysis[FitResult]):
     spec: FitSpec
 
     def __init__(self, spec: FitSpec, table: Table, limits: Limits) -> None:
-        self._data = assemble(table, spec)
+        self._data = assemble(table, spec, limits)
         self.spec, self.table, problem = spec, self._data.table, self._data.problem
         self._methods, self._notices = choose_methods(problem, spec, limits)
         if spec.methods is None:
@@ -83,6 +83,12 @@ class Fitting(Analysis[FitResult]):
             raise invalid("error_variance_too_large", reason, "/error_prone")
         self._parts = [part for options in self._methods for part in resampling.parts_of(options)]
         self.chunks = len(self._parts)
+
+    @property
+    def result_bytes(self) -> int:
+        problem = self._data.problem
+        lines = problem.n + len(problem.terms) * (2 + len(self._parts))
+        return RESULT_BYTES + len(self._methods) * (FIT_BYTES + lines * LINE_BYTES)
 
     def run_chunk(self, index: int, progress: Progress) -> Any:
         with blas_threads(1):

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from spatialme.analyses import dispatch
-from spatialme.analyses.base import Analysis, Progress
+from spatialme.analyses.base import FIT_BYTES, LINE_BYTES, RESULT_BYTES, Analysis, Progress
 from spatialme.analyses.fitting import choose_methods, data_fields
 from spatialme.analyses.guards import check_data, unequal_variance
 from spatialme.analyses.resampling import fit_and_resample
@@ -35,7 +35,7 @@ class Sensitivity(Analysis[SensitivityResult]):
     spec: SensitivitySpec
 
     def __init__(self, spec: SensitivitySpec, table: Table, limits: Limits) -> None:
-        self._data = assemble(table, spec)
+        self._data = assemble(table, spec, limits)
         self.spec, self.table, problem = spec, self._data.table, self._data.problem
         terms = [fold(term) for term in problem.noisy_terms]
         if spec.term is not None and fold(spec.term) not in terms:
@@ -77,6 +77,11 @@ class Sensitivity(Analysis[SensitivityResult]):
         scaled = known and replace(known, scale=known.scale * value, freedom=None, squares=None)
         errors[self._index] = scaled if self._scaled else KnownError(value)
         return problem.with_errors(errors)
+
+    @property
+    def result_bytes(self) -> int:
+        fit = FIT_BYTES + 2 * len(self._data.problem.terms) * LINE_BYTES
+        return RESULT_BYTES + len(self._grid) * len(self._methods) * fit
 
     def run_chunk(self, index: int, progress: Progress) -> dict[str, Any]:
         method, point = self._tasks[index]

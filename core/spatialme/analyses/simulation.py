@@ -6,7 +6,7 @@ from typing import Any
 import polars as pl
 
 from spatialme.analyses import dispatch
-from spatialme.analyses.base import Analysis, Progress
+from spatialme.analyses.base import FIT_BYTES, LINE_BYTES, RESULT_BYTES, Analysis, Progress
 from spatialme.analyses.fitting import provenance
 from spatialme.analyses.resampling import fit_and_resample
 from spatialme.errors import InputError, invalid
@@ -79,6 +79,11 @@ class Simulation(Analysis[SimulationResult]):
             size = max(1, min(_CHUNK_ROWS // cell.generator.n, 25), spec.replicates // _MOST_CHUNKS_PER_CELL)
             self._tasks += [(index, replicates[start : start + size]) for start in range(0, spec.replicates, size)]
         self.chunks = len(self._tasks)
+
+    @property
+    def result_bytes(self) -> int:
+        fits = sum(len(cell.methods) for cell in self._cells)
+        return RESULT_BYTES + fits * (FIT_BYTES + self.spec.replicates * 4 * LINE_BYTES)
 
     def run_chunk(self, index: int, progress: Progress) -> list[list[Any]]:
         position, replicates = self._tasks[index]

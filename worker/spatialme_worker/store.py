@@ -1,0 +1,99 @@
+"""What jobs and data sets share: the store's atomic operations, and blobs too large to pass through them."""
+
+import contextlib
+from collections.abc import Iterator
+from importlib.resources import files
+from typing import Any
+
+from redis import OutOfMemoryError, RedisError, ResponseError
+
+from spatialme_worker.connection import PREFIX, connect, new_id
+from spatialme_worker.records import FORMAT
+from spatialme_worker.settings import Settings
+
+_SOURCE = "".join(files(__package__).joinpath(f"{name}.lua").read_text() for name in ("store", "datasets", "jobs"))
+_SOURCE += "return operations[ARGV[1]](unpack(ARGV, 3))\n"
+# Lua copies its arguments several times, and nothing else runs meanwhile.
+_INLINE_BYTES = 2**18
+_PIECE_BYTES = 2**20
+_STAGING_SECONDS = 900
+# Format 1's queues, and the broker's lists of them.
+_OLD_KEYS = [
+    f"{prefix}spatialme.{queue}"
+    for prefix in ("", f"{PREFIX}workers:", "_kombu.binding.")
+    for queue in ("fits", "chunks")
+]
+
+
+class StagingLostError(RedisError):
+    """A staged blob was gone at its commit, as after a failover. Nothing was changed, so a repeat is safe."""
+
+
+class Store:
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.client = settings, connect(settings.store_url)
+        self._script = self.client.register_script(_SOURCE)
+
+    def run(self, operation: str, *arguments: Any) -> Any:
+        reply = self._script(args=[operation, self.settings.retention_seconds, *arguments])
+        if reply == b"lost":
+            raise StagingLostError
+        return reply
+
+    @contextlib.contextmanager
+    def staged(self, *blobs: bytes, even_if_full: bool = False) -> Iterator[list[Any]]:
+        """The arguments by which an operation places the blobs. Whatever it does not place is removed."""
+        arguments: list[Any] = []
+        try:
+            for blob in blobs:
+                if len(blob) <= _INLINE_BYTES:
+                    arguments += ["", blob]
+                    continue
+                starts = range(0, len(blob), _PIECE_BYTES)
+                arguments += [key := f"{PREFIX}staged:{new_id()}", 1 + len(starts)]
+                self.run("begin_staging", key, _STAGING_SECONDS)
+                for start in starts:
+                    self._stage(key, memoryview(blob)[start : start + _PIECE_BYTES], even_if_full)
+            yield arguments
+        finally:
+            if keys := list(filter(None, arguments[::2])):
+                with contextlib.suppress(RedisError):
+                    self.client.unlink(*keys)
+
+    def _stage(self, key: str, piece: memoryview, even_if_full: bool) -> None:
+        try:
+            self.client.rpushx(key, piece)
+        except OutOfMemoryError:
+            if not even_if_full:
+                raise
+            self.run("stage", key, piece)
+
+    def pieces(self, key: str, missing: Exception) -> Iterator[bytes]:
+        """One at a time, so that Redis never holds a second copy. Raises `missing` if any is gone."""
+        with self.client.pipeline(transaction=False) as pipeline:
+            count, piece = pipeline.llen(key).lindex(key, 0).execute(raise_on_error=False)
+        if isinstance(count, ResponseError):
+            # Format 1 kept a result as one string.
+            count, piece = 1, self.client.get(key)
+        for index in range(max(count, 1)):
+            if (piece := self.client.lindex(key, index) if index else piece) is None or not count:
+                raise missing
+            yield piece
+
+    def upgrade(self) -> None:
+        """From format 1. Each step is safe to repeat, and records can be read before it has reached them."""
+        if int(self.client.get(f"{PREFIX}format") or 1) >= FORMAT:
+            return
+        for key in self.client.scan_iter(f"{PREFIX}*", 1000):
+            what, *names = key.decode().removeprefix(PREFIX).split(":")
+            if what in ("job", "dataset") and len(names) == 1:
+                self.run(f"adopt_{what}", *names)
+        for key in _OLD_KEYS:
+            # An access list may forbid those outside our prefix.
+            with contextlib.suppress(ResponseError):
+                self.client.unlink(key)
+        self.run("upgraded")
+
+    def find_primary(self) -> None:
+        """A write that changes nothing. Reads alone would never show that the store has become a replica."""
+        self.client.delete(f"{PREFIX}nothing")
