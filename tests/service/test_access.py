@@ -60,6 +60,7 @@ def test_no_route_shows_or_changes_anothers_work(guarded, norths, method, path):
         "/v1/fits": INLINE | data,
         "/v1/sensitivity-analyses": INLINE | data,
         "/v1/attenuations": data | {"location": MODEL["location"]},
+        "/v1/joins": {"left": norths["dataset_id"], "right": norths["dataset_id"], "on": "x"},
         "/v1/simulations": design,
         "/v1/simulated-data": design,
     }.get(path)
@@ -143,6 +144,7 @@ def test_a_path_prefix_and_the_retention_period():
             assert stack.http.get(path).status_code == 200
         assert "/tools/spatialme/openapi.json" in stack.http.get("/docs").text
         until(lambda: not stack.stored_keys())
+        until(lambda: client.usage().stored_bytes == 0, 5)
         assert stack.http.get("/v1/jobs").json()["jobs"] == []
 
 

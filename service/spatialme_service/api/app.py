@@ -1,15 +1,18 @@
 """The one place where the application is put together."""
 
+import asyncio
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from functools import cache
 from pathlib import Path
 
+from anyio import to_thread
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
 from fastapi_offline import FastAPIOffline
+from redis import RedisError
 from starlette.exceptions import HTTPException
 
 from spatialme import __version__
@@ -20,20 +23,33 @@ from spatialme_service.api.isolation import Isolation
 from spatialme_service.api.routes import datasets, jobs, operation, submissions
 from spatialme_worker import broker
 from spatialme_worker.settings import Settings
+from spatialme_worker.store import Store
 
 _WEB = Path(__file__).parent.parent / "web"
 _PAGE_POLICY = "default-src 'self'; img-src 'self' data:; style-src 'self' 'unsafe-inline'; frame-ancestors 'none'"
 
 
+async def _watch_store(store: Store) -> None:
+    while True:
+        await asyncio.sleep(1)
+        with suppress(RedisError):
+            await to_thread.run_sync(store.find_primary, abandon_on_cancel=True)
+
+
 def create_app(settings: Settings, stopping: Callable[[], bool] = lambda: False) -> FastAPI:
-    """Nothing connects until the first request. Once `stopping` is true, long polls return early."""
+    """Nothing connects until it is served. Once `stopping` is true, long polls return early."""
 
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
         app.state.backend, app.state.celery = Backend(settings), broker.make_app(settings)
         app.state.isolation, app.state.stopping = Isolation(settings), stopping
         app.state.isolation.start()
-        yield
+        watch = asyncio.create_task(_watch_store(app.state.backend.store))
+        try:
+            yield
+        finally:
+            watch.cancel()
+            app.state.isolation.close()
 
     app = FastAPIOffline(
         title="spatialme",
@@ -51,7 +67,7 @@ def create_app(settings: Settings, stopping: Callable[[], bool] = lambda: False)
     app.include_router(operation.router, responses=problems.documented(403))
     app.mount("/static", StaticFiles(directory=_WEB))
 
-    @app.get("/", include_in_schema=False)
+    @app.api_route("/", methods=["GET", "HEAD"], include_in_schema=False)
     async def page() -> Response:
         return FileResponse(_WEB / "index.html", headers={"Content-Security-Policy": _PAGE_POLICY})
 

@@ -1,7 +1,11 @@
-"""What the routes do once the caller is known. Nothing here knows of HTTP."""
+"""What the routes do once the caller is known. Nothing here knows of HTTP.
+
+The methods that take a body run in a process of their own; see `isolation`.
+"""
 
 import io
 import re
+from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -24,28 +28,22 @@ from spatialme.tables.table import Table
 from spatialme.tables.writing import csv_pieces
 from spatialme_service.api.bodies import BODIES, MOST_NAME
 from spatialme_service.models import Dataset, Preview
-from spatialme_worker.connection import connect, new_id
+from spatialme_worker.connection import new_id
 from spatialme_worker.datasets import Datasets
-from spatialme_worker.jobs import Jobs, Submitter
+from spatialme_worker.jobs import Jobs, NewJob, Submitter
 from spatialme_worker.settings import Settings
+from spatialme_worker.store import Store
 
-# Up to this much, a submission is checked in the API's own process, which saves starting another.
-LIGHT_BYTES = 300_000
-_LIGHT_CELLS = 100_000
 _PREVIEW_ROWS, _PREVIEW_CHARACTERS = 6, 80
 _JSON_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 
 
-class HeavyError(Exception):
-    """This submission must be checked in a process of its own."""
-
-
 class Backend:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self.client = connect(settings.store_url)
-        self.jobs, self.datasets = Jobs(self.client, settings), Datasets(self.client)
+        self.store = Store(settings)
+        self.jobs, self.datasets = Jobs(self.store), Datasets(self.store)
 
     def upload(self, content: bytes, owner: str, name: str | None, options: dict[str, Any]) -> Dataset:
         return self._store(read_table(content, limits=self.settings, **options), owner, name)
@@ -58,7 +56,7 @@ class Backend:
         return self._store(join_tables(left, right, request, self.settings), owner, name or None)
 
     def dataset(self, owner: str, dataset: str) -> Dataset:
-        return Dataset.model_validate_json(self.datasets.description(owner, dataset))
+        return Dataset.of(self.datasets.get(owner, dataset))
 
     def preview(self, _: bytes, owner: str, dataset: str) -> Preview:
         head = Table.from_bytes(self.datasets.table(owner, dataset)).frame.head(_PREVIEW_ROWS)
@@ -78,39 +76,43 @@ class Backend:
             name=name and name[:MOST_NAME],
             polygons=bool(table.geometry and table.geometry.has_polygons),
         )
-        stored = table.to_bytes()
-        cells = max(table.rows * (table.frame.width + 100 * bool(table.geometry)), len(stored) // 8)
-        self.datasets.put(owner, dataset.id, dataset.model_dump_json(), stored, cells, dataset.expires_at.timestamp())
-        return dataset
+        self.datasets.put(
+            owner, dataset.id, dataset.model_dump_json(), table.to_bytes(), dataset.expires_at.timestamp()
+        )
+        return self.dataset(owner, dataset.id)
 
-    def submit(self, body: bytes, kind: str, by: Submitter, only_light: bool = False) -> tuple[str, str | None]:
+    def submit(self, body: bytes, kind: str, by: Submitter) -> tuple[str, str | None]:
         """Check the request in full, then store it with its own copy of the columns it uses."""
         if earlier := self.jobs.earlier(by):
             return earlier, None
         request = self._parse(body, kind)
-        dataset = request.data and request.data.dataset
-        if only_light and dataset and self.datasets.cells(by.owner, dataset) > _LIGHT_CELLS:
-            raise HeavyError
         analysis = KINDS[kind].analysis(request, self._table(request.data, by.owner), self.settings)
         # Only what the caller set, since some defaults depend on that; and the seed, which is drawn once.
         fixed = request.model_copy(update={"seed": request.seed}) if hasattr(request, "seed") else request
-        spec = fixed.model_dump_json(exclude_unset=True, exclude={"data"})
+        spec = fixed.model_dump_json(exclude_unset=True, exclude={"data"}).encode()
         table = analysis.table.to_bytes() if analysis.table else b""
         title = title_of(request.model_dump(include={"outcome", "error_prone"})) if isinstance(request, FitSpec) else ""
-        return self.jobs.create(by, kind, title[:MOST_NAME], analysis.chunks, spec, table)
+        # A result repeats its request.
+        result_bytes = len(spec) + analysis.result_bytes
+        return self.jobs.create(by, NewJob(kind, title[:MOST_NAME], analysis.chunks, spec, table, result_bytes))
 
-    def generate(self, body: bytes, owner: str) -> tuple[bytes, int]:
+    def generate(self, body: bytes, owner: str) -> Iterator[int | bytes]:
+        """The seed, then the CSV in pieces."""
         request = self._parse(body, "generation")
-        return b"".join(csv_pieces(generate(request, self._table(request.data, owner), self.settings))), request.seed
+        data = generate(request, self._table(request.data, owner), self.settings)
+        yield request.seed
+        yield from csv_pieces(data)
 
-    def observations(self, job: str) -> pl.DataFrame:
-        return pl.read_parquet(io.BytesIO(self.jobs.observations(job)))
+    def observations(self, _: bytes, job: str) -> Iterator[bytes]:
+        yield from csv_pieces(pl.read_parquet(io.BytesIO(self.jobs.read(job, "observations"))))
 
-    def report(self, result: bytes, kind: str, job: str) -> str:
+    def report(self, _: bytes, kind: str, job: str) -> str:
         from spatialme.report.page import render_report
 
-        parsed = BY_KIND[kind].model_validate_json(result)
-        return render_report(attach_observations(parsed, self.jobs.observations(job)) if kind == "fit" else parsed)
+        parsed = BY_KIND[kind].model_validate_json(self.jobs.read(job, "result"))
+        return render_report(
+            attach_observations(parsed, self.jobs.read(job, "observations")) if kind == "fit" else parsed
+        )
 
     def _parse(self, body: bytes, kind: str) -> Any:
         brackets = np.frombuffer(_JSON_STRING.sub(b"", body).translate(None, _NOT_BRACKETS), dtype=np.int8)

@@ -3,29 +3,76 @@
 import re
 import time
 
+import anyio
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from spatialme.errors import TooLargeError
 from spatialme_service.api import access, problems
+from spatialme_service.api.spool import Spool
 from spatialme_worker import logs
 from spatialme_worker.connection import new_id
 from spatialme_worker.settings import Settings
 
 _QUIET_ROUTES = ("/healthz", "/readyz", "/metrics")
+# A caller who sends or takes nothing for this long gives up the room and the helper that the request holds.
+_STALL_SECONDS = 120
+
+
+def _check_size(settings: Settings, size: int) -> None:
+    if size > settings.max_body_bytes:
+        raise TooLargeError(
+            "body_too_large",
+            f"The body is over {settings.max_body_bytes} bytes. Send fewer columns, compress the file, "
+            "or raise SPATIALME_MAX_BODY_BYTES.",
+        )
+
+
+class _Exchange:
+    """One request's messages, within the limits of size and time."""
+
+    def __init__(
+        self, settings: Settings, spool: Spool, scope: Scope, receive: Receive, send: Send, identifier: str
+    ) -> None:
+        self._settings, self._spool, self._scope = settings, spool, scope
+        self._receive, self._send, self._identifier = receive, send, identifier
+        self.status, self.declared = 0, int(Headers(scope=scope).get("content-length", 0))
+        self._received, self._held, self._more = 0, 0, True
+
+    @property
+    def _owner(self) -> str:
+        # Routes know their caller before they read a body.
+        return str(self._scope.get("state", {}).get("owner", access.ANONYMOUS))
+
+    async def receive(self) -> Message:
+        if not self._more:
+            return await self._receive()
+        message: Message = {"type": "http.disconnect"}
+        with anyio.move_on_after(_STALL_SECONDS):
+            message = await self._receive()
+        self._received += len(message.get("body", b""))
+        self._more = message.get("more_body", False)
+        _check_size(self._settings, self._received)
+        if message["type"] == "http.request":
+            self._held = await self._spool.grow(self._owner, self._held, max(self.declared, self._received))
+        return message
+
+    async def send(self, message: Message) -> None:
+        if message["type"] == "http.response.start":
+            self.status = message["status"]
+            MutableHeaders(scope=message).update(
+                {"X-Request-ID": self._identifier, "X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
+            )
+        with anyio.fail_after(_STALL_SECONDS):
+            await self._send(message)
+
+    def close(self) -> None:
+        self._spool.free(self._owner, self._held)
 
 
 class Edge:
     def __init__(self, app: ASGIApp, settings: Settings) -> None:
-        self._app, self._settings = app, settings
-
-    def _check_size(self, size: int) -> None:
-        if size > self._settings.max_body_bytes:
-            raise TooLargeError(
-                "body_too_large",
-                f"The body is over {self._settings.max_body_bytes} bytes. Send fewer columns, compress the file, "
-                "or raise SPATIALME_MAX_BODY_BYTES.",
-            )
+        self._app, self._settings, self._spool = app, settings, Spool(settings)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -38,37 +85,22 @@ class Edge:
         root = self._settings.root_path.rstrip("/")
         if not f"{scope['path']}/".startswith(f"{root}/"):
             scope["path"] = root + scope["path"]
-        status, received = 0, 0
-
-        async def receive_within_limit() -> Message:
-            nonlocal received
-            message = await receive()
-            received += len(message.get("body", b""))
-            self._check_size(received)
-            return message
-
-        async def send_with_headers(message: Message) -> None:
-            nonlocal status
-            if message["type"] == "http.response.start":
-                status = message["status"]
-                MutableHeaders(scope=message).update(
-                    {"X-Request-ID": identifier, "X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
-                )
-            await send(message)
-
+        exchange = _Exchange(self._settings, self._spool, scope, receive, send, identifier)
         try:
             access.check_origin(self._settings, scope["method"], headers)
-            self._check_size(int(headers.get("content-length", 0)))
-            await self._app(scope, receive_within_limit, send_with_headers)
+            _check_size(self._settings, exchange.declared)
+            await self._app(scope, exchange.receive, exchange.send)
         except Exception as error:
             response = problems.response_for(error)
-            if status:
+            if exchange.status:
                 raise
-            await response(scope, receive, send_with_headers)
+            await response(scope, receive, exchange.send)
+        finally:
+            exchange.close()
         # The route's pattern, not the path or query: callers can put anything in those.
         route, state = getattr(scope.get("route"), "path", None), scope.get("state", {})
         if route not in _QUIET_ROUTES:
             known = {name: state.get(name) for name in ("owner", "job_id")}
             seconds = round(time.monotonic() - started, 4)
-            logs.event("request", method=scope["method"], route=route, status=status, seconds=seconds, **known)
+            logs.event("request", method=scope["method"], route=route, status=exchange.status, seconds=seconds, **known)
         return None

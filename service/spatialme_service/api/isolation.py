@@ -1,91 +1,109 @@
-"""Run a `Backend` method in a process of its own.
+"""Run `Backend` methods in helper processes, which callers share fairly and which end when their caller leaves.
 
-Parsing a large body holds the GIL for seconds, and a hostile file can exhaust memory or crash a parser.
-None of that may reach the process that answers other requests.
+A few bytes can describe minutes of work, parsing holds the GIL, and a hostile file can exhaust memory or crash a
+parser. None of that may reach the process that answers other requests.
 """
 
-import logging
+import asyncio
+import io
 import multiprocessing
-import os
-import signal
 import time
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 from multiprocessing import forkserver
-from multiprocessing.connection import Connection
-from typing import IO, Any, TypeVar, cast
+from typing import IO, Any, Literal, TypeVar
 
-import anyio
-from redis import RedisError
+from starlette.requests import ClientDisconnect, Request
 
-from spatialme.errors import InputError, SpatialMeError, TooLargeError
-from spatialme_service.api.backend import Backend
-from spatialme_worker import logs
-from spatialme_worker.processes import resident_bytes
+from spatialme.errors import TooLargeError
+from spatialme_service.api.helper import Helper
+from spatialme_worker.records import UnavailableError
 from spatialme_worker.settings import Settings
 
 T = TypeVar("T")
+Lane = Literal["checks", "uploads", "downloads", "large"]
 
-_MOST_SECONDS = 900
+# Separate allowances, so that quick requests never queue behind slow ones.
+_SLOTS: dict[Lane, int] = {"checks": 4, "uploads": 8, "downloads": 8, "large": 2}
 _LARGE_BYTES = 4 * 2**20
+_MOST_SECONDS = 900
+_WATCH_SECONDS = 0.02
+# A helper that checked a submission takes the next one too, to save a start, unless it has grown this much.
+_MOST_KEPT_BYTES = 128 * 2**20
 
 
-def _work(connection: Connection, settings: Settings, method: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    # What parsers print can quote data.
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+async def _first_of(work: Awaitable[T], alarm: Awaitable[Any]) -> T:
+    """The work's result, unless `alarm` raises first."""
+    working, watching = asyncio.ensure_future(work), asyncio.ensure_future(alarm)
     try:
-        connection.send((method(Backend(settings), connection.recv_bytes(), *arguments), None))
-    except (SpatialMeError, RedisError, MemoryError) as error:
-        connection.send((None, error))
-    except Exception as error:
-        connection.send((logs.describe(error), RuntimeError()))
+        await asyncio.wait((working, watching), return_when=asyncio.FIRST_COMPLETED)
+        return (working if working.done() else watching).result()
+    finally:
+        working.cancel()
+        watching.cancel()
+        await asyncio.gather(working, watching, return_exceptions=True)
 
 
 class Isolation:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._context = multiprocessing.get_context("forkserver")
-        self._context.set_forkserver_preload([__name__])
-        # Separate allowances, so that small requests never queue behind large ones.
-        self._small, self._large = anyio.CapacityLimiter(8), anyio.CapacityLimiter(2)
+        self._context.set_forkserver_preload([Helper.__module__])
+        self._slots = {lane: asyncio.Semaphore(count) for lane, count in _SLOTS.items()}
+        # Where there are several names, each may hold half of a lane.
+        self._shares: dict[str, dict[Lane, asyncio.Semaphore]] = defaultdict(
+            lambda: {lane: asyncio.Semaphore(count // (1 + settings.is_shared)) for lane, count in _SLOTS.items()}
+        )
+        self._busy: set[Helper] = set()
+        self._kept: list[Helper] = []
 
     def start(self) -> None:
         forkserver.ensure_running()
 
-    async def run(self, method: Callable[..., T], content: IO[bytes], *arguments: Any) -> T:
-        """Call method(backend, the bytes of `content`, *arguments)."""
-        limiter = self._large if content.seek(0, os.SEEK_END) > _LARGE_BYTES else self._small
-        return cast(T, await anyio.to_thread.run_sync(self._run, method, content, arguments, limiter=limiter))
+    def close(self) -> None:
+        for helper in (*self._busy, *self._kept):
+            helper.kill()
 
-    def _run(self, method: Callable[..., Any], content: IO[bytes], arguments: tuple[Any, ...]) -> Any:
-        ours, theirs = self._context.Pipe()
-        process = self._context.Process(target=_work, args=(theirs, self._settings, method, arguments), daemon=True)
-        process.start()
-        theirs.close()
-        deadline = time.monotonic() + _MOST_SECONDS
-        try:
-            content.seek(0)
-            ours.send_bytes(content.read())
-            while not ours.poll(0.02):
-                if (
-                    resident_bytes(process.pid or 0) > self._settings.max_job_memory_bytes
-                    or time.monotonic() > deadline
-                ):
-                    raise self._too_large()
-            value, error = ours.recv()
-        except (EOFError, OSError):
-            raise InputError(
-                "unreadable_file", "Reading this crashed the reader: it is damaged or too large. Save it anew."
-            ) from None
-        finally:
-            ours.close()
-            process.kill()
-            process.join()
-        if isinstance(error, RuntimeError):
-            logs.event("unhandled error", logging.ERROR, **value)
-        if error is not None:
-            raise self._too_large() if isinstance(error, MemoryError) else error
-        return value
+    @asynccontextmanager
+    async def _helper(self, lane: Lane, owner: str) -> AsyncIterator[Helper]:
+        async with self._shares[owner][lane], self._slots[lane]:
+            self._kept = [helper for helper in self._kept if helper.idle]
+            reuse = lane == "checks"
+            helper = self._kept.pop() if reuse and self._kept else await Helper.start(self._context, self._settings)
+            self._busy.add(helper)
+            try:
+                yield helper
+            finally:
+                self._busy.remove(helper)
+                if reuse and helper.idle and helper.own_bytes < _MOST_KEPT_BYTES:
+                    self._kept.append(helper)
+                else:
+                    helper.kill()
+
+    async def answers(
+        self, lane: Lane, owner: str, method: Callable[..., Any], body: IO[bytes], arguments: tuple[Any, ...]
+    ) -> AsyncGenerator[Any, None]:
+        lane = "large" if body.seek(0, io.SEEK_END) > _LARGE_BYTES else lane
+        async with self._helper(lane, owner) as helper:
+            answers, ended = helper.call(method, body, arguments), object()
+            try:
+                while (answer := await _first_of(anext(answers, ended), self._watch(helper))) is not ended:
+                    yield answer
+            except MemoryError:
+                raise self._too_large() from None
+
+    async def _watch(self, helper: Helper) -> None:
+        """The limit on memory is for each helper, and for all together. Then the largest gives way."""
+        most, deadline = self._settings.max_job_memory_bytes, time.monotonic() + _MOST_SECONDS
+        while True:
+            await asyncio.sleep(_WATCH_SECONDS)
+            if helper.resident_bytes > most or time.monotonic() > deadline:
+                raise self._too_large()
+            if (own := helper.own_bytes) * len(self._busy) > most:
+                others = [other.own_bytes for other in self._busy if other is not helper]
+                if own + sum(others) > most and own >= max(others, default=0):
+                    raise UnavailableError("busy", "Other requests are using the memory that this needs. Try again.")
 
     def _too_large(self) -> TooLargeError:
         return TooLargeError(
@@ -93,3 +111,31 @@ class Isolation:
             f"Reading this needs more than {self._settings.max_job_memory_bytes} bytes of memory or {_MOST_SECONDS} s. "
             "Send less, or raise SPATIALME_MAX_JOB_MEMORY_BYTES.",
         )
+
+
+class Calls:
+    """One request's calls, each of method(backend, the bytes of `body`, *arguments). Read the request's body first."""
+
+    def __init__(self, request: Request, owner: str, until_sent: AsyncExitStack) -> None:
+        self._request, self._owner, self._until_sent = request, owner, until_sent
+        self._isolation: Isolation = request.app.state.isolation
+
+    async def _disconnection(self) -> None:
+        while (await self._request.receive())["type"] != "http.disconnect":
+            pass
+        raise ClientDisconnect
+
+    async def run(self, lane: Lane, method: Callable[..., T], body: IO[bytes] | None, *arguments: Any) -> T:
+        async def gathered() -> list[T]:
+            answers = self._isolation.answers(lane, self._owner, method, body or io.BytesIO(), arguments)
+            return [answer async for answer in answers]
+
+        return (await _first_of(gathered(), self._disconnection()))[0]
+
+    async def stream(
+        self, method: Callable[..., Iterator[Any]], body: IO[bytes] | None, *arguments: Any
+    ) -> tuple[Any, AsyncIterator[Any]]:
+        """The first value, so that an error comes before the response begins; and the rest, as they are sent."""
+        answers = self._isolation.answers("downloads", self._owner, method, body or io.BytesIO(), arguments)
+        await self._until_sent.enter_async_context(aclosing(answers))
+        return await _first_of(anext(answers), self._disconnection()), answers

@@ -11,6 +11,8 @@ from spatialme_service.api.bodies import BODIES
 from spatialme_service.models import Problem
 
 _SCHEMAS = "#/components/schemas/"
+# Without a schema, a generated client drops the body.
+TEXT = {"schema": {"type": "string"}}
 
 
 def _example_columns() -> dict[str, list[float]]:

@@ -14,6 +14,7 @@ from starlette.requests import ClientDisconnect
 from spatialme.errors import SpatialMeError, TooLargeError
 from spatialme_service.models import FieldError, Problem
 from spatialme_worker import logs
+from spatialme_worker.capacity import store_full
 from spatialme_worker.records import NotFoundError, QueueFullError, UnavailableError
 
 MEDIA_TYPE = "application/problem+json"
@@ -68,8 +69,9 @@ def response_for(error: Exception) -> Response:
     if isinstance(error, ClientDisconnect):
         return _problem(400, "incomplete_body", "The body broke off. Send it again.")
     if isinstance(error, OutOfMemoryError):
-        return _problem(503, "store_full", "The store is full, and nothing was saved. Delete old jobs or data sets.")
+        return response_for(store_full())
     if isinstance(error, RedisError):
+        logs.event("store unreachable", logging.WARNING, **logs.describe(error))
         return _problem(503, "store_unavailable", "The store cannot be reached. Try again shortly.")
     logs.event("unhandled error", logging.ERROR, **logs.describe(error))
     return _problem(500, "internal_error", "A fault in spatialme. Report it, with the X-Request-ID header's value.")

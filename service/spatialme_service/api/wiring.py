@@ -1,32 +1,34 @@
 """What the routes are handed."""
 
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from tempfile import SpooledTemporaryFile
 from typing import IO, Annotated, Any
 
 from fastapi import Depends, Request
 
+from spatialme_service.api.access import Owner
 from spatialme_service.api.backend import Backend
-from spatialme_service.api.isolation import Isolation
+from spatialme_service.api.isolation import Calls
 
-_IN_MEMORY_BYTES = 4 * 2**20
+_IN_MEMORY_BYTES = 2**20
 
 
 async def _backend(request: Request) -> Any:
     return request.app.state.backend
 
 
-async def _isolation(request: Request) -> Any:
-    return request.app.state.isolation
+async def _calls(request: Request, owner: Owner) -> AsyncIterator[Calls]:
+    async with AsyncExitStack() as until_sent:
+        yield Calls(request, owner, until_sent)
 
 
 async def _root(request: Request) -> str:
     return str(request.app.root_path)
 
 
-Store = Annotated[Backend, Depends(_backend)]
-Isolated = Annotated[Isolation, Depends(_isolation)]
+Served = Annotated[Backend, Depends(_backend)]
+Isolated = Annotated[Calls, Depends(_calls)]
 Root = Annotated[str, Depends(_root)]
 
 

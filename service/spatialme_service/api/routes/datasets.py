@@ -1,6 +1,5 @@
 """Uploading, listing, describing and erasing data sets."""
 
-import io
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
@@ -13,8 +12,9 @@ from spatialme_service.api.backend import Backend
 from spatialme_service.api.bodies import UploadOptions
 from spatialme_service.api.openapi import json_body
 from spatialme_service.api.problems import documented
-from spatialme_service.api.wiring import Isolated, Root, Store, spooled_body
-from spatialme_service.models import Dataset, DatasetPage, Preview
+from spatialme_service.api.wiring import Isolated, Root, Served, spooled_body
+from spatialme_service.models import Dataset, DatasetPage, Preview, Usage
+from spatialme_worker.capacity import Capacity
 
 router = APIRouter(prefix="/v1", tags=["Data sets"])
 
@@ -49,12 +49,14 @@ async def upload_dataset(
             upload = next(iter(form.values()), None)
             if not isinstance(upload, UploadFile):
                 raise InputError("invalid_form", f"The form holds no file. {remedy}")
-            dataset = await isolated.run(Backend.upload, upload.file, owner, options.name or upload.filename, given)
+            dataset = await isolated.run(
+                "uploads", Backend.upload, upload.file, owner, options.name or upload.filename, given
+            )
         finally:
             await form.close()
     else:
         async with spooled_body(request) as body:
-            dataset = await isolated.run(Backend.upload, body, owner, options.name, given)
+            dataset = await isolated.run("uploads", Backend.upload, body, owner, options.name, given)
     response.headers["Location"] = f"{root}/v1/datasets/{dataset.id}"
     return dataset
 
@@ -63,7 +65,7 @@ async def upload_dataset(
 async def join_datasets(request: Request, response: Response, owner: Owner, isolated: Isolated, root: Root) -> Dataset:
     """A new data set, from two joined by an area code. Its `warnings` name the codes that found no match."""
     async with spooled_body(request) as body:
-        dataset = await isolated.run(Backend.join, body, owner)
+        dataset = await isolated.run("uploads", Backend.join, body, owner)
     response.headers["Location"] = f"{root}/v1/datasets/{dataset.id}"
     return dataset
 
@@ -72,31 +74,38 @@ async def join_datasets(request: Request, response: Response, owner: Owner, isol
 def list_datasets(
     request: Request,
     owner: Owner,
-    store: Store,
+    backend: Served,
     root: Root,
     limit: Annotated[int, Query(ge=1, le=1000)] = 50,
     cursor: Annotated[float | None, Query(ge=0, le=2**53, description="As given in the `next` URL.")] = None,
 ) -> DatasetPage:
     """Your data sets, the last to expire first."""
-    descriptions, following = store.datasets.page(owner, limit, cursor)
+    records, following = backend.datasets.page(owner, limit, cursor)
     query = request.url.include_query_params(cursor=following).query
     return DatasetPage(
-        datasets=[Dataset.model_validate_json(each) for each in descriptions],
+        datasets=[Dataset.of(record) for record in records],
         next=f"{root}/v1/datasets?{query}" if following else None,
     )
 
 
 @router.get("/datasets/{dataset_id}", responses=documented(404))
-def get_dataset(dataset_id: str, owner: Owner, store: Store) -> Dataset:
-    return store.dataset(owner, dataset_id)
+def get_dataset(dataset_id: str, owner: Owner, backend: Served) -> Dataset:
+    return backend.dataset(owner, dataset_id)
 
 
 @router.get("/datasets/{dataset_id}/preview", responses=documented(404))
 async def preview_dataset(dataset_id: str, owner: Owner, isolated: Isolated) -> Preview:
-    return await isolated.run(Backend.preview, io.BytesIO(), owner, dataset_id)
+    return await isolated.run("uploads", Backend.preview, None, owner, dataset_id)
 
 
 @router.delete("/datasets/{dataset_id}", status_code=204, responses=documented(404))
-def delete_dataset(dataset_id: str, owner: Owner, store: Store) -> None:
+def delete_dataset(dataset_id: str, owner: Owner, backend: Served) -> None:
     """Erase it. Jobs already accepted keep their own copy of the columns they use until they end."""
-    store.datasets.delete(owner, dataset_id)
+    backend.datasets.delete(owner, dataset_id)
+
+
+@router.get("/usage")
+def get_usage(owner: Owner, backend: Served) -> Usage:
+    """What you hold in the store, and how much you may."""
+    capacity = Capacity.of(backend.store, owner)
+    return Usage(stored_bytes=capacity.used, quota_bytes=capacity.quota, unfinished_jobs=capacity.unfinished_jobs)

@@ -10,10 +10,12 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from spatialme import __version__
-from spatialme_service.api.access import Owner
+from spatialme_service.api.access import ANONYMOUS, Owner
+from spatialme_service.api.openapi import TEXT
 from spatialme_service.api.problems import documented
-from spatialme_service.api.wiring import Store
+from spatialme_service.api.wiring import Served
 from spatialme_service.models import Health
+from spatialme_worker.capacity import Capacity, store_full
 from spatialme_worker.connection import PREFIX
 from spatialme_worker.jobs import CHUNKS, FITS
 from spatialme_worker.reaper import live_workers
@@ -21,20 +23,26 @@ from spatialme_worker.records import Kind, UnavailableError
 
 router = APIRouter(tags=["Operation"])
 
+# About what a small fit needs.
+_LEAST_ROOM = 2**18
 # As in jobs.lua, which counts into them.
 _BUCKETS = ("0.01", "0.05", "0.25", "1", "5", "30", "120", "600", "3600", "+Inf")
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz")
 async def get_health() -> Health:
     """The API process is alive."""
     return Health(version=__version__)
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", responses=documented(503))
-def get_readiness(store: Store) -> Health:
-    """The store answers, and a worker has been seen in the last few seconds."""
-    if not all(live_workers(store.client, queue) for queue in (FITS, CHUNKS)):
+def get_readiness(backend: Served) -> Health:
+    """The store answers and has room for new work, and a worker has been seen in the last few seconds."""
+    if (room := Capacity.of(backend.store, ANONYMOUS).room) is not None and room < _LEAST_ROOM:
+        raise store_full()
+    if not all(live_workers(backend.store.client, queue) for queue in (FITS, CHUNKS)):
         raise UnavailableError("no_worker", "No worker is running, so jobs will wait. Start `spatialme worker`.")
     return Health(version=__version__)
 
@@ -42,8 +50,8 @@ def get_readiness(store: Store) -> Health:
 class _StoredMetrics(Collector):
     """Counted in Redis as jobs change, so every API process reports the same totals."""
 
-    def __init__(self, client: Any) -> None:
-        self._client = client
+    def __init__(self, client: Any, room: int | None) -> None:
+        self._client, self._room = client, room
 
     def collect(self) -> Iterator[Metric]:
         client = self._client
@@ -55,6 +63,8 @@ class _StoredMetrics(Collector):
             "spatialme_running_parts", "Fits and chunks being computed.", client.zcard(f"{PREFIX}leases")
         )
         yield GaugeMetricFamily("spatialme_workers", "Live workers.", len(live_workers(client, FITS)))
+        if self._room is not None:
+            yield GaugeMetricFamily("spatialme_store_room_bytes", "Room for new work.", self._room)
         yield CounterMetricFamily("spatialme_retries", "Parts run again after a crash.", counts.get("retries", 0))
         outcomes = CounterMetricFamily("spatialme_jobs_finished", "Jobs that have ended.", labels=["kind", "status"])
         for kind in get_args(Kind):
@@ -72,10 +82,10 @@ class _StoredMetrics(Collector):
 
 
 @router.get(
-    "/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}, **documented(401, 503)}
+    "/metrics", response_class=Response, responses={200: {"content": {"text/plain": TEXT}}, **documented(401, 503)}
 )
-def get_metrics(_: Owner, store: Store) -> Response:
+def get_metrics(_: Owner, backend: Served) -> Response:
     """Totals for Prometheus, over all callers."""
     registry = CollectorRegistry()
-    registry.register(_StoredMetrics(store.client))
+    registry.register(_StoredMetrics(backend.store.client, Capacity.of(backend.store, ANONYMOUS).room))
     return Response(generate_latest(registry), media_type="text/plain; version=0.0.4")

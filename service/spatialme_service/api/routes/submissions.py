@@ -1,18 +1,18 @@
-"""Submitting analyses. Bodies are read raw, so that large ones are parsed in another process."""
+"""Submitting analyses. Bodies are read raw, so that they are parsed in another process."""
 
-import contextlib
 import hashlib
 from typing import IO, Annotated
 
 from anyio import to_thread
 from fastapi import APIRouter, Header, Request, Response
+from fastapi.responses import StreamingResponse
 
 from spatialme.estimators import METHODS
 from spatialme_service.api.access import Owner
-from spatialme_service.api.backend import LIGHT_BYTES, Backend, HeavyError
-from spatialme_service.api.openapi import json_body
+from spatialme_service.api.backend import Backend
+from spatialme_service.api.openapi import TEXT, json_body
 from spatialme_service.api.problems import documented
-from spatialme_service.api.wiring import Isolated, Root, Store, spooled_body
+from spatialme_service.api.wiring import Isolated, Root, Served, spooled_body
 from spatialme_service.models import PATHS, Job, MethodDescription
 from spatialme_worker import broker, logs
 from spatialme_worker.jobs import Submitter
@@ -37,24 +37,18 @@ def _add_route(kind: str, path: str) -> None:
         request: Request,
         response: Response,
         owner: Owner,
-        store: Store,
+        backend: Served,
         isolated: Isolated,
         root: Root,
         idempotency_key: IdempotencyKey = None,
     ) -> Job:
         async with spooled_body(request) as body:
-            # A simulation or an attenuation can describe a great deal of work in a few bytes.
-            light = kind in ("fit", "sensitivity") and body.tell() <= LIGHT_BYTES
             fingerprint = await to_thread.run_sync(_fingerprint, kind, body) if idempotency_key else ""
-            by, accepted = Submitter(owner, logs.request_id.get() or "", idempotency_key, fingerprint), None
-            if light:
-                body.seek(0)
-                with contextlib.suppress(HeavyError):
-                    accepted = await to_thread.run_sync(store.submit, body.read(), kind, by, True)
-            job, queue = accepted or await isolated.run(Backend.submit, body, kind, by)
+            by = Submitter(owner, logs.request_id.get() or "", idempotency_key, fingerprint)
+            job, queue = await isolated.run("checks", Backend.submit, body, kind, by)
 
         def announce() -> Job:
-            record = store.jobs.get(owner, job)
+            record = backend.jobs.get(owner, job)
             broker.publish(request.app.state.celery, job, queue)
             return Job.of(record, root)
 
@@ -79,14 +73,14 @@ for _kind, _path in PATHS.items():
 @router.post(
     "/v1/simulated-data",
     response_class=Response,
-    responses={200: {"description": "The data set", "content": {"text/csv": {}}}, **documented(404)},
+    responses={200: {"description": "The data set", "content": {"text/csv": TEXT}}, **documented(404)},
     openapi_extra=json_body("generation"),
 )
 async def generate_data(request: Request, owner: Owner, isolated: Isolated) -> Response:
     """One data set with known truth, as CSV. The `X-Seed` header gives its seed."""
     async with spooled_body(request) as body:
-        content, seed = await isolated.run(Backend.generate, body, owner)
-    return Response(content, media_type="text/csv", headers={"X-Seed": str(seed)})
+        seed, pieces = await isolated.stream(Backend.generate, body, owner)
+    return StreamingResponse(pieces, media_type="text/csv", headers={"X-Seed": str(seed)})
 
 
 @router.get("/v1/methods")

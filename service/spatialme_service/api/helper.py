@@ -1,0 +1,126 @@
+"""A process that runs `Backend` methods for the API, and the API's end of its socket.
+
+Each message is a pickle after its length. A call is the method with its arguments, then the body's pieces, then None.
+Its answer is any number of values, then an `_End`.
+"""
+
+import asyncio
+import logging
+import os
+import pickle
+import signal
+import socket
+from collections.abc import AsyncIterator, Callable, Iterator
+from dataclasses import dataclass
+from multiprocessing.process import BaseProcess
+from typing import IO, Any
+
+from anyio import to_thread
+from redis import RedisError
+
+from spatialme.errors import InputError, SpatialMeError
+from spatialme_service.api.backend import Backend
+from spatialme_worker import logs
+from spatialme_worker.processes import resident_bytes
+from spatialme_worker.settings import Settings
+
+_LENGTH_BYTES = 8
+_PIECE_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class _End:
+    """`fault` describes an error that was not raised on purpose, and whose text could quote data."""
+
+    error: BaseException | None = None
+    fault: dict[str, Any] | None = None
+
+
+def _framed(message: object) -> bytes:
+    content = pickle.dumps(message)
+    return len(content).to_bytes(_LENGTH_BYTES) + content
+
+
+def _received(stream: IO[bytes]) -> Any:
+    return pickle.loads(stream.read(int.from_bytes(stream.read(_LENGTH_BYTES))))
+
+
+def _answers(backend: Backend, stream: IO[bytes]) -> Iterator[Any]:
+    method, arguments = _received(stream)
+    try:
+        value = method(backend, b"".join(iter(lambda: _received(stream), None)), *arguments)
+        yield from value if isinstance(value, Iterator) else [value]
+    except (SpatialMeError, RedisError, MemoryError) as error:
+        yield _End(error)
+    except Exception as error:
+        yield _End(RuntimeError(), logs.describe(error))
+    else:
+        yield _End()
+
+
+def _serve(connection: socket.socket, settings: Settings) -> None:
+    # The API ends its helpers itself, when their requests are answered.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    # What parsers print can quote data.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+    backend, stream = Backend(settings), connection.makefile("rb")
+    while stream.peek(1):
+        for answer in _answers(backend, stream):
+            connection.sendall(_framed(answer))
+
+
+class Helper:
+    def __init__(self, process: BaseProcess, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._process, self._reader, self._writer = process, reader, writer
+        self._first_bytes, self._answered = self.resident_bytes, True
+
+    @classmethod
+    async def start(cls, context: Any, settings: Settings) -> "Helper":
+        ours, theirs = socket.socketpair()
+        with theirs:
+            process = context.Process(target=_serve, args=(theirs, settings), daemon=True)
+            await to_thread.run_sync(process.start)
+        return cls(process, *await asyncio.open_unix_connection(sock=ours, limit=_PIECE_BYTES))
+
+    @property
+    def idle(self) -> bool:
+        """Whether it has answered its last call in full, and could take another."""
+        return self._answered and not self._reader.at_eof()
+
+    @property
+    def resident_bytes(self) -> int:
+        return resident_bytes(self._process.pid or 0)
+
+    @property
+    def own_bytes(self) -> int:
+        """Without what it shares with the process that it was forked from."""
+        return max(self.resident_bytes - self._first_bytes, 0)
+
+    async def call(self, method: Callable[..., Any], body: IO[bytes], arguments: tuple[Any, ...]) -> AsyncIterator[Any]:
+        self._answered = False
+        try:
+            self._writer.write(_framed((method, arguments)))
+            body.seek(0)
+            while piece := body.read(_PIECE_BYTES):
+                self._writer.write(_framed(piece))
+                await self._writer.drain()
+            self._writer.write(_framed(None))
+            while not isinstance(answer := await self._received(), _End):
+                yield answer
+        except (EOFError, OSError):
+            message = "Reading this crashed the reader: it is damaged or too large. Save it anew."
+            raise InputError("unreadable_file", message) from None
+        self._answered = not (answer.fault or isinstance(answer.error, MemoryError))
+        if answer.fault:
+            logs.event("unhandled error", logging.ERROR, **answer.fault)
+        if answer.error:
+            raise answer.error
+
+    async def _received(self) -> Any:
+        length = int.from_bytes(await self._reader.readexactly(_LENGTH_BYTES))
+        return pickle.loads(await self._reader.readexactly(length))
+
+    def kill(self) -> None:
+        self._process.kill()
+        self._writer.transport.abort()
