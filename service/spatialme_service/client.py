@@ -14,12 +14,13 @@ import polars as pl
 from spatialme.errors import SpatialMeError
 from spatialme.results import BY_KIND, AttenuationResult, FitResult, Result, SensitivityResult, SimulationResult
 from spatialme.tables.archives import read_local
-from spatialme_service.models import PATHS, Dataset, DatasetPage, Job, Problem
+from spatialme_service.models import PATHS, Dataset, DatasetPage, Job, Problem, Usage
 from spatialme_worker.records import Kind
 
 Progress = Callable[[float], None]
 
 _TRANSIENT = (429, 502, 503, 504)
+_NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout)
 
 
 class ApiError(SpatialMeError):
@@ -50,20 +51,24 @@ class Client:
         self._http.close()
 
     def _call(self, method: str, path: str, repeatable: bool = True, **options: Any) -> httpx.Response:
-        deadline, pause = time.monotonic() + self._retry_seconds, 0.1
+        deadline, pause = None, 0.1
         while True:
             try:
                 response = self._http.request(method, path, **options)
                 if response.is_success:
                     return response
-                error, again = _error_of(response), response.status_code in _TRANSIENT
+                error = _error_of(response)
+                # A proxy's error does not say whether the server acted. The server's own refusal does.
+                again = response.status_code in _TRANSIENT and (repeatable or error.code != "unexpected_response")
                 hint = response.headers.get("Retry-After", "")
                 pause = max(pause, float(hint)) if hint.isdigit() else pause
             except httpx.TransportError as failure:
                 message = (
                     f"Cannot reach {self._http.base_url} ({type(failure).__name__}). Check that the server is running."
                 )
-                error, again = (ApiError("unreachable", message), repeatable or isinstance(failure, httpx.ConnectError))
+                error, again = ApiError("unreachable", message), repeatable or isinstance(failure, _NEVER_SENT)
+            # From the first failure, since the call itself may have been a long poll or a long upload.
+            deadline = deadline or time.monotonic() + self._retry_seconds
             if not again or time.monotonic() + pause > deadline:
                 raise error
             time.sleep(pause)
@@ -90,6 +95,9 @@ class Client:
             if page.next is None:
                 return found
             query = httpx.URL(page.next).params
+
+    def usage(self) -> Usage:
+        return Usage.model_validate_json(self._call("GET", "/v1/usage").content)
 
     def delete_dataset(self, dataset_id: str) -> None:
         self._call("DELETE", f"/v1/datasets/{dataset_id}")
