@@ -264,3 +264,24 @@ def test_a_file_of_neighbours_a_range_of_errors_and_a_figures_download(stack, vi
     with page.expect_download() as pending:
         page.frame_locator("#report").get_by_role("link", name="Download SVG").first.click()
     assert "Reliability" in pending.value.path().read_text()
+
+
+def test_reading_options_belong_to_one_file_and_a_report_to_one_form(stack, visit):
+    page = visit(stack.url)
+    page.click("#example")
+    page.select_option("[name=places]", "none")
+    page.get_by_text("Reading options").click()
+    page.fill("[data-option=missing]", "0")
+    page.keyboard.press("Tab")
+    expect(page.locator("#preview")).to_contain_text("missing")
+    expect(page.locator("[name=places]")).to_have_value("none")
+    page.click("#run")
+    expect(page.locator("#job-status")).to_have_text("Done.")
+    page.select_option("[name=outcome]", "PROPCAS")
+    expect(page.locator("#job-status")).to_contain_text("The form has changed")
+    page.click("#example-counts")
+    expect(page.locator("#preview")).to_contain_text("Ashe")
+    expect(page.locator("#preview")).not_to_contain_text("missing")
+    page.reload()
+    expect(page.locator("[name=outcome]")).to_have_value("deaths")
+    expect(page.locator("[data-option=missing]")).to_be_disabled()

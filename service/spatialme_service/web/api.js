@@ -7,7 +7,8 @@ export class Problem extends Error {
   }
 }
 
-const key = () => document.getElementById("key").value.trim();
+// A pasted key may come in quotes, and a header can hold only plain characters.
+const key = () => document.getElementById("key").value.replace(/[^!-~]/g, "");
 
 export async function call(path, options = {}) {
   const headers = { ...options.headers, ...(key() && { Authorization: `Bearer ${key()}` }) };
@@ -19,6 +20,10 @@ export async function call(path, options = {}) {
   }
   if (response.ok) return response;
   const problem = await response.json().catch(() => ({ code: "unreachable", detail: `The server answered ${response.status}.` }));
+  if (problem.code === "invalid_request" && problem.errors?.length) {
+    const named = ({ pointer, detail }) => [pointer.split("/").findLast((step) => isNaN(step)), detail].filter(Boolean).join(": ");
+    throw new Problem(problem.code, `Check the form. ${problem.errors.map(named).join("; ")}.`);
+  }
   if (problem.code !== "unauthorized") throw new Problem(problem.code, problem.detail);
   document.getElementById("access").hidden = false;
   throw new Problem(problem.code, "This server needs a valid API key. Enter it at the top of the page.");

@@ -13,9 +13,20 @@ const PLACE_FIELDS = ["places", "east", "north", "areaId", "neighbours"];
 export let current = null;
 let latest = null; // Reads the file that was chosen last, again.
 let added = null; // A file that waits to be joined, with its data set.
+let optionsFor = null; // The name of the file that the reading options are about.
 let turns = 0;
 
 const announce = (name, detail) => document.dispatchEvent(new CustomEvent(name, { detail }));
+
+// The reading options apply to one file, and only while the page can read it again.
+function readWith(again, name = null) {
+  for (const input of document.querySelectorAll("[data-option]")) {
+    if (input.disabled || (optionsFor && name !== optionsFor)) input.value = "";
+    input.disabled = !again;
+  }
+  [latest, optionsFor] = [again, name];
+  element("reading-for").textContent = again ? `These apply to ${name}.` : "Choose a file to read it with other options.";
+}
 
 function readingQuery(name) {
   const query = new URLSearchParams({ name: name.slice(0, 200) });
@@ -85,24 +96,32 @@ function show(next, chosen, credit = "") {
   fill(next.dataset, chosen);
 }
 
-// For data that replace the current ones: the model stays, and the places are guessed again.
+// For data that replace the current ones. The model stays, but new boundaries, or places not yet chosen, are proposed.
 function replace(next) {
+  const chosen = choices();
+  const unsettled = chosen.some(([name, value]) => PLACE_FIELDS.includes(name) && !value);
+  const propose = unsettled || next.dataset.polygons > current.dataset.polygons || (next.dataset.geometry && !current.dataset.geometry);
   erase(current);
-  show(next, choices().filter(([name]) => !PLACE_FIELDS.includes(name)));
+  show(next, chosen.filter(([name]) => !(propose && PLACE_FIELDS.includes(name))));
   announce("opened", next.dataset.id);
 }
 
-export function close() {
+function close() {
   turns++;
   form.hidden = element("joining").hidden = true;
   for (const id of ["data-status", "data-warnings", "preview"]) element(id).replaceChildren();
-  current = latest = null;
+  current = null;
+}
+
+export function forget() {
+  close();
+  readWith(null);
 }
 
 function upload(file, { chosen = [], credit } = {}) {
   close();
   announce("opened");
-  latest = () => (current ? step(`Reading ${file.name}…`, () => send(file), replace) : upload(file, { chosen, credit }));
+  readWith(() => (current ? step(`Reading ${file.name}…`, () => send(file), replace) : upload(file, { chosen, credit })), file.name);
   return step(`Reading ${file.name}…`, () => send(file), (made) => {
     show(made, chosen, credit);
     announce("opened", made.dataset.id);
@@ -110,7 +129,7 @@ function upload(file, { chosen = [], credit } = {}) {
 }
 
 export function reopen(id, { files, chosen = [] } = {}) {
-  latest = null;
+  readWith(null);
   return step("Opening…", async () => ({ dataset: await get(`v1/datasets/${id}`), files }), (made) => show(made, chosen));
 }
 
@@ -121,7 +140,7 @@ function offerCodes(select, { columns }) {
 }
 
 function add(file) {
-  latest = () => add(file);
+  readWith(() => add(file), file.name);
   element("join").hidden = true;
   return step(`Reading ${file.name}…`, () => send(file), (made) => {
     erase(added);
@@ -141,8 +160,8 @@ function join(event) {
   const files = current.files && [...current.files, { ...added.files[0], join: fields }];
   const request = { left: current.dataset.id, right: added.dataset.id, ...fields };
   return step("Joining…", async () => ({ dataset: await post("v1/joins", request), files, draft: true }), (made) => {
-    // Reading the first file again would undo the joins, so the options now wait for the next file.
-    latest = null;
+    // Reading the first file again would undo the joins.
+    readWith(null);
     element("join-file").value = "";
     replace(made);
   });

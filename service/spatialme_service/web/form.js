@@ -1,7 +1,7 @@
 // The model form: filled from a data set's columns, and read back as a request.
 
 import { element, field, form, given, givenNumber, make, offer, offerColumns, show, ticked } from "./dom.js";
-import { addMeasured, measuredNames, readMeasured } from "./measured.js";
+import { addMeasured, measuredNames, readMeasured, refreshMeasured } from "./measured.js";
 import { readTerms, refreshTerms } from "./terms.js";
 
 let columns = [];
@@ -10,6 +10,7 @@ let methods = [];
 const triesRange = () => [...form.querySelectorAll("[name^=error] option[value=range]")].some((option) => option.selected);
 
 function refresh() {
+  refreshMeasured();
   for (const label of form.querySelectorAll("[data-when]")) {
     const [name, values] = label.dataset.when.split("=");
     // A field comes after the one that it depends on, so that one is already settled.

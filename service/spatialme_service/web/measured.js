@@ -28,6 +28,7 @@ function errorColumnOf(name, columns) {
 function rematch(suffix, columns) {
   const own = (name) => field(name + suffix);
   for (const name of ["variance", "errorColumn", "moeLevel", "step"]) own(name).value = "";
+  own("kind").value = "classical";
   const match = own("noisy").value && ["", "se", "moe"].includes(own("error").value) && errorColumnOf(own("noisy").value, columns);
   if (match) [own("error").value, own("errorColumn").value] = [match.kind, match.column];
 }
@@ -49,6 +50,15 @@ export function addMeasured(columns, suffix = groups().length ? String(Number(su
   element("measured").append(group);
   element("add-measured").hidden = groups().length >= MOST;
   return group;
+}
+
+// A model's prediction has no second measurement.
+export function refreshMeasured() {
+  for (const suffix of suffixes()) {
+    const repeats = field(`error${suffix}`).querySelector("[value=repeats]");
+    repeats.hidden = repeats.disabled = given(`kind${suffix}`) === "berkson";
+    if (repeats.disabled && repeats.selected) field(`error${suffix}`).value = "";
+  }
 }
 
 export function readMeasured() {

@@ -36,7 +36,7 @@ async function run(event) {
 async function restoreForm(kept) {
   const exists = kept && (await get("v1/datasets?limit=1000").catch(() => null))?.datasets.some(({ id }) => id === kept.dataset);
   if (exists) await data.reopen(kept.dataset, kept);
-  else data.close();
+  else data.forget();
 }
 
 async function route() {
@@ -57,7 +57,10 @@ function start() {
 }
 
 form.addEventListener("submit", run);
-form.addEventListener("change", () => rememberForm(data.current.dataset.id));
+form.addEventListener("change", () => {
+  rememberForm(data.current.dataset.id);
+  if (!element("result").hidden) showState("The form has changed since this report was made. Run it again.");
+});
 document.addEventListener("stored", listStored);
 document.addEventListener("opened", ({ detail: id }) => {
   closeJob();
@@ -67,7 +70,7 @@ document.addEventListener("opened", ({ detail: id }) => {
 document.addEventListener("deleted", ({ detail: id }) => {
   remember(id, undefined);
   if (id === openId) closeJob();
-  if (id === data.current?.dataset.id) data.close();
+  if (id === data.current?.dataset.id) data.forget();
   if (location.hash.endsWith(id)) history.replaceState(null, "", "#");
 });
 addEventListener("hashchange", route);

@@ -16,6 +16,8 @@ const LISTS = {
 };
 let turns = 0;
 
+const size = (bytes) => (bytes < 1e6 ? `${Math.ceil(bytes / 1e3)} kB` : `${Math.round(bytes / 1e6).toLocaleString()} MB`);
+
 function showError(problem) {
   element("stored-error").textContent = problem.message;
 }
@@ -37,7 +39,7 @@ function line(what, item) {
       showError(problem);
     }
   });
-  const label = make("span", {}, make("a", { href: `#${link}=${item.id}` }, name(item)), make("small", {}, `${detail(item)}, ${when}`));
+  const label = make("span", {}, make("a", { href: `#${link}=${item.id}` }, name(item)), make("small", {}, `${detail(item)}, ${size(item.stored_bytes)}, ${when}`));
   return make("li", {}, label, button);
 }
 
@@ -60,6 +62,8 @@ export async function listStored() {
       element(what).replaceChildren(...items.map((item) => line(what, item)));
       element(`more-${what}`).hidden = !more;
     }
+    const { stored_bytes, quota_bytes } = await get("v1/usage");
+    element("usage").textContent = `You hold ${size(stored_bytes)}${quota_bytes ? ` of your ${size(quota_bytes)}` : ""}.`;
     element("stored-error").textContent = "";
     element("stored").hidden = lists.every(({ items }) => !items.length);
   } catch (problem) {
