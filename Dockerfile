@@ -5,12 +5,13 @@ COPY core core
 COPY worker worker
 COPY service service
 RUN python -m venv /opt/spatialme \
-    && /opt/spatialme/bin/pip install --no-cache-dir --constraint constraints.txt .
+    && /opt/spatialme/bin/pip install --no-cache-dir --constraint constraints.txt . \
+    && /opt/spatialme/bin/python -m spatialme_worker.precompile
 
 FROM python:3.11-slim-bookworm
 RUN useradd --uid 10001 --create-home spatialme
 COPY --from=build /opt/spatialme /opt/spatialme
-# The caches go to /tmp, so that the root file system can be read-only.
+# The caches go to /tmp, so that the root file system can be read-only. The compiled kernels are copied there.
 ENV PATH=/opt/spatialme/bin:$PATH \
     NUMBA_CACHE_DIR=/tmp/numba \
     MPLCONFIGDIR=/tmp/matplotlib \

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo serve test test-r lint openapi
+.PHONY: install demo serve test test-image test-r test-redis lint openapi
 
 install: .venv/.run
 
@@ -14,6 +14,12 @@ serve: .venv/.run
 
 test: .venv/.test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test-redis: .venv/.test
+	TEST_STORE=redis-server $(BIN)/pytest --numprocesses 2 --dist loadfile tests/service tests/faults tests/worker
+
+test-image: .venv/.test
+	$(BIN)/python -m tests.image
 
 test-r: .venv/.test
 	$(BIN)/python -m tests.r_package

@@ -8,20 +8,24 @@ x-settings: &settings
   SPATIALME_MAX_ROWS:
   SPATIALME_MAX_COLUMNS:
   SPATIALME_MAX_JSON_DEPTH:
+  SPATIALME_MAX_TERMS:
   SPATIALME_MAX_KNOTS:
   SPATIALME_MAX_REPLICATES:
   SPATIALME_MAX_QUEUED_JOBS:
+  SPATIALME_MAX_STORED_BYTES:
   SPATIALME_MAX_JOB_SECONDS:
   SPATIALME_MAX_JOB_MEMORY_BYTES:
   SPATIALME_CONCURRENCY:
   SPATIALME_LEASE_SECONDS:
+  SPATIALME_SHUTDOWN_GRACE_SECONDS:
   SPATIALME_LOG_LEVEL:
 
 x-spatialme: &spatialme
   build: .
   init: true
   restart: unless-stopped
-  stop_grace_period: 20s
+  # Keep this 5 s or more above SPATIALME_SHUTDOWN_GRACE_SECONDS.
+  stop_grace_period: ${SPATIALME_STOP_PERIOD:-20s}
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
@@ -39,6 +43,8 @@ services:
       - "yes"
       - --appendfsync
       - always
+      - --maxmemory
+      - ${SPATIALME_STORE_MEMORY_BYTES:-4294967296}
       - --maxmemory-policy
       - noeviction
       - --save

@@ -15,10 +15,11 @@ import pytest
 import yaml
 
 from spatialme_service.embedded import store_command
+from spatialme_worker.settings import Settings
+from tests.support.compose import KEY, SERVICES, OnLoopback
 from tests.support.data import NY, NY_FIT, ROOT, program
 from tests.support.stack import Stack, environment, free_port, until
 
-COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
 DOCKERFILE = (ROOT / "Dockerfile").read_text()
 FLAGS = ["--outcome", "Z", "--error-prone", "PCTOWNHOME", "--x", "x", "--y", "y", "--method", "ols", "--json"]
 
@@ -91,41 +92,34 @@ def test_serve_and_fit_work_when_installed(installation, request):
 
 
 def test_the_compose_commands_start_a_working_stack_from_the_wheel(from_wheel):
-    """Host names and ports are replaced by private ones on loopback; all else is as written."""
-    services, store_port = COMPOSE["services"], str(free_port())
     with Stack() as stack:
-
-        def local(text):
-            text = text.replace("${SPATIALME_REDIS_PASSWORD:-}", "sesame").replace(
-                "${SPATIALME_API_KEYS:-}", "me:compose-key"
-            )
-            text = text.replace("redis:6379", f"127.0.0.1:{store_port}").replace("0.0.0.0", "127.0.0.1")
-            return {"spatialme": str(from_wheel), "8000": str(stack.port)}.get(text, text)
+        compose = OnLoopback(stack.port, free_port())
 
         def settings(service):
-            given = services[service]["environment"].items()
-            return {name.removeprefix("SPATIALME_").lower(): local(value or "") for name, value in given}
+            return {
+                name.removeprefix("SPATIALME_").lower(): value for name, value in compose.environment(service).items()
+            }
 
-        stack.start(
-            [
-                store_command(stack.folder)[0],
-                *map(local, services["redis"]["command"][1:]),
-                "--bind",
-                "127.0.0.1",
-                "--port",
-                store_port,
-            ]
-        )
+        stack.start([store_command(stack.folder)[0], *compose.command("redis")[1:]])
         for service in ("api", "worker", "worker"):
-            stack.start(list(map(local, services[service]["command"])), **settings(service))
+            stack.start([from_wheel, *compose.command(service)[1:]], **settings(service))
         stack.wait_until_ready()
-        with stack.client(api_key="compose-key") as client:
+        with stack.client(api_key=KEY) as client:
             assert client.fit(client.upload(NY), **NY_FIT | {"methods": ["ols"]}).n == 281
-        api_check = [*json.loads(re.search(r"HEALTHCHECK .* CMD (.*)", DOCKERFILE)[1]), "--port", "8000"]
-        for check, service in ((api_check, "api"), (services["worker"]["healthcheck"]["test"][1:], "worker")):
-            command, env = list(map(local, check)), environment(**settings(service))
+        assert (
+            "spatialme_store_room_bytes 3.4"
+            in stack.http.get("/metrics", headers={"Authorization": f"Bearer {KEY}"}).text
+        )
+        api_check = [*json.loads(re.search(r"HEALTHCHECK .* CMD (.*)", DOCKERFILE)[1]), "--port", compose.api_port]
+        for check, service in ((api_check, "api"), (SERVICES["worker"]["healthcheck"]["test"][1:], "worker")):
+            command, env = [from_wheel, *check[1:]], environment(**settings(service))
             assert until(lambda command=command, env=env: subprocess.run(command, env=env).returncode == 0, 30)
-    assert json.loads(re.search(r"^CMD (.*)", DOCKERFILE, re.MULTILINE)[1]) == services["api"]["command"]
+    assert json.loads(re.search(r"^CMD (.*)", DOCKERFILE, re.MULTILINE)[1]) == SERVICES["api"]["command"]
+
+
+def test_compose_passes_on_every_setting():
+    text = (ROOT / "docker-compose.yml").read_text()
+    assert [name for name in Settings.model_fields if f"SPATIALME_{name.upper()}:" not in text] == []
 
 
 def test_compose_is_valid_and_keeps_the_store_private():
