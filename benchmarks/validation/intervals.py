@@ -47,7 +47,10 @@ def _line(cell: Cell, replicate: int) -> dict[str, Any]:
         fit, estimate = dispatch.run(problem, dispatch.resolve_all(problem, spec.methods, DEFAULT_LIMITS)[0])
         return {"named": estimate and _judged(cell, fit, estimate)}
     problem = replace(problem, wants_intervals=False)
-    methods = _candidates(problem)
+    try:
+        methods = _candidates(problem)
+    except spatialme.InputError as refusal:
+        return {"reason": refusal.message, "recommended": None}
     runs = {options.label: dispatch.run(problem, options) for options in methods}
     residuals = {fit.method: each.standardised() for fit, each in reversed(runs.values()) if each and each.standardised}
     recommended = judge(problem, methods, [fit for fit, _ in runs.values()], residuals).recommended

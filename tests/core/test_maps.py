@@ -75,7 +75,7 @@ def graphs():
     yield shuffled, {"id": "code", "adjacency": libpysal.weights.Rook.from_dataframe(by_code, use_index=True)}
 
 
-@pytest.mark.parametrize(("frame", "graph"), graphs())
+@pytest.mark.parametrize(("frame", "graph"), list(graphs()))
 def test_another_packages_graph_gives_the_same_fit(frame, graph):
     assert numbers(spatialme.fit(frame, neighbours=graph, **MODEL).fits[0]) == pytest.approx(numbers(ROOK.fits[0]))
 

@@ -117,7 +117,8 @@ def _library():
         public |= {
             f"{module.__name__}.{name}": value
             for name, value in vars(module).items()
-            if inspect.isclass(value) and value.__module__ == module.__name__
+            if inspect.isclass(value)
+            and (value.__module__ == module.__name__ or name in getattr(module, "__all__", ()))
         }
     for name, value in public.items():
         yield f"name {name}"

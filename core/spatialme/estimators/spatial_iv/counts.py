@@ -36,7 +36,9 @@ def check(problem: Problem) -> None:
     counts = counts_of(problem, problem.complete)
     if counts is None or not counts.binomial:
         return
-    all_events = np.mean(((counts.observed + 0.5) / (counts.exposure + 1)) ** counts.exposure)
+    chances = ((counts.observed + 0.5) / (counts.exposure + 1)) ** counts.exposure
+    # One tiny area is no reason to refuse the rest.
+    all_events = (chances.sum() - chances.max()) / len(chances)
     if np.median(counts.exposure) < _FEWEST_TRIALS or all_events > _MOST_ALL_EVENTS:
         raise not_applicable(
             f"`spatial_iv` needs binomial rows of {_FEWEST_TRIALS} trials or more, of which some are not events. Add "
