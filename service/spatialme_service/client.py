@@ -20,6 +20,8 @@ from spatialme_worker.records import Kind
 Progress = Callable[[float], None]
 
 _TRANSIENT = (429, 502, 503, 504)
+# A proxy's error, like this one of the server's, does not say whether anything was saved.
+_PERHAPS_DONE = ("unexpected_response", "outcome_unknown")
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout)
 
 
@@ -58,8 +60,7 @@ class Client:
                 if response.is_success:
                     return response
                 error = _error_of(response)
-                # A proxy's error does not say whether the server acted. The server's own refusal does.
-                again = response.status_code in _TRANSIENT and (repeatable or error.code != "unexpected_response")
+                again = response.status_code in _TRANSIENT and (repeatable or error.code not in _PERHAPS_DONE)
                 hint = response.headers.get("Retry-After", "")
                 pause = max(pause, float(hint)) if hint.isdigit() else pause
             except httpx.TransportError as failure:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 import socket
 import subprocess
 from pathlib import Path
@@ -45,6 +46,8 @@ def run_api(host: str, port: int, descriptor: int | None) -> None:
         uvicorn.Config(app, log_config=None, access_log=False, server_header=False, timeout_graceful_shutdown=grace)
     )
     logs.event("listening", url=binding.url_of(listener))
+    # Uvicorn raises the signal again once it has stopped, which would make a clean stop look like a kill.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt):
         server.run([listener])
 

@@ -270,6 +270,8 @@ def test_reading_options_belong_to_one_file_and_a_report_to_one_form(stack, visi
     page = visit(stack.url)
     page.click("#example")
     page.select_option("[name=places]", "none")
+    page.select_option("[name=error]", "variance")
+    page.fill("[name=variance]", "0.003")
     page.get_by_text("Reading options").click()
     page.fill("[data-option=missing]", "0")
     page.keyboard.press("Tab")

@@ -118,6 +118,16 @@ def test_the_api_is_killed_under_a_waiting_client(scene):
     restart.join()
 
 
+def test_the_api_stops_cleanly_with_its_helpers(scene):
+    scene.submit()
+    processes = family(scene.stack.api)
+    signal_all(processes, signal.SIGTERM)
+    assert scene.stack.api.wait(30) == 0
+    until(lambda: not alive(processes), 10)
+    scene.stack.start_api()
+    scene.assert_ends_once()
+
+
 def test_the_store_is_killed(scene):
     scene.start()
     scene.stack.kill(scene.stack.store)

@@ -97,6 +97,7 @@ def test_room_is_kept_for_the_results_of_accepted_jobs(stack, client):
         first = client.submit("simulation", study)
         other.submit("simulation", study)
         assert refusal(other.submit, "simulation", study) == (503, "store_full")
+        assert refusal(other.submit, "simulation", study | {"methods": ["ols"] * 9}) == (413, "too_large_for_store")
         client.cancel(first.id)
         assert client.submit("simulation", study).status == "queued"
 
@@ -131,7 +132,7 @@ def test_large_blobs_neither_swell_the_store_nor_pass_through_a_script(stack, cl
 def test_a_staged_blob_expires_and_is_never_committed_in_part(stack):
     store = Store(Settings(**stack.settings))
     with store.staged(bytes(3 * 2**20)) as (key, count):
-        assert 0 < store.client.ttl(key) <= 900
+        assert 0 < store.client.ttl(key) <= 30
         store.client.rpop(key)
         with pytest.raises(StagingLostError):
             store.run("put_dataset", "id", "one", "{}", 2e9, 1, "", key, count)
@@ -156,6 +157,7 @@ def test_after_a_failover_the_api_and_the_workers_follow_the_new_primary():
         assert client.wait(client.submit("fit", FIT), timeout=90).n == 60
         assert client.wait(study, timeout=90).replicates == 60
         assert not stack.events("restarting")
+        assert "No hostname" not in stack.log
         stack.redis.replicaof("127.0.0.1", stack.redis.info("server")["tcp_port"])
         assert refusal(client.submit, "fit", FIT) == (503, "store_unavailable")
         assert "ReadOnlyError" in [

@@ -18,7 +18,11 @@ SLOW = json.dumps({"design": {"name": "huque2014", "n": 400_000}}).encode()
 
 @pytest.fixture(scope="module")
 def stack():
-    with Stack(api_keys="greedy:greedy,modest:modest", max_body_bytes=MOST_BODY) as running:
+    with (
+        Stack(api_keys="greedy:greedy,modest:modest", max_body_bytes=MOST_BODY) as running,
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        patch.setenv("TMPDIR", str(running.folder))
         running.start_store()
         running.start_api()
         running.http.headers["Authorization"] = "Bearer modest"
@@ -49,6 +53,19 @@ def test_a_name_gets_half_of_the_helpers_and_they_end_when_it_hangs_up(stack):
         assert until(lambda: len(helpers(stack)) <= 4) and len(helpers(stack)) == 4
     until(lambda: not helpers(stack), 20)
     assert not stack.events("unhandled error")
+
+
+def test_hanging_up_at_any_moment_harms_nobody_and_leaves_nothing(stack):
+    api = psutil.Process(stack.api.pid)
+    processes, descriptors = set(api.children()), api.num_fds()
+    for attempt in range(80):
+        with begin(stack, "/v1/datasets", b"a\n1\n"):
+            time.sleep(attempt % 8 / 1000)
+        if attempt % 20 == 0:
+            assert stack.http.post("/v1/datasets", content=b"a\n1\n").status_code == 201
+    until(lambda: not helpers(stack) and not list(stack.folder.glob("spatialme-helper-*")), 20)
+    assert (set(alive(api.children())), stack.events("unhandled error")) == (processes, [])
+    assert api.num_fds() <= descriptors + 10
 
 
 def test_a_names_uploads_wait_for_room_that_its_own_have_taken(stack):

@@ -31,6 +31,8 @@ def make_app(settings: Settings) -> Any:
         worker_proc_alive_timeout=60,
         broker_connection_retry_on_startup=True,
         broker_connection_max_retries=None,
+        # Only a name for the logs: the transport connects by `store_url`.
+        broker_url="store",
         broker_transport="spatialme_worker.transport:Transport",
         broker_transport_options={"store_url": SecretStr(settings.store_url)},
         task_publish_retry=False,

@@ -28,6 +28,7 @@ class Capacity:
     unfinished_jobs: int
     quota: int | None
     room: int | None
+    usable: int = 0
 
     @classmethod
     def of(cls, store: Store, owner: str) -> "Capacity":
@@ -39,15 +40,20 @@ class Capacity:
             memory = store.client.info("memory")
         except ResponseError:
             memory = {}
-        quota, room = store.settings.max_stored_bytes, None
+        quota, room, usable = store.settings.max_stored_bytes, None, 0
         if memory.get("maxmemory"):
             usable = int(_USABLE_SHARE * memory["maxmemory"])
             room = usable - memory["used_memory"] + memory.get("mem_not_counted_for_evict", 0) - reserved
             quota = quota or (usable // 2 if store.settings.is_shared else None)
-        return cls(used, unfinished, quota, room)
+        return cls(used, unfinished, quota, room, usable)
 
     def check(self, size: int) -> None:
-        """A full store is named first, since deleting anything helps it."""
+        if self.room is not None and self.room > 0 and size > self.usable:
+            raise TooLargeError(
+                "too_large_for_store",
+                f"This needs {size:,} bytes, and the whole store holds {self.usable:,}. Send less data, ask for fewer "
+                "replicates or methods, or raise its `maxmemory` (SPATIALME_STORE_MEMORY_BYTES).",
+            )
         if self.room is not None and size > self.room:
             raise store_full()
         if self.quota is not None and self.used + size > self.quota:

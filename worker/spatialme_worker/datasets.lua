@@ -14,7 +14,7 @@ function operations.put_dataset(id, owner, description, expires_at, bytes, quota
   place(record .. ':table', staged, table)
   enter_dataset(id, owner, bytes, expires_at)
   for _, each in ipairs({record, record .. ':table'}) do call('PEXPIREAT', each, whole(expires_at * 1000)) end
-  return 'created'
+  return call('HGET', record, 'bytes')
 end
 
 function operations.delete_dataset(id, owner)
@@ -29,4 +29,5 @@ function operations.adopt_dataset(id)
   local owner, left = call('HGET', record, 'owner'), call('PTTL', record)
   if not owner or call('HEXISTS', record, 'bytes') == 1 then return end
   enter_dataset(id, owner, size_of(record .. ':table'), stamp(now + (left < 0 and retention or left / 1000)))
+  return 1
 end

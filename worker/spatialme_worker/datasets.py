@@ -2,9 +2,11 @@
 
 import time
 
+import redis
+
 from spatialme_worker.capacity import Capacity
 from spatialme_worker.connection import key_of, not_found, owner_key
-from spatialme_worker.records import DatasetRecord, check_format
+from spatialme_worker.records import DatasetRecord, UnavailableError, check_format
 from spatialme_worker.store import Store
 
 _FIELDS = ("format", "owner", "description", "bytes")
@@ -14,13 +16,20 @@ class Datasets:
     def __init__(self, store: Store) -> None:
         self._store, self._client = store, store.client
 
-    def put(self, owner: str, dataset: str, description: str, content: bytes, expires_at: float) -> None:
+    def put(self, owner: str, dataset: str, description: str, content: bytes, expires_at: float) -> int:
+        """Returns the bytes that it is charged."""
         capacity, size = Capacity.of(self._store, owner), len(description) + len(content)
         capacity.check(size)
         with self._store.staged(content) as table:
             fields = dataset, owner, description, expires_at, size, capacity.quota or ""
-            if self._store.run("put_dataset", *fields, *table) == b"quota":
-                raise capacity.over_quota(size)
+            try:
+                charged = self._store.run("put_dataset", *fields, *table)
+            except (redis.ConnectionError, redis.TimeoutError):
+                message = "The store went away in saving this. Unless GET /v1/datasets lists it, send it again."
+                raise UnavailableError("outcome_unknown", message) from None
+        if charged == b"quota":
+            raise capacity.over_quota(size)
+        return int(charged)
 
     def get(self, owner: str, dataset: str) -> DatasetRecord:
         version, stored_owner, description, size = self._client.hmget(key_of("dataset", dataset), _FIELDS)

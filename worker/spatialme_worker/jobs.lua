@@ -229,4 +229,5 @@ function operations.adopt_job(id)
     call('ZADD', WAITING, get(id, 'created_at'), id)
     call('HSET', job, 'published_at', 0)
   end
+  return 1
 end

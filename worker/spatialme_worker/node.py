@@ -10,6 +10,7 @@ import warnings
 from functools import cache
 
 from celery import signals
+from celery.exceptions import CPendingDeprecationWarning
 
 from spatialme_worker import broker, logs
 from spatialme_worker.jobs import FITS
@@ -23,6 +24,7 @@ def main(queue: str, concurrency: int) -> None:
     settings = load_settings()
     logs.configure(settings.log_level)
     warnings.filterwarnings("ignore", "You're running the worker with superuser")
+    warnings.filterwarnings("ignore", category=CPendingDeprecationWarning)
     app, reaper = broker.make_app(settings), Reaper(settings, queue)
     # Shared with the pool processes: when a shutdown's grace period ends, or 0.
     deadline = mmap.mmap(-1, 8)

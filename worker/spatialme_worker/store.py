@@ -16,7 +16,8 @@ _SOURCE += "return operations[ARGV[1]](unpack(ARGV, 3))\n"
 # Lua copies its arguments several times, and nothing else runs meanwhile.
 _INLINE_BYTES = 2**18
 _PIECE_BYTES = 2**20
-_STAGING_SECONDS = 900
+# From the last piece. A killed writer's pieces are in nobody's quota, so they must not stay long.
+_STAGING_SECONDS = 30
 # Format 1's queues, and the broker's lists of them.
 _OLD_KEYS = [
     f"{prefix}spatialme.{queue}"
@@ -54,6 +55,8 @@ class Store:
                 self.run("begin_staging", key, _STAGING_SECONDS)
                 for start in starts:
                     self._stage(key, memoryview(blob)[start : start + _PIECE_BYTES], even_if_full)
+                    for staged in filter(None, arguments[::2]):
+                        self.client.expire(staged, _STAGING_SECONDS)
             yield arguments
         finally:
             if keys := list(filter(None, arguments[::2])):
@@ -84,11 +87,12 @@ class Store:
         """From format 1. Each step is safe to repeat, and records can be read before it has reached them."""
         if int(self.client.get(f"{PREFIX}format") or 1) >= FORMAT:
             return
+        old_keys: list[str] = []
         for key in self.client.scan_iter(f"{PREFIX}*", 1000):
             what, *names = key.decode().removeprefix(PREFIX).split(":")
-            if what in ("job", "dataset") and len(names) == 1:
-                self.run(f"adopt_{what}", *names)
-        for key in _OLD_KEYS:
+            if what in ("job", "dataset") and len(names) == 1 and self.run(f"adopt_{what}", *names):
+                old_keys = _OLD_KEYS
+        for key in old_keys:
             # An access list may forbid those outside our prefix.
             with contextlib.suppress(ResponseError):
                 self.client.unlink(key)

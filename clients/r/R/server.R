@@ -63,7 +63,8 @@ call_server <- function(server, verb, path, ..., repeatable = TRUE) {
     }
     deadline <- deadline %or% (Sys.time() + server$retry_seconds)
     error <- failure_of(response, server)
-    transient <- status %in% c(0, 429, 502, 503, 504) && (repeatable || !error$code %in% c("unreachable", "unexpected_response"))
+    perhaps_done <- error$code %in% c("unreachable", "unexpected_response", "outcome_unknown")
+    transient <- status %in% c(0, 429, 502, 503, 504) && (repeatable || !perhaps_done)
     if (!transient || Sys.time() + pause > deadline) stop(error)
     Sys.sleep(pause)
     pause <- min(2 * pause, 2)

@@ -76,10 +76,9 @@ class Backend:
             name=name and name[:MOST_NAME],
             polygons=bool(table.geometry and table.geometry.has_polygons),
         )
-        self.datasets.put(
-            owner, dataset.id, dataset.model_dump_json(), table.to_bytes(), dataset.expires_at.timestamp()
-        )
-        return self.dataset(owner, dataset.id)
+        expiry = dataset.expires_at.timestamp()
+        dataset.stored_bytes = self.datasets.put(owner, dataset.id, dataset.model_dump_json(), table.to_bytes(), expiry)
+        return dataset
 
     def submit(self, body: bytes, kind: str, by: Submitter) -> tuple[str, str | None]:
         """Check the request in full, then store it with its own copy of the columns it uses."""

@@ -8,13 +8,16 @@ import asyncio
 import logging
 import os
 import pickle
+import shutil
 import signal
 import socket
+import tempfile
 from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from multiprocessing.process import BaseProcess
 from typing import IO, Any
 
+import psutil
 from anyio import to_thread
 from redis import RedisError
 
@@ -58,30 +61,54 @@ def _answers(backend: Backend, stream: IO[bytes]) -> Iterator[Any]:
         yield _End()
 
 
-def _serve(connection: socket.socket, settings: Settings) -> None:
+def _serve(connection: socket.socket, settings: Settings, folder: str) -> None:
     # The API ends its helpers itself, when their requests are answered.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
     # What parsers print can quote data.
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+    tempfile.tempdir = folder
     backend, stream = Backend(settings), connection.makefile("rb")
-    while stream.peek(1):
-        for answer in _answers(backend, stream):
-            connection.sendall(_framed(answer))
+    try:
+        while stream.peek(1):
+            for answer in _answers(backend, stream):
+                connection.sendall(_framed(answer))
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _fork(context: Any, settings: Settings, folder: str) -> tuple[psutil.Process, socket.socket]:
+    ours, theirs = socket.socketpair()
+    with theirs:
+        process = context.Process(target=_serve, args=(theirs, settings, folder), daemon=True)
+        process.start()
+    # Multiprocessing's own handle stops working if its fork server dies.
+    return psutil.Process(process.pid), ours
 
 
 class Helper:
-    def __init__(self, process: BaseProcess, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._process, self._reader, self._writer = process, reader, writer
+    """Its temporary files are in a `folder` of its own, since a killed process cannot remove them."""
+
+    def __init__(
+        self, process: psutil.Process, folder: str, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> None:
+        self._process, self._folder, self._reader, self._writer = process, folder, reader, writer
         self._first_bytes, self._answered = self.resident_bytes, True
 
     @classmethod
     async def start(cls, context: Any, settings: Settings) -> "Helper":
-        ours, theirs = socket.socketpair()
-        with theirs:
-            process = context.Process(target=_serve, args=(theirs, settings), daemon=True)
-            await to_thread.run_sync(process.start)
-        return cls(process, *await asyncio.open_unix_connection(sock=ours, limit=_PIECE_BYTES))
+        async def started() -> "Helper":
+            folder = tempfile.mkdtemp(prefix="spatialme-helper-")
+            process, ours = await to_thread.run_sync(_fork, context, settings, folder)
+            return cls(process, folder, *await asyncio.open_unix_connection(sock=ours, limit=_PIECE_BYTES))
+
+        starting = asyncio.ensure_future(started())
+        try:
+            return await asyncio.shield(starting)
+        except asyncio.CancelledError:
+            # A fork cannot be called off halfway, and it keeps its slot until it is undone.
+            (await starting).kill()
+            raise
 
     @property
     def idle(self) -> bool:
@@ -90,7 +117,7 @@ class Helper:
 
     @property
     def resident_bytes(self) -> int:
-        return resident_bytes(self._process.pid or 0)
+        return resident_bytes(self._process.pid)
 
     @property
     def own_bytes(self) -> int:
@@ -122,5 +149,7 @@ class Helper:
         return pickle.loads(await self._reader.readexactly(length))
 
     def kill(self) -> None:
-        self._process.kill()
+        with suppress(psutil.Error):
+            self._process.kill()
         self._writer.transport.abort()
+        shutil.rmtree(self._folder, ignore_errors=True)

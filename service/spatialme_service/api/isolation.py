@@ -55,7 +55,9 @@ class Isolation:
         self._shares: dict[str, dict[Lane, asyncio.Semaphore]] = defaultdict(
             lambda: {lane: asyncio.Semaphore(count // (1 + settings.is_shared)) for lane, count in _SLOTS.items()}
         )
+        # A busy helper that is not working waits for its caller to take an answer.
         self._busy: set[Helper] = set()
+        self._working: set[Helper] = set()
         self._kept: list[Helper] = []
 
     def start(self) -> None:
@@ -68,7 +70,9 @@ class Isolation:
     @asynccontextmanager
     async def _helper(self, lane: Lane, owner: str) -> AsyncIterator[Helper]:
         async with self._shares[owner][lane], self._slots[lane]:
-            self._kept = [helper for helper in self._kept if helper.idle]
+            for dead in [helper for helper in self._kept if not helper.idle]:
+                self._kept.remove(dead)
+                dead.kill()
             reuse = lane == "checks"
             helper = self._kept.pop() if reuse and self._kept else await Helper.start(self._context, self._settings)
             self._busy.add(helper)
@@ -94,16 +98,22 @@ class Isolation:
                 raise self._too_large() from None
 
     async def _watch(self, helper: Helper) -> None:
-        """The limit on memory is for each helper, and for all together. Then the largest gives way."""
         most, deadline = self._settings.max_job_memory_bytes, time.monotonic() + _MOST_SECONDS
-        while True:
-            await asyncio.sleep(_WATCH_SECONDS)
-            if helper.resident_bytes > most or time.monotonic() > deadline:
-                raise self._too_large()
-            if (own := helper.own_bytes) * len(self._busy) > most:
-                others = [other.own_bytes for other in self._busy if other is not helper]
-                if own + sum(others) > most and own >= max(others, default=0):
+        self._working.add(helper)
+        try:
+            while helper.resident_bytes <= most and time.monotonic() < deadline:
+                await asyncio.sleep(_WATCH_SECONDS)
+                if self._must_give_way(helper):
                     raise UnavailableError("busy", "Other requests are using the memory that this needs. Try again.")
+        finally:
+            self._working.remove(helper)
+        raise self._too_large()
+
+    def _must_give_way(self, helper: Helper) -> bool:
+        """The limit on one helper's memory is also that on all together. Past it, the largest at work is stopped."""
+        most, sizes = self._settings.max_job_memory_bytes, {each: each.own_bytes for each in self._busy}
+        largest = max(self._working, key=lambda each: sizes.get(each, 0))
+        return helper is largest and sum(sizes.values()) > most >= helper.resident_bytes
 
     def _too_large(self) -> TooLargeError:
         return TooLargeError(
