@@ -99,7 +99,8 @@ class Fitting(Analysis[FitResult]):
         examiner = diagnostics.Examiner(problem)
         fits, tables = [], []
         residuals: dict[str, Array] = {}
-        with blas_threads(1 if problem.places.count < THREADED_ROWS else None):
+        # A graph's sparse solver gains nothing from threads, and long thin products lose.
+        with blas_threads(1 if problem.places.count < THREADED_ROWS or problem.places.points is None else None):
             for done, options in enumerate(self._methods):
                 progress(done / len(self._methods))
                 fit, estimate = dispatch.run(problem, options)

@@ -13,7 +13,7 @@ import numpy as np
 
 from spatialme.joint.fields import Fields
 from spatialme.joint.observations import Observations
-from spatialme.joint.reduction import Reduction, seen_by, times_blocks
+from spatialme.joint.reduction import Reduction, times_blocks
 from spatialme.numerics import Array, Indices, row_dots
 from spatialme.spatial.shortcuts import Decoupled, Spectrum
 from spatialme.spatial.structure import Coupling, ExactStructure, Traces
@@ -52,7 +52,10 @@ class Covariance:
         self.nugget: Array = at.nugget_covariance + self.known_nuggets.T[:, None] * np.eye(data.m)
         self.reduction = Reduction(data.place, self.structure.n, weights, data.loadings(at), self.nugget)
         self._coupling = solver.couple(at.thetas, self.variances, self.reduction.roots @ at.mixing)
-        self.log_determinant = self.reduction.log_determinant + self._coupling.log_determinant
+
+    @property
+    def log_determinant(self) -> float:
+        return self.reduction.log_determinant + self._coupling.log_determinant
 
     def solve_places(self, estimates: Array) -> Array:
         """M x, for x (m, places, columns)."""
@@ -125,7 +128,8 @@ class Solved:
     def observed(self) -> Array:
         """S^-1 r."""
         reduction = self.covariance.reduction
-        return reduction.weights * self.leftover[:, 0] + seen_by(reduction.place, reduction.shares, self.by_place)
+        reduction.add_shares_of(self.by_place, out := reduction.weights * self.leftover[:, 0])
+        return np.asarray(out)
 
     @cached_property
     def shaped(self) -> Array:

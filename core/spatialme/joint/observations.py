@@ -170,7 +170,7 @@ class Observations:
 
     def loadings(self, at: Fields) -> Array:
         """Each observation's l."""
-        loadings = np.zeros((len(self.place), self.m))
+        loadings = np.zeros((len(self.place), self.m), order="F")
         loadings[self.outcomes] = (
             self.row_loadings(at.slopes, self.rows) if self.interactions else np.append(1.0, at.slopes)
         )

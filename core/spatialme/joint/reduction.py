@@ -18,40 +18,73 @@ _CANCELLED = 1e-8
 
 
 @compiled
-def _orthogonalise(place: Indices, weights: Array, loadings: Array, n: int) -> tuple[Array, Array, Array]:
-    """U, d, and each observation's share in each of its place's m forms. `loadings` become those on the forms."""
-    count, m = loadings.shape
-    upper, precisions, shares = np.zeros((n, m, m)), np.zeros((n, m)), np.zeros((count, m))
+def _runs(place: Indices) -> Indices:
+    """Each run of observations in one place, as (place, start, stop). Loops within a run touch no table by place."""
+    runs, count = np.empty((len(place), 3), np.intp), 0
+    for i in range(len(place)):
+        if i == 0 or place[i] != place[i - 1]:
+            runs[count, 0], runs[count, 1] = place[i], i
+            count += 1
+        runs[count - 1, 2] = i + 1
+    return runs[:count].copy()
+
+
+@compiled
+def _sums(runs: Indices, left: Array, right: Array, out: Array) -> None:
+    """Add each place's sum of products to its entry of `out`."""
+    for s, start, stop in runs:
+        total = 0.0
+        for i in range(np.uintp(start), np.uintp(stop)):
+            total += left[i] * right[i]
+        out[s] += total
+
+
+@compiled
+def _add_multiple(runs: Indices, factors: Array, values: Array, out: Array) -> None:
+    """Add each observation's value, times its place's factor, to its entry of `out`."""
+    for s, start, stop in runs:
+        factor = factors[s]
+        for i in range(np.uintp(start), np.uintp(stop)):
+            out[i] += factor * values[i]
+
+
+@compiled
+def _orthogonalise(runs: Indices, weights: Array, loadings: Array, n: int) -> tuple[Array, Array, Array]:
+    """U, d, and each observation's share in each of its place's m forms. `loadings` become those on the forms.
+
+    Here and below, loadings and shares are (m, observations).
+    """
+    m = len(loadings)
+    upper, precisions, shares = np.zeros((n, m, m)), np.zeros((n, m)), np.empty(loadings.shape)
     for j in range(m):
+        own, share = loadings[j], shares[j]
         upper[:, j, j] = 1.0
-        for i in range(count):
-            precisions[place[i], j] += weights[i] * loadings[i, j] ** 2
-        for i in range(count):
-            if loadings[i, j] != 0:
-                shares[i, j] = weights[i] * loadings[i, j] / precisions[place[i], j]
-                for k in range(j + 1, m):
-                    upper[place[i], j, k] += shares[i, j] * loadings[i, k]
-        for i in range(count):
-            for k in range(j + 1, m):
-                rest = loadings[i, k] - upper[place[i], j, k] * loadings[i, j]
-                loadings[i, k] = rest if abs(rest) > _CANCELLED * abs(loadings[i, k]) else 0.0
+        np.multiply(weights, own, share)
+        _sums(runs, share, own, precisions[:, j])
+        for s, start, stop in runs:
+            precision = precisions[s, j] if precisions[s, j] else 1.0
+            for i in range(np.uintp(start), np.uintp(stop)):
+                share[i] /= precision
+        for k in range(j + 1, m):
+            other = loadings[k]
+            _sums(runs, share, other, upper[:, j, k])
+            for s, start, stop in runs:
+                factor = upper[s, j, k]
+                for i in range(np.uintp(start), np.uintp(stop)):
+                    rest = other[i] - factor * own[i]
+                    other[i] = rest if abs(rest) > _CANCELLED * abs(other[i]) else 0.0
     return upper, precisions, shares
 
 
 @compiled
-def _estimate(place: Indices, loadings: Array, shares: Array, upper: Array, values: Array) -> Array:
-    """x (m, n, columns). `values` become what it leaves over."""
-    (count, m), n, width = loadings.shape, len(upper), values.shape[1]
+def _estimate(runs: Indices, loadings: Array, shares: Array, upper: Array, values: Array) -> Array:
+    """x (m, n, columns). `values` (columns, observations) become what it leaves over."""
+    m, n, width = len(loadings), len(upper), len(values)
     x = np.zeros((m, n, width))
-    for j in range(m):
-        for i in range(count):
-            if shares[i, j] != 0:
-                for c in range(width):
-                    x[j, place[i], c] += shares[i, j] * values[i, c]
-        for i in range(count):
-            if loadings[i, j] != 0:
-                for c in range(width):
-                    values[i, c] -= loadings[i, j] * x[j, place[i], c]
+    for c in range(width):
+        for j in range(m):
+            _sums(runs, shares[j], values[c], x[j, :, c])
+            _add_multiple(runs, -x[j, :, c], loadings[j], values[c])
     for j in range(m - 2, -1, -1):
         for k in range(j + 1, m):
             for s in range(n):
@@ -61,12 +94,11 @@ def _estimate(place: Indices, loadings: Array, shares: Array, upper: Array, valu
 
 
 @compiled
-def _shares_of_vector(place: Indices, shares: Array, upper: Array) -> Array:
-    out, m = shares.copy(), shares.shape[1]
-    for i in range(len(place)):
-        for j in range(m - 2, -1, -1):
-            for k in range(j + 1, m):
-                out[i, j] -= upper[place[i], j, k] * out[i, k]
+def _shares_of_vector(runs: Indices, shares: Array, upper: Array) -> Array:
+    out, m = shares.copy(), len(shares)
+    for j in range(m - 2, -1, -1):
+        for k in range(j + 1, m):
+            _add_multiple(runs, -upper[:, j, k], out[k], out[j])
     return out
 
 
@@ -98,50 +130,50 @@ def _add_nugget(upper: Array, precisions: Array, nugget: Array) -> tuple[Array, 
 
 
 @compiled
-def seen_by(place: Indices, forms: Array, field: Array) -> Array:
-    """For each observation, its row of `forms` times its place's column of `field` (m, n)."""
-    out = np.zeros(len(place))
-    for i in range(len(place)):
-        for j in range(forms.shape[1]):
-            out[i] += forms[i, j] * field[j, place[i]]
-    return out
-
-
-@compiled
 def times_blocks(place: Indices, blocks: Array, forms: Array) -> Array:
     """For each observation, its place's block (m, m) times its row of `forms`."""
-    out, m = np.zeros(forms.shape), forms.shape[1]
-    for i in range(len(place)):
-        for a in range(m):
-            for b in range(m):
-                out[i, a] += blocks[place[i], a, b] * forms[i, b]
-    return out
+    m = forms.shape[1]
+    out = np.zeros((m, len(place)))
+    for a in range(m):
+        for b in range(m):
+            for i in range(len(place)):
+                out[a, i] += blocks[place[i], a, b] * forms[i, b]
+    return out.T
 
 
 class Reduction:
     """For `n` places whose `nugget` (n or 1, m, m) is the covariance T.
 
     The spatial part of place s is seen with precision (T + Lambda^-1)^-1 = roots[s]' roots[s]. `log_determinant` is
-    that of the observations' covariance given the spatial part. `loadings` are overwritten.
+    that of the observations' covariance given the spatial part. `loadings` may be overwritten.
     """
 
     def __init__(self, place: Indices, n: int, weights: Array, loadings: Array, nugget: Array) -> None:
-        self.place, self.weights, self._loadings = place, weights, loadings
-        self._upper, precisions, self._shares = _orthogonalise(place, weights, loadings, n)
-        self.roots, log_determinant = _add_nugget(self._upper, precisions, nugget)
-        self.log_determinant = log_determinant - float(np.log(weights).sum())
+        self.place, self.weights, self._runs = place, weights, _runs(place)
+        self._loadings = np.ascontiguousarray(loadings.T)
+        self._upper, precisions, self._shares = _orthogonalise(self._runs, weights, self._loadings, n)
+        self.roots, self._nugget_log_determinant = _add_nugget(self._upper, precisions, nugget)
+
+    @cached_property
+    def log_determinant(self) -> float:
+        return self._nugget_log_determinant - float(np.log(self.weights).sum())
 
     def estimate(self, values: Array) -> tuple[Array, Array]:
         """For each column of `values`: x (m, n, columns), and the leftover."""
-        leftover = np.array(values, order="C")
-        return _estimate(self.place, self._loadings, self._shares, self._upper, leftover), leftover
+        leftover = np.array(values.T, order="C")
+        return _estimate(self._runs, self._loadings, self._shares, self._upper, leftover), leftover.T
 
     @cached_property
     def shares(self) -> Array:
         """x is the sum over its place of each observation's value times its share (m)."""
-        return _shares_of_vector(self.place, self._shares, self._upper)
+        return _shares_of_vector(self._runs, self._shares, self._upper).T
+
+    def add_shares_of(self, field: Array, out: Array) -> None:
+        """Add to each observation its `shares` times its place's column of `field` (m, n)."""
+        for factors, shares in zip(field, self.shares.T, strict=True):
+            _add_multiple(self._runs, factors, shares, out)
 
     @cached_property
     def local_leverage(self) -> Array:
         """Each observation's leverage on its own fitted value under x."""
-        return row_dots(self._loadings, self._shares)
+        return row_dots(self._loadings.T, self._shares.T)
