@@ -81,3 +81,9 @@ def test_the_semiparametric_interval_allows_for_the_spatial_effect():
     row = spatialme.fit(simulated("huque2016"), **MODEL, methods=["semiparametric"]).fits[0].coefficient("w")
     assert row.ci_high - row.estimate == pytest.approx(1.959964 * row.total_se)
     assert row.total_se > 1.2 * row.se
+
+
+def test_one_tiny_area_does_not_rule_out_the_instrument_for_binomial_counts():
+    data = simulated(family="binomial", intercept=-2, slope=0.4)
+    data["trials"][0] = data["outcome"][0] = 1
+    assert fit_one(data, "spatial_iv", family="binomial", trials="trials").status == "ok"

@@ -275,7 +275,7 @@ def test_reading_options_belong_to_one_file_and_a_report_to_one_form(stack, visi
     page.get_by_text("Reading options").click()
     page.fill("[data-option=missing]", "0")
     page.keyboard.press("Tab")
-    expect(page.locator("#preview")).to_contain_text("missing")
+    expect(page.locator("#preview")).to_contain_text("Znumber, 1 missing")
     expect(page.locator("[name=places]")).to_have_value("none")
     page.click("#run")
     expect(page.locator("#job-status")).to_have_text("Done.")

@@ -122,6 +122,9 @@ def default_methods(problem: Problem, limits: Limits) -> tuple[list[Options], li
             # A fault in the data itself is still refused, as is a correction with no geography to work on.
             no_map = not places.mapped and not all(problem.errors)
             excuses = ["method_not_applicable", "too_large_for_method"] + ["too_few_rows"] * bool(problem.features)
+            if no_map and error.code == "method_not_applicable":
+                message = f"{error.message} Without a map, a correction needs the size of every covariate's error."
+                raise InputError(error.code, message, error.errors) from None
             if error.code not in excuses or no_map:
                 raise
             notices.append(Notice(code="method_left_out", message=f"`{name}` was left out: {error.message}"))

@@ -50,6 +50,8 @@ async function step(status, work, done) {
   const turn = ++turns;
   element("data-error").textContent = "";
   element("data-status").textContent = status;
+  // The form is about to be filled anew, and must not run on the data that are being replaced.
+  form.inert = true;
   try {
     offerMethods(await get("v1/methods"));
     const made = await work();
@@ -62,6 +64,8 @@ async function step(status, work, done) {
     element("data-status").textContent = form.hidden ? "" : summary();
     element("data-error").textContent = problem.message;
     element("reading").open ||= !["no_matching_codes", "many_to_many", "unauthorized", "dataset_not_found"].includes(problem.code);
+  } finally {
+    if (turn === turns) form.inert = false;
   }
 }
 
