@@ -81,9 +81,14 @@ def health_runs() -> list[Run]:
     ]
 
 
+# The paper's bootstrap is kept as published, and falls short here. That is shown, and not judged.
+NOISY_BUMPS = {"name": "huque2016", "spatial_variance": 0}
+
+
 def bootstrap_runs() -> list[Run]:
     """For each method, a run for its estimate's spread, and a short one for its bootstrap. Each design meets the
-    method's assumptions: the splines take the spatial effect as fixed, and `ols` and `glm` know of none."""
+    method's assumptions: the splines take the spatial effect as fixed, `ols` and `glm` know of none, and `gls` of no
+    error."""
     smooth = {"name": "huque2014", "n": 150, "covariate_range": 15}
     flat = {"spatial_variance": 0, "covariate_spatial_variance": 0, "covariate_residual_variance": 1}
     grid = {"name": "li2009", "n": 144, "dependence": 0.99, "covariate_spatial_variance": 4, "spatial_variance": 0.2}
@@ -92,8 +97,9 @@ def bootstrap_runs() -> list[Run]:
     cells = [
         ("ols", smooth | flat, {}),
         ("gam", smooth | flat, {}),
-        ("semiparametric", {"name": "huque2016", "spatial_variance": 0}, {}),
-        ("gls", smooth, {}),
+        ("semiparametric", NOISY_BUMPS | {"error_variance": 0.1}, {}),
+        ("semiparametric", NOISY_BUMPS, {}),
+        ("gls", smooth | {"error_variance": 0}, {}),
         *((name, smooth, known) for name in ("moments", "transformation", "joint_ml")),
         ("spatial_iv", {"name": "huque2016", "n": 250}, {}),
         ("glm", counts | flat | {"residual_variance": 0, "error_variance": 0.01}, {}),

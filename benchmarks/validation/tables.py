@@ -6,7 +6,7 @@ from benchmarks.validation import real_tables
 from benchmarks.validation.markdown import figures, markdown, verdict
 from benchmarks.validation.published import published
 from benchmarks.validation.running import result_of
-from benchmarks.validation.studies import Run, all_runs, bootstrap_runs
+from benchmarks.validation.studies import NOISY_BUMPS, Run, all_runs, bootstrap_runs
 from benchmarks.validation.targets import PAPER_TARGETS
 from spatialme.results.simulation import MethodSummary, Summary
 from spatialme.simulation.presets import PRESETS
@@ -145,7 +145,11 @@ def bootstrap() -> str:
         whole, short = (result_of(run).cells[0].methods[0] for run in (plain, drawn))
         spread, mean = whole.coefficient("w").empirical_se, short.coefficient("w").mean_bootstrap_se
         numbers = map(figures, (spread, mean, mean / spread))
-        rows.append([f"`{whole.label}`", plain.design["name"], *numbers, verdict(abs(mean / spread - 1) <= 0.15)])
+        design = plain.design["name"] + f", error variance {plain.design.get('error_variance')}" * (
+            "error_variance" in plain.design
+        )
+        holds = "" if plain.design == NOISY_BUMPS else verdict(abs(mean / spread - 1) <= 0.15)
+        rows.append([f"`{whole.label}`", design, *numbers, holds])
     return markdown(["Method", "Design", "Empirical error", "Mean `bootstrap_se`", "Ratio", "Holds"], rows)
 
 

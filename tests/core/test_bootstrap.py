@@ -66,3 +66,9 @@ def test_the_instrument_draws_the_counts_noise_once():
     data = simulated(covariate_range=20, residual_variance=0.001, **design)
     row = fit_one(data, {"name": "spatial_iv", "bootstrap": 30}, **POISSON).coefficient("w")
     assert row.bootstrap_se == pytest.approx(row.se, rel=0.35)
+
+
+def test_the_instruments_draws_vary_as_much_as_its_estimates_where_the_covariate_is_no_gaussian_field():
+    """Over 500 replicates of this design, the estimates have a standard deviation of 0.055."""
+    row = fit_one(simulated("huque2016", n=250), {"name": "spatial_iv", "bootstrap": 40}).coefficient("w")
+    assert row.bootstrap_se == pytest.approx(0.055, rel=0.3)

@@ -48,7 +48,9 @@ def estimate(problem: Problem, options: SpatialIv) -> Estimate:
         return values if gaussian else counts.as_counts(problem, values)
 
     def redraw(rng: np.random.Generator) -> Problem:
-        return _redraw(problem, linear, structure, fit, estimates, rows().covariates, rng)
+        if gaussian:
+            return _redraw(problem, structure, fit, estimates, rng)
+        return _redraw_counts(problem, linear, structure, fit, estimates, rows().covariates, rng)
 
     return Estimate(
         coefficients=coefficient_table(problem, estimates, spread, infer=infer),
@@ -91,6 +93,23 @@ def _all_coefficients(problem: Problem, structure: Structure, solution: Solution
 
 
 def _redraw(
+    problem: Problem, structure: Structure, fit: ProfileFit, estimates: Array, rng: np.random.Generator
+) -> Problem:
+    """New residuals e = Y - W c with their fitted covariance V, and W moved with them, since both hold the error.
+
+    With cov(W, e) = k I, the part of W that is independent of e is W - k V^-1 e. That part stays.
+    """
+    sample = Sample.of(problem, structure)
+    residuals = problem.outcome - problem.design @ estimates
+    drawn = about_trend(problem, structure, fit.components, 0 * residuals, rng).outcome
+    old, new = (fit.factor.solve(sample.means(each[sample.rows])[:, None]) for each in (residuals, drawn))
+    measured = problem.measured.copy()
+    measured[sample.seen] += (new - old) @ np.linalg.lstsq(old, measured[sample.seen])[0]
+    remeasured = problem.changed(measured=measured)
+    return remeasured.changed(outcome=remeasured.design @ estimates + drawn)
+
+
+def _redraw_counts(
     problem: Problem,
     linear: Problem,
     structure: Structure,
@@ -99,13 +118,12 @@ def _redraw(
     smooth: Array,
     rng: np.random.Generator,
 ) -> Problem:
-    """New outcomes for the same W. Y - W c keeps its fitted covariance, and its link to W's roughness."""
+    """New counts for the same W. Y - W c keeps its fitted covariance, and its link to W's roughness."""
     sample, rough = Sample.of(linear, structure), problem.noisy - smooth
     residuals = (linear.outcome - problem.design @ estimates)[sample.rows]
     link = np.linalg.lstsq(rough[sample.rows], residuals)[0]
     at = replace(fit.components, nugget=max(fit.components.nugget - float(np.var(rough[sample.rows] @ link)), 0.0))
-    draw = about_trend if problem.family == "gaussian" else counts.about_trend
-    return draw(problem, structure, at, problem.design @ estimates + rough @ link, rng)
+    return counts.about_trend(problem, structure, at, problem.design @ estimates + rough @ link, rng)
 
 
 def _parameters(problem: Problem, solution: Solution) -> list[Parameter]:
