@@ -9,7 +9,7 @@ from contextlib import ExitStack
 import psutil
 import pytest
 
-from tests.support.stack import Stack, alive, family, until
+from tests.support.stack import Stack, alive, until
 
 MOST_BODY = 100 * 2**20
 # Drawing this map takes far longer than any test waits.
@@ -39,7 +39,8 @@ def begin(stack, path, body, length=None):
 
 
 def helpers(stack):
-    return alive(process for process in family(stack.api)[1:] if process.ppid() != stack.api.pid)
+    """The children of the API's fork server."""
+    return alive(helper for child in psutil.Process(stack.api.pid).children() for helper in child.children())
 
 
 def test_a_name_gets_half_of_the_helpers_and_they_end_when_it_hangs_up(stack):
