@@ -28,7 +28,7 @@ class Capacity:
     unfinished_jobs: int
     quota: int | None
     room: int | None
-    usable: int = 0
+    usable: int
 
     @classmethod
     def of(cls, store: Store, owner: str) -> "Capacity":

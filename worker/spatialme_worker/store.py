@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from importlib.resources import files
+from itertools import chain
 from typing import Any
 
 from redis import OutOfMemoryError, RedisError, ResponseError
@@ -45,21 +46,23 @@ class Store:
     def staged(self, *blobs: bytes, even_if_full: bool = False) -> Iterator[list[Any]]:
         """The arguments by which an operation places the blobs. Whatever it does not place is removed."""
         arguments: list[Any] = []
+        keys: list[str] = []
         try:
             for blob in blobs:
                 if len(blob) <= _INLINE_BYTES:
                     arguments += ["", blob]
                     continue
                 starts = range(0, len(blob), _PIECE_BYTES)
-                arguments += [key := f"{PREFIX}staged:{new_id()}", 1 + len(starts)]
+                keys.append(key := f"{PREFIX}staged:{new_id()}")
+                arguments += [key, 1 + len(starts)]
                 self.run("begin_staging", key, _STAGING_SECONDS)
                 for start in starts:
                     self._stage(key, memoryview(blob)[start : start + _PIECE_BYTES], even_if_full)
-                    for staged in filter(None, arguments[::2]):
+                    for staged in keys:
                         self.client.expire(staged, _STAGING_SECONDS)
             yield arguments
         finally:
-            if keys := list(filter(None, arguments[::2])):
+            if keys:
                 with contextlib.suppress(RedisError):
                     self.client.unlink(*keys)
 
@@ -74,12 +77,14 @@ class Store:
     def pieces(self, key: str, missing: Exception) -> Iterator[bytes]:
         """One at a time, so that Redis never holds a second copy. Raises `missing` if any is gone."""
         with self.client.pipeline(transaction=False) as pipeline:
-            count, piece = pipeline.llen(key).lindex(key, 0).execute(raise_on_error=False)
+            count, first = pipeline.llen(key).lindex(key, 0).execute(raise_on_error=False)
         if isinstance(count, ResponseError):
             # Format 1 kept a result as one string.
-            count, piece = 1, self.client.get(key)
-        for index in range(max(count, 1)):
-            if (piece := self.client.lindex(key, index) if index else piece) is None or not count:
+            count, first = 1, self.client.get(key)
+        if not count:
+            raise missing
+        for piece in chain([first], (self.client.lindex(key, index) for index in range(1, count))):
+            if piece is None:
                 raise missing
             yield piece
 
