@@ -47,11 +47,17 @@ def _with_twins():
     return data, fields
 
 
+def _with_outcome_errors():
+    data, fields = _drawn(_GRID | {"population_spread": 1}, {"se": "{}_se"}, neighbours=LISTED, outcome_se="outcome_se")
+    return data | {"outcome_se": np.sqrt(1 / data["population"] / np.mean(1 / data["population"]))}, fields
+
+
 def _joint(**options):
     return {"name": "joint_ml", **options}
 
 
 _DEATHS = {"outcome": "SID74", "family": "poisson", "expected": "expected74"}
+_SMALL = {"low": 1, "high": 4}
 _GRID = {"name": "li2009", "n": 144}
 _POINTS = {"name": "huque2014", "n": 120, "covariate_range": 15}
 FITS = {
@@ -109,6 +115,40 @@ FITS = {
     "no error": lambda: _drawn(_GRID, {"variance": 0}, neighbours=LISTED, methods=["joint_ml"]),
     "dropped rows": _with_holes,
     "repeated locations": _with_twins,
+    "rows in areas": lambda: _drawn(
+        _GRID | {"rows_per_area": 4, "exact_slope": 0.3}, {"se": "{}_se"}, neighbours=LISTED, covariates=["z"]
+    ),
+    "rows in areas, no map": lambda: _drawn(_GRID | {"rows_per_area": 3}, {"variance": 0.5}, area="id"),
+    "binary rows in areas": lambda: _drawn(
+        _GRID | {"rows_per_area": 30, "family": "binomial", "trials": 1},
+        {"variance": 0.5},
+        neighbours=LISTED,
+        family="binomial",
+    ),
+    "weights": lambda: _drawn(_POINTS | {"population_spread": 1}, {"se": "{}_se"}, location=XY, weights="population"),
+    "outcome's errors": _with_outcome_errors,
+    "incomplete rows": lambda: _drawn(
+        _GRID | {"missing_covariate": 0.2, "missing_outcome": 0.1},
+        {"se": "{}_se"},
+        neighbours=LISTED,
+        incomplete="keep",
+    ),
+    "monitors": lambda: _drawn(_POINTS | {"monitors": 0.4}, {"variance": 0.2}, location=XY, incomplete="keep"),
+    "interaction": lambda: _drawn(
+        _GRID | {"interaction": 0.3}, {"variance": 0.5}, neighbours=LISTED, interactions=[["w", "z"]]
+    ),
+    "suppressed counts": lambda: _drawn(
+        _GRID | {"family": "poisson", "expected": 6, "suppressed": _SMALL},
+        {"variance": 0.5},
+        neighbours=LISTED,
+        suppressed=_SMALL,
+        **POISSON,
+    ),
+    "prediction": lambda: _drawn(
+        _GRID | {"error_kind": "berkson"}, {"se": "{}_se", "kind": "berkson"}, neighbours=LISTED
+    ),
+    "no map": lambda: _drawn(_GRID | {"error_spread": 0.5}, {"se": "{}_se"}),
+    "many points": lambda: _drawn({"name": "jsm2014", "n": 450}, {"variance": 0.2}, location=XY, methods=["joint_ml"]),
 }
 _SHOWN_ROWS = 5
 

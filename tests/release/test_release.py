@@ -1,6 +1,7 @@
 """A program written against a release keeps working, and keeps its answers."""
 
 import json
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,10 @@ import pytest
 from tests.release import requests
 from tests.release.surface import surface
 
-RELEASE = Path(__file__).with_name("6ef8329")
-SURFACE = set((RELEASE / "surface.txt").read_text().splitlines())
-ANSWERS = json.loads((RELEASE / "answers.json").read_text())
+RELEASES = ["6ef8329", "49f8397"]
+FOLDER = Path(__file__).parent
+SURFACES = {commit: set((FOLDER / commit / "surface.txt").read_text().splitlines()) for commit in RELEASES}
+ANSWERS = {commit: json.loads((FOLDER / commit / "answers.json").read_text()) for commit in RELEASES}
 # A faster solver may move an estimate by this many standard errors, and a standard error by this share.
 MOVE, SE_CHANGE = 0.05, 0.01
 # These defaults depend on other fields. A generated client sent the one in the schema, so the schema states none.
@@ -20,16 +22,23 @@ UNTRUE_DEFAULTS = {
     "model JointMl field shared_correlation defaults to true",
     "model Custom field error_variance defaults to 0.2",
 }
+each_release = pytest.mark.parametrize("release", RELEASES)
+offered = cache(lambda: set(surface()))
+fit_answer = cache(requests.fit_answer)
 
 
-def test_nothing_that_was_offered_is_lost():
-    assert {fact for fact in SURFACE - set(surface()) if " demands " not in fact} == UNTRUE_DEFAULTS
+@each_release
+def test_nothing_that_was_offered_is_lost(release):
+    lost = {fact for fact in SURFACES[release] - offered() if " demands " not in fact}
+    assert lost == UNTRUE_DEFAULTS & SURFACES[release]
 
 
-def test_nothing_new_is_demanded_of_a_released_route_model_command_or_function():
-    demands = [fact for fact in set(surface()) - SURFACE if " demands " in fact]
+@each_release
+def test_nothing_new_is_demanded_of_a_released_route_model_command_or_function(release):
+    released = SURFACES[release]
+    demands = [fact for fact in offered() - released if " demands " in fact]
     subjects = {fact: fact.partition(" demands ")[0] + " " for fact in demands}
-    assert [fact for fact in demands if any(f"{old} ".startswith(subjects[fact]) for old in SURFACE)] == []
+    assert [fact for fact in demands if any(f"{old} ".startswith(subjects[fact]) for old in released)] == []
 
 
 def assert_same_fits(fits, released):
@@ -44,28 +53,31 @@ def assert_same_fits(fits, released):
             assert fit["coefficients"][term][1] == pytest.approx(se, rel=SE_CHANGE), (fit["label"], term)
 
 
-@pytest.mark.parametrize("name", ANSWERS["fits"])
-def test_a_fit_keeps_its_answer(name):
-    answer, released = requests.fit_answer(name), ANSWERS["fits"][name]
+@pytest.mark.parametrize(("release", "name"), [(each, name) for each in RELEASES for name in ANSWERS[each]["fits"]])
+def test_a_fit_keeps_its_answer(release, name):
+    answer, released = fit_answer(name), ANSWERS[release]["fits"][name]
     assert answer["n"] == released["n"]
     assert_same_fits(answer["fits"], released["fits"])
     assert answer["columns"][: len(released["columns"])] == released["columns"]
     for column, values in released["rows"].items():
-        if isinstance(values[0], float):
-            values = pytest.approx(values, abs=0.01 * np.abs(values).max() + 1e-6)
+        if numbers := [value for value in values if isinstance(value, float)]:
+            values = pytest.approx(values, abs=0.01 * np.abs(numbers).max() + 1e-6)
         assert answer["rows"][column][: len(released["rows"]["row"])] == values, column
 
 
-def test_a_sensitivity_analysis_keeps_its_answer():
-    for fits, released in zip(requests.sensitivity_answer(), ANSWERS["sensitivity"], strict=True):
+@each_release
+def test_a_sensitivity_analysis_keeps_its_answer(release):
+    for fits, released in zip(requests.sensitivity_answer(), ANSWERS[release]["sensitivity"], strict=True):
         assert_same_fits(fits, released)
 
 
-def test_a_simulation_draws_the_same_replicates():
+@each_release
+def test_a_simulation_draws_the_same_replicates(release):
     answer = requests.simulation_answer()
-    for label, (mean, se) in ANSWERS["simulation"].items():
+    for label, (mean, se) in ANSWERS[release]["simulation"].items():
         assert answer[label] == [pytest.approx(mean, abs=MOVE * se), pytest.approx(se, rel=SE_CHANGE)]
 
 
-def test_an_attenuation_analysis_keeps_its_answer():
-    assert requests.attenuation_answer() == pytest.approx(ANSWERS["attenuation"])
+@each_release
+def test_an_attenuation_analysis_keeps_its_answer(release):
+    assert requests.attenuation_answer() == pytest.approx(ANSWERS[release]["attenuation"])
