@@ -8,7 +8,7 @@ from spatialme.errors import InputError, NotIdentifiedError, NumericalError, Spa
 from spatialme.estimators import METHODS
 from spatialme.limits import Limits
 from spatialme.problem.checks import check_columns, check_problem
-from spatialme.problem.problem import Feature, Problem
+from spatialme.problem.problem import ALL_ERROR_FEATURES, ErrorFeature, Feature, Problem
 from spatialme.regression.covariance import may_have_broken_down
 from spatialme.regression.estimate import Estimate, not_applicable
 from spatialme.regression.method import Method
@@ -18,7 +18,7 @@ from spatialme.results.base import Notice
 from spatialme.results.estimates import Fit
 
 _USE_ANOTHER = " Use one of "
-_FEATURE_NAMES: dict[Feature, str] = {
+_FEATURE_NAMES: dict[Feature | ErrorFeature, str] = {
     "area": "several rows per `area`",
     "weights": "`weights`",
     "outcome_se": "`outcome_se`",
@@ -26,6 +26,9 @@ _FEATURE_NAMES: dict[Feature, str] = {
     "interactions": "`interactions` of an error-prone covariate",
     "suppressed": "`suppressed` counts",
     "berkson": "a covariate of `kind: berkson`",
+    "margins": "`margins: estimated`",
+    "error_correlations": "`error_correlations`",
+    "validation": "`validation`",
 }
 _SPARE_COMPLETE_ROWS = 5
 # Of points times the square of the fields. The joint model then stays within 2 GB, so no default overruns a worker.
@@ -54,13 +57,10 @@ def resolve(problem: Problem, options: Options, limits: Limits) -> Options:
 
 
 def _check_features(problem: Problem, method: Method) -> None:
-    for feature in problem.features:
-        if feature not in method.features:
-            able = [
-                f"`{name}`"
-                for name, other in METHODS.items()
-                if feature in other.features and other.takes(problem.family)
-            ]
+    for feature in (*problem.features, *problem.error_features):
+        if not method.can_use(feature):
+            others = [other for other in METHODS.values() if other.corrected or feature not in ALL_ERROR_FEATURES]
+            able = [f"`{other.name}`" for other in others if other.can_use(feature) and other.takes(problem.family)]
             fault = f"`{method.name}` cannot use {_FEATURE_NAMES[feature]}."
             raise not_applicable(f"{fault}{_USE_ANOTHER}{', '.join(able)}.")
     if method.infers_missing or "incomplete" not in problem.features:

@@ -17,7 +17,8 @@ from spatialme.errors import invalid
 from spatialme.estimators import METHODS
 from spatialme.limits import Limits
 from spatialme.numerics import blas_threads
-from spatialme.problem.problem import KnownError, Problem
+from spatialme.problem.known_errors import KnownError
+from spatialme.problem.problem import Problem
 from spatialme.progress import Progress, counting_steps
 from spatialme.requests.fit import SensitivitySpec
 from spatialme.results.base import Notice

@@ -13,7 +13,8 @@ import numpy as np
 from spatialme.joint.fields import Fields
 from spatialme.joint.reduction import runs_of
 from spatialme.numerics import Array, Indices, independent_columns
-from spatialme.problem.problem import KnownError, Problem
+from spatialme.problem.known_errors import KnownError
+from spatialme.problem.problem import Problem
 from spatialme.regression.families import counts_of
 from spatialme.regression.sample import rows_have_own_noise
 from spatialme.regression.stack import RowNoise, Stack

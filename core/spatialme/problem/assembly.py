@@ -11,9 +11,10 @@ from spatialme.limits import DEFAULT_LIMITS, Limits
 from spatialme.numerics import Array, Indices, Mask
 from spatialme.problem.checks import check_problem, check_rows
 from spatialme.problem.columns import Columns
+from spatialme.problem.correlations import read_correlations
 from spatialme.problem.covariates import CovariateReader
 from spatialme.problem.locations import drawable_columns
-from spatialme.problem.measurements import read_measurements
+from spatialme.problem.measurements import MeasurementReader
 from spatialme.problem.outcomes import read_outcome
 from spatialme.problem.places import PlaceReader
 from spatialme.problem.problem import Problem
@@ -69,10 +70,11 @@ class _WholeTable:
         self._spec, self.outcome = spec, read_outcome(columns, spec)
         self._places = PlaceReader(columns, spec, spec.area, spec.id)
         noisy = [
-            read_measurements(columns, self._places.areas, item, f"/error_prone/{i}")
+            MeasurementReader(columns, self._places.areas, item, f"/error_prone/{i}").read()
             for i, item in enumerate(spec.error_prone)
         ]
         self.measurements, self._errors = [values for values, _ in noisy], [error for _, error in noisy]
+        self._correlations = read_correlations(columns, self._places.areas, spec)
         self._berkson = tuple(k for k, item in enumerate(spec.error_prone) if item.kind == "berkson")
         self._covariates = CovariateReader(columns, spec)
         self.exact = [each.values for each in self._covariates.covariates]
@@ -85,7 +87,9 @@ class _WholeTable:
         no_outcome = np.isnan(self.outcome.values)
         needed = [*self.outcome.needs, *self.exact, *(self.measurements[k] for k in self._berkson)]
         unusable = self._places.missing | (~no_outcome & _any_missing(needed, len(no_outcome)))
-        return unusable, no_outcome | _any_missing(self.measurements, len(no_outcome))
+        incomplete = no_outcome | _any_missing(self.measurements, len(no_outcome))
+        unusable |= ~incomplete & _any_missing([each.values for each in self._correlations], len(no_outcome))
+        return unusable, incomplete
 
     def problem(self, kept: Indices, limits: Limits) -> Problem:
         spec, outcome = self._spec, self.outcome
@@ -111,6 +115,7 @@ class _WholeTable:
             ratio_expected=_taken(outcome.expected, rows),
             suppressed=outcome.suppressed and outcome.suppressed.subset(rows),
             berkson=self._berkson,
+            error_correlations=[each.subset(rows) for each in self._correlations],
             interactions=design.interactions,
             level_slopes=design.level_slopes,
             confidence_level=spec.confidence_level,

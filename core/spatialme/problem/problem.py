@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeVar, cast, get_args
 import numpy as np
 
 from spatialme.numerics import Array, Indices, Mask
+from spatialme.problem.known_errors import ErrorCorrelation, KnownError
 from spatialme.problem.places import Places
 from spatialme.problem.terms import Interaction, LevelSlope
 from spatialme.requests.fit import Family
@@ -16,45 +17,9 @@ T = TypeVar("T")
 # Each is named for the request field that brings it about.
 Feature = Literal["area", "weights", "outcome_se", "incomplete", "interactions", "suppressed", "berkson"]
 ALL_FEATURES: tuple[Feature, ...] = get_args(Feature)
-
-
-@dataclass(frozen=True, eq=False)
-class KnownError:
-    """The error of one covariate: place i has variance `scale` x `pattern[i]`.
-
-    With repeated measurements, `scale` is their pooled variance, `pattern` is 1 / their number, and
-    `freedom` holds each place's degrees of freedom, whose sums of squares are `squares`.
-    """
-
-    scale: float
-    pattern: Array | None = None
-    freedom: Array | None = None
-    squares: Array | None = None
-
-    @classmethod
-    def from_repeats(cls, counts: Array, squares: Array) -> "KnownError":
-        return cls(float(squares.sum() / max((counts - 1).sum(), 1)), 1 / counts, counts - 1, squares)
-
-    @property
-    def variances(self) -> Array:
-        """One value per place, or a single one for all."""
-        return np.array([self.scale]) if self.pattern is None else self.scale * self.pattern
-
-    @property
-    def reported(self) -> float:
-        """The result's `error_variance`: of one measurement for repeats, else the mean over places."""
-        return self.scale if self.freedom is not None else float(self.variances.mean())
-
-    def redrawn(self, variance: float, rng: np.random.Generator) -> "KnownError":
-        """As new repeats with this error `variance` would estimate it. An error that is known stays as it is."""
-        if self.freedom is None:
-            return self
-        return KnownError.from_repeats(self.freedom + 1, 2 * variance * rng.standard_gamma(self.freedom / 2))
-
-    def subset(self, keep: Indices) -> "KnownError":
-        if self.freedom is not None and self.squares is not None:
-            return KnownError.from_repeats(self.freedom[keep] + 1, self.squares[keep])
-        return self if self.pattern is None else KnownError(self.scale, self.pattern[keep])
+# What a request may say of the errors beyond their sizes. Each is named for its field too.
+ErrorFeature = Literal["margins", "error_correlations", "validation"]
+ALL_ERROR_FEATURES: tuple[ErrorFeature, ...] = get_args(ErrorFeature)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +66,7 @@ class Problem:
     suppressed: Suppressed | None = None
     # The covariates that are predictions, with X = W + U.
     berkson: tuple[int, ...] = ()
+    error_correlations: list[ErrorCorrelation] = field(default_factory=list)
     interactions: list[Interaction] = field(default_factory=list)
     level_slopes: list[LevelSlope] = field(default_factory=list)
     confidence_level: float = 0.95
@@ -187,6 +153,22 @@ class Problem:
         }
         return [feature for feature, found in present.items() if found]
 
+    @property
+    def error_features(self) -> list[ErrorFeature]:
+        """What sets these errors apart from independent ones of known size."""
+        errors = [error for error in self.errors if error is not None]
+        present: dict[ErrorFeature, bool] = {
+            "margins": any(error.margins == "estimated" for error in errors),
+            "error_correlations": any(each.values[self.complete].any() for each in self.error_correlations),
+            "validation": any(error.calibration is not None for error in errors),
+        }
+        return [feature for feature, found in present.items() if found]
+
+    @property
+    def with_estimated_margins(self) -> list[int]:
+        """The covariates whose error variances are taken for a survey's own estimates."""
+        return [k for k in self.classical if (error := self.errors[k]) and error.has_estimated_margins]
+
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Share work between methods and between error variances. `key` must name all it depends on."""
         if key not in self._shared:
@@ -215,6 +197,7 @@ class Problem:
             exact=self.exact[keep],
             measured=self.measured[keep],
             errors=[error and error.subset(keep) for error in self.errors],
+            error_correlations=[each.subset(keep) for each in self.error_correlations],
             places=self.places.subset(keep),
             exposure=None if self.exposure is None else self.exposure[keep],
             _shared={},
@@ -236,6 +219,7 @@ class Problem:
 
     def sha256(self) -> str:
         patterns = [error.variances for error in self.errors if error and error.pattern is not None]
-        return self.places.sha256(
-            self.shown_outcome, self.exact, self.measured, self.exposure, self.precisions, *patterns
-        )
+        truths = [error.calibration.true for error in self.errors if error and error.calibration]
+        correlations = [each.values for each in self.error_correlations]
+        data = [self.shown_outcome, self.exact, self.measured, self.exposure, self.precisions]
+        return self.places.sha256(*data, *patterns, *truths, *correlations)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from spatialme.limits import Limits
-from spatialme.problem.problem import Feature, Problem
+from spatialme.problem.problem import ALL_ERROR_FEATURES, ErrorFeature, Feature, Problem
 from spatialme.regression.estimate import Estimate
 from spatialme.requests.fit import Family
 from spatialme.requests.methods import Options
@@ -32,6 +32,8 @@ class Method:
     counts: bool = False
     own_bootstrap: bool = False
     features: Collection[Feature] = ()
+    # Those that it allows for. A naive method needs none, and one that never reads an error's size no `margins`.
+    error_features: Collection[ErrorFeature] = ()
     # Whether rows without an outcome or a measurement inform it. If not, it needs enough complete rows.
     infers_missing: bool = False
 
@@ -41,6 +43,12 @@ class Method:
 
     def takes(self, family: Family) -> bool:
         return self.gaussian if family == "gaussian" else self.counts
+
+    def can_use(self, feature: Feature | ErrorFeature) -> bool:
+        if feature in ALL_ERROR_FEATURES:
+            unaffected = not self.uses_error if feature == "margins" else not self.corrected
+            return unaffected or feature in self.error_features
+        return feature in self.features
 
     def default_options(self) -> Options:
         return self.options.model_validate({})

@@ -9,9 +9,9 @@ from spatialme.requests.data import Geography
 from spatialme.requests.methods import Methods
 
 Family = Literal["gaussian", "poisson", "binomial"]
-
-
+Margins = Literal["estimated", "exact"]
 Pair = Annotated[list[Column], Field(min_length=2, max_length=2)]
+Correlation = Annotated[float, Field(ge=-1, le=1, strict=True)]
 
 
 class Ratio(Request):
@@ -48,19 +48,45 @@ class ErrorProne(Request):
     variance: Variance | None = Field(None, description="The error variance, the same for all rows.")
     se: Column | None = Field(None, description="Each row's standard error; 0 means measured exactly.")
     moe: Column | None = Field(None, description="Each row's margin of error, at `moe_level`.")
+    ci_low: Column | None = Field(None, description="Each row's lower interval bound, at `moe_level`.")
+    ci_high: Column | None = Field(None, description="Each row's upper interval bound, at `moe_level`.")
     moe_level: Level | None = Field(None, description="0.9 for US census margins. There is no default.")
+    margins: Margins | None = Field(
+        None,
+        description="`estimated`: the rows' errors are a survey's own estimates, noisy and tied to the value. `exact`: "
+        "they are known. Left out, the recommended fit takes errors that differ by row as estimated.",
+    )
     repeats: list[Column] | None = Field(None, min_length=1, max_length=100, description="More measurements.")
+    validation: Column | None = Field(
+        None, description="The true value, on some rows. The reading's error, shift and scale are then estimated."
+    )
 
     @model_validator(mode="after")
     def _one_account(self) -> Self:
-        if len(self.given_fields("variance", "se", "moe", "repeats")) > 1:
-            raise ValueError("Give at most one of `variance`, `se`, `moe` and `repeats`")
+        if (self.ci_low is None) != (self.ci_high is None):
+            raise ValueError("`ci_low` and `ci_high` go together")
+        if len(self.given_fields("variance", "se", "moe", "ci_low", "repeats", "validation")) > 1:
+            raise ValueError(
+                "Give at most one of `variance`, `se`, `moe`, `ci_low` with `ci_high`, `repeats` and `validation`"
+            )
+        if self.ci_low is not None and self.moe_level is None:
+            raise ValueError("`ci_low` and `ci_high` need their `moe_level`, such as 0.95")
+        if self.ci_low is None and (self.moe is None) != (self.moe_level is None):
+            raise ValueError("`moe` and `moe_level` go together; US census margins have level 0.9")
+        return self
+
+    @model_validator(mode="after")
+    def _account_suits_kind(self) -> Self:
         if self.kind == "berkson" and self.repeats:
             raise ValueError(
                 "`repeats` are readings; for `kind: berkson`, give the prediction's `variance`, `se` or `moe`"
             )
-        if (self.moe is None) != (self.moe_level is None):
-            raise ValueError("`moe` and `moe_level` go together; US census margins have level 0.9")
+        if self.kind == "berkson" and self.validation:
+            raise ValueError("`validation` is for a reading; for `kind: berkson`, give `variance`, `se` or `moe`")
+        if self.margins == "estimated" and self.kind == "berkson":
+            raise ValueError("`margins: estimated` is for a survey's reading; with `kind: berkson`, remove it")
+        if self.margins == "estimated" and not self.given_fields("se", "moe", "ci_low"):
+            raise ValueError("`margins: estimated` needs each row's `se`, `moe`, or `ci_low` and `ci_high`")
         return self
 
 
@@ -78,6 +104,12 @@ class FitSpec(Geography):
     error_prone: list[
         Annotated[ErrorProne, BeforeValidator(_by_column, json_schema_input_type=Column | ErrorProne)]
     ] = Field([], max_length=10)
+    error_correlations: list[tuple[Column, Column, Correlation | Column]] = Field(
+        [],
+        max_length=55,
+        description='Triples such as `["w", "v", 0.5]`: two error-prone columns, or one and an outcome that has '
+        "`outcome_se`; then the correlation of their errors within a row, as a number or a column.",
+    )
     covariates: list[Column] = Field([], max_length=200, description="Text becomes treatment contrasts.")
     interactions: list[Pair] = Field(
         [],

@@ -82,6 +82,9 @@ class Diagnostics(Record):
     covariate_gcv: list[TermValue] | None = None
     dispersion: Number = Field(None, description="Pearson's statistic over its degrees of freedom.")
     instrument_strength: list[TermValue] | None = Field(None, description="F; below 10 is weak.")
+    implied_reliability: list[TermValue] | None = Field(
+        None, description="The share of the covariate's variance that is not error, if the corrected slope is right."
+    )
     bootstrap_failures: int | None = Field(None, description="Draws whose refit failed or was not identified.")
     confounding_p_value: Number = Field(None, description="Of the likelihood ratio test that there is none.")
     spatial_share: list[TermValue] | None = Field(None, description="Of the covariate's variance.")

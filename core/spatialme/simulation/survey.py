@@ -9,8 +9,9 @@ from scipy.special import expit
 
 from spatialme.errors import InputError
 from spatialme.numerics import Array, Mask
+from spatialme.problem.known_errors import KnownError
 from spatialme.problem.places import Places
-from spatialme.problem.problem import KnownError, Problem, Suppressed
+from spatialme.problem.problem import Problem, Suppressed
 from spatialme.problem.terms import Interaction
 from spatialme.requests.simulation import DrawnMap, Model
 from spatialme.results.estimates import INTERCEPT

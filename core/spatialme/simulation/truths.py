@@ -3,7 +3,8 @@
 from typing import Any
 
 from spatialme.estimators import METHODS
-from spatialme.problem.problem import KnownError, Problem
+from spatialme.problem.known_errors import KnownError
+from spatialme.problem.problem import Problem
 from spatialme.regression.estimate import not_applicable
 from spatialme.requests.methods import (
     CovarianceChoice,

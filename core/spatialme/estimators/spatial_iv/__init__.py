@@ -13,6 +13,7 @@ METHOD = Method(
     estimate=estimate,
     resolve=resolve,
     features=("area", "weights", "outcome_se", "incomplete"),
+    error_features=["error_correlations"],
     corrected=True,
     counts=True,
 )
