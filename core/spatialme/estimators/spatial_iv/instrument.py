@@ -11,12 +11,12 @@ For a covariance S and exact design H, proj(S) = S^-1 - S^-1 H (H'S^-1 H)^-1 H'S
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from spatialme.numerics import Array, row_dots
+from spatialme.numerics import Array
 from spatialme.regression.profile import TIGHT, Fixed, Profile, ProfileFit
+from spatialme.regression.projection import Projection
 from spatialme.regression.stack import Stack
 from spatialme.spatial.structure import Structure
 
@@ -24,38 +24,6 @@ from spatialme.spatial.structure import Structure
 LOOSE = 0.15
 # In log diameters of the map. Beyond it P no longer changes, and the search would only chase rounding.
 _LONGEST_RANGE = float(np.log(100))
-# A diagonal entry of P below this share of S^-1's is what rounding leaves of zero.
-_CANCELLED = 1e-9
-
-
-class Projection:
-    """proj(S) = S^-1 - A A', for a fit's covariance up to its scale."""
-
-    def __init__(self, fit: ProfileFit) -> None:
-        self.factor = fit.profile.factor(fit.shape)
-        design = fit.profile.stack.basis[:, : fit.profile.q]
-        solved = self.factor.solve(design)
-        self.low_rank: Array = solved @ np.linalg.inv(np.linalg.cholesky(design.T @ solved)).T
-
-    def __call__(self, right: Array) -> Array:
-        return self.factor.solve(right) - self.low_rank @ (self.low_rank.T @ right)
-
-    @cached_property
-    def diagonal(self) -> Array:
-        """Zero for a place that the design fits exactly, whose row of P is zero."""
-        inverse = self.factor.inverse_diagonal()
-        diagonal = inverse - row_dots(self.low_rank, self.low_rank)
-        return np.where(diagonal > _CANCELLED * inverse, diagonal, 0.0)
-
-    def product_diagonal(self, scales: Array, other: "Projection") -> Array:
-        """diag(P diag(scales) Q), where this is P."""
-        a, b, middle = self.low_rank, other.low_rank, scales[:, None]
-        product = self.factor.product_diagonal(scales, other.factor)
-        return product - row_dots(self.factor.solve(middle * b), b) - row_dots(a, other(middle * a))
-
-    def over(self, top: Array, bottom: Array) -> Array:
-        """A ratio that does not matter where P's row is zero."""
-        return np.asarray(np.divide(top, bottom, out=np.zeros(len(top)), where=(self.diagonal > 0) & (bottom > 0)))
 
 
 @dataclass(frozen=True)
@@ -154,7 +122,7 @@ class Instrument:
         self.covariate_fits = [self.profile.fit(contrast, 10 * TIGHT) for contrast in np.eye(self.p + 1)[: self.p]]
         # The covariates without spatial correlation, whose z is zero.
         self.blind = np.array([fit.shape.spatial_variance == 0 for fit in self.covariate_fits])
-        self._projections = [Projection(fit) for fit in self.covariate_fits]
+        self._projections = [Projection.of(fit) for fit in self.covariate_fits]
         self._scales = [_noise_shape(fit) for fit in self.covariate_fits]
         self._projected = np.column_stack(
             [self._scales[k] * project(self._covariates[:, [k]])[:, 0] for k, project in enumerate(self._projections)]
@@ -170,7 +138,7 @@ class Instrument:
 
     def moments_under(self, fit: ProfileFit) -> Moments:
         own = [project for project, other in zip(self._projections, self.covariate_fits, strict=True) if other is fit]
-        project, p = own[0] if own else Projection(fit), self.p
+        project, p = own[0] if own else Projection.of(fit), self.p
         products = map(project.product_diagonal, self._scales, self._projections)
         ratios = np.column_stack([project.over(product, project.diagonal) for product in products])
         instruments = (ratios * self._covariates - self._projected) * ~self.blind
