@@ -107,15 +107,31 @@ def _assumed(result: SimulationResult) -> list[str]:
     covariate = f"a Gaussian field with {_variances(designs, 'covariate_')}"
     if first.get("covariate") or first["covariate_shape"] == "bumps":
         covariate = f"the column {first['covariate']}" if first.get("covariate") else "a smooth surface of bumps"
+    elif first.get("sample_size"):
+        covariate = f"a share with a mean of {each('share_mean')}, whose log odds are {covariate}"
     features = [text.format(each(name)) for name, text in _FEATURES.items() if any(d.get(name) for d in designs)]
     kind = "Berkson" if first.get("error_kind") == "berkson" else "classical"
+    error = f"Its {kind} error has a variance of {each('error_variance')}."
+    if first.get("sample_size"):
+        error = _survey(first)
     return [
         f"These figures hold for data like those simulated, {result.replicates} times for each of {len(designs)} "
         f"design(s). There, on {places}, the outcome is {first['family'].capitalize()} with a true slope of "
-        f"{each('slope')}, {_variances(designs, '')}. The true covariate is {covariate}. Its {kind} error has a "
-        f"variance of {each('error_variance')}." + (f" Also, {'; '.join(features)}." if features else ""),
+        f"{each('slope')}, {_variances(designs, '')}. The true covariate is {covariate}. {error}"
+        + (f" Also, {'; '.join(features)}." if features else ""),
         "A fit that reports that it is not identified counts as covering, and one that fails as a miss.",
     ]
+
+
+def _survey(design: dict[str, Any]) -> str:
+    unit = "percentage" if design["share_unit"] == "percent" else "proportion"
+    uneven = design["population"] or design["population_spread"]
+    where = "in the average place, and more where more people live" if uneven else "in each place"
+    return (
+        f"A survey estimates it as a {unit}, from a sample of {design['sample_size']:,.10g} {where}. The published "
+        f"margins come from the same samples, on {design['margin_freedom']:,.10g} degrees of freedom, so they are "
+        "noisy and follow the estimates."
+    )
 
 
 def _designs(result: SimulationResult) -> Grid:

@@ -1,8 +1,8 @@
 """Requests for simulation studies and simulated data."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from spatialme.requests.base import Column, Dependence, Level, Request, Seed, draw_seed, unless_adapted
 from spatialme.requests.data import Geography
@@ -73,6 +73,11 @@ class Model(Request):
         return self.population_spread > 0
 
     @property
+    def is_sampled(self) -> bool:
+        """Whether X is a share, which a survey estimates from a sample in each place."""
+        return False
+
+    @property
     def has_drawn_covariate(self) -> bool:
         """Whether X is a Gaussian field, with true parameters of its own."""
         return self.covariate_shape == "field"
@@ -81,6 +86,8 @@ class Model(Request):
     def _consistent(self) -> Self:
         if self.smoothness is not None and self.covariance != "matern":
             raise ValueError("`smoothness` needs `covariance: matern`")
+        if self.is_sampled and self.error_prone_count > 1:
+            raise ValueError("`sample_size` draws a survey of one covariate; remove `error_prone_count`")
         if not self.has_drawn_covariate and self.error_prone_count > 1:
             raise ValueError("Several covariates need `covariate_shape: field`, and no `covariate`")
         if self.covariate_shape == "bumps" and (self.confounding or self.kriged_from):
@@ -182,6 +189,10 @@ class UnequalError(DrawnMap):
     cluster_error_variance: Spread | None = 0.02
 
 
+# A survey's error follows from its samples, so these must stay at their defaults.
+_OTHER_ERRORS = ("error_kind", "kriged_from", "repeats", "error_spread", "error_spatial_share", "error_correlation")
+
+
 class Custom(Model, Geography):
     """Your own map: the `location` or `neighbours` of the request's `data`."""
 
@@ -191,6 +202,38 @@ class Custom(Model, Geography):
     covariate: Column | None = Field(None, description="A column to take as the true covariate.")
     error_variance: Spread = unless_adapted(0.2, "Left out, 0.2; or a fifth of the variance of `covariate`.")
     population: Column | None = Field(None, description="A column of populations, in place of `population_spread`.")
+    sample_size: float | None = Field(
+        None,
+        ge=2,
+        le=1e9,
+        description="Makes the covariate a share that a survey estimates, with its margins. This is the mean number "
+        "sampled in a place; the numbers follow the populations, if there are any.",
+    )
+    share_unit: Literal["proportion", "percent"] | None = Field(
+        None, description="Of a survey's share, true and estimated. Left out, `proportion`."
+    )
+    share_mean: float | None = Field(
+        None, ge=1e-6, lt=100, description="A survey's mean true share, without `covariate`. Left out, a tenth."
+    )
+    margin_freedom: float | None = Field(
+        None, ge=1, le=1e9, description="The degrees of freedom of a survey's published variances. Left out, 20."
+    )
+    zero_se: float | None = Field(
+        None,
+        ge=0,
+        le=100,
+        description="The standard error published where none of a sample count, or all do, as a number of "
+        "respondents. Left out, 0.5.",
+    )
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.sample_size is not None
+
+    @property
+    def whole_share(self) -> float:
+        """The value of a share that includes everyone."""
+        return 100.0 if self.share_unit == "percent" else 1.0
 
     @property
     def has_populations(self) -> bool:
@@ -198,7 +241,7 @@ class Custom(Model, Geography):
 
     @property
     def has_drawn_covariate(self) -> bool:
-        return self.covariate is None and super().has_drawn_covariate
+        return self.covariate is None and not self.is_sampled and super().has_drawn_covariate
 
     @model_validator(mode="after")
     def _one_source_each(self) -> Self:
@@ -207,6 +250,48 @@ class Custom(Model, Geography):
         if self.covariate and self.covariate_shape == "bumps":
             raise ValueError("Give `covariate` or `covariate_shape: bumps`, not both")
         return self
+
+    @model_validator(mode="after")
+    def _survey_sets_the_error(self) -> Self:
+        if not self.is_sampled:
+            if given := self.given_fields("share_unit", "share_mean", "margin_freedom", "zero_se"):
+                raise ValueError(f"`{given[0]}` describes a survey; give its `sample_size` too")
+            return self
+        clashes = [name for name in _OTHER_ERRORS if getattr(self, name) != Model.model_fields[name].default]
+        if "error_variance" in self.model_fields_set:
+            clashes.append("error_variance")
+        if clashes:
+            raise ValueError(f"With `sample_size`, the error is that of a survey's sample; remove `{clashes[0]}`")
+        return self
+
+    @model_validator(mode="after")
+    def _survey_has_a_share(self) -> Self:
+        if not self.is_sampled:
+            return self
+        if self.covariate_shape == "bumps":
+            raise ValueError("A survey's share is a `covariate` or a drawn field; remove `covariate_shape`")
+        if self.covariate:
+            for name in ("share_mean", "covariate_mean", "covariate_residual_variance"):
+                if getattr(self, name):
+                    raise ValueError(f"With `sample_size`, `covariate` is the true share as it stands; remove `{name}`")
+            return self
+        if self.covariate_mean:
+            raise ValueError("With `sample_size`, give `share_mean` in place of `covariate_mean`")
+        if not (self.covariate_spatial_variance or self.covariate_residual_variance):
+            raise ValueError("A survey's share must differ between places; set `covariate_spatial_variance` above 0")
+        if self.share_mean is not None and self.share_mean >= self.whole_share:
+            raise ValueError(
+                "As a proportion, `share_mean` must be below 1; for a percentage set `share_unit: percent`"
+            )
+        return self
+
+    @model_serializer(mode="wrap")
+    def _without_unused_variance(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Leave out the `error_variance` that a survey does not have, so that a result's design is a valid request."""
+        fields: dict[str, Any] = serialise(self)
+        if self.is_sampled:
+            fields.pop("error_variance", None)
+        return fields
 
 
 DesignName = Literal["huque2016", "jsm2014", "huque2014", "li2009", "unequal_error", "custom"]

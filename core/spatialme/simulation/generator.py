@@ -18,6 +18,7 @@ from spatialme.regression.profile import Components
 from spatialme.regression.structures import EXACT, check_geography, default_covariance, structure_for
 from spatialme.requests.simulation import Custom, DrawnMap, Model
 from spatialme.simulation.covariate_field import CovariateField
+from spatialme.simulation.shares import ShareSurvey
 from spatialme.simulation.survey import Draw, Survey, Truth, correlated
 from spatialme.spatial.structure import Structure
 from spatialme.tables.table import Table
@@ -48,13 +49,17 @@ class Generator:
         if isinstance(design, Custom) != (table is not None):
             raise invalid("no_geography", "The `custom` design and `data` go together. Give both or neither.", "/data")
         self.table, self._own, self._covariate, self._given_population = None, None, None, None
+        self._share_survey = ShareSurvey.of(design) if isinstance(design, Custom) else None
         covariance, reach = design.covariance or "exponential", design.range
         if isinstance(design, Custom) and table is not None:
             columns = Columns(table)
             reader = PlaceReader(columns, design)
             self._own = places = reader.place_all()
             if design.covariate is not None:
-                self._covariate = _column(columns, reader, design.covariate, "/design/covariate")[places.rows]
+                values = _column(columns, reader, design.covariate, "/design/covariate")
+                if self._share_survey is not None:
+                    self._share_survey.check_column(values, design.covariate)
+                self._covariate = values[places.rows]
                 check_columns([design.covariate], self._covariate[:, None])
             if design.population is not None:
                 self._given_population = _populations(columns, reader, design.population)[places.rows]
@@ -67,7 +72,7 @@ class Generator:
                 reach = reach or float(np.hypot(*np.ptp(places.points, axis=0))) / 10
         self.n = design.n if isinstance(design, DrawnMap) else len(self._own.rows) if self._own else 0
         limits.check_shape(self.n * design.rows_per_area, 0)
-        filled = {
+        filled: dict[str, object] = {
             "covariance": covariance,
             "range": reach or 1.0,
             "covariate_range": design.covariate_range or reach or 1.0,
@@ -75,7 +80,9 @@ class Generator:
             if design.covariate_dependence is None
             else design.covariate_dependence,
         }
-        if self._covariate is not None and "error_variance" not in design.model_fields_set:
+        if self._share_survey is not None:
+            filled |= self._share_survey.settings()
+        elif self._covariate is not None and "error_variance" not in design.model_fields_set:
             filled["error_variance"] = design.error_variance * float(self._covariate.var())
         side = {"side": design.side or self.n**0.5} if isinstance(design, DrawnMap) else {}
         self.design = design.model_copy(update=filled | side)
@@ -131,8 +138,10 @@ class Generator:
         """A problem of this design's shape that costs no factorisation, for checking methods against."""
         rng = np.random.default_rng(0)
         places, true, linear = self._places(rng), self._correlated(rng, 0), rng.standard_normal(self.n)
+        if self._share_survey is not None:
+            true = self._share_survey.shares_from(true) if self._covariate is None else self._covariate[:, None]
         truth = Truth(places, true, linear, linear, self._population(rng))
-        return Survey(self.design, truth, rng, None).draw(self.terms, 0.95).problem
+        return Survey(self.design, truth, rng, None, self._share_survey).draw(self.terms, 0.95).problem
 
     def _places(self, rng: np.random.Generator) -> Places:
         if self.fixed_places is not None:
@@ -152,7 +161,7 @@ class Generator:
         smooth = design.intercept + design.slope * true.sum(axis=1) + np.sqrt(design.spatial_variance) * effect
         linear = smooth + np.sqrt(design.residual_variance) * rng.standard_normal(self.n)
         truth = Truth(places, true, smooth, linear, self._population(rng))
-        return Survey(design, truth, rng, field).draw(self.terms, confidence_level)
+        return Survey(design, truth, rng, field, self._share_survey).draw(self.terms, confidence_level)
 
     def _covariates(self, places: Places, field: CovariateField, rng: np.random.Generator) -> tuple[Array, Array]:
         """X, and the first one's spatial part on the scale of the outcome's field, for confounding."""
@@ -168,7 +177,10 @@ class Generator:
             drawn = field.draw(self._correlated(rng, design.covariate_correlation))
             true, pattern = np.sqrt(design.covariate_spatial_variance) * drawn, drawn[:, 0]
         nugget = np.sqrt(design.covariate_residual_variance) * self._correlated(rng, design.covariate_correlation)
-        return true + design.covariate_mean + nugget, pattern
+        true = true + design.covariate_mean + nugget
+        if self._share_survey is not None and self._covariate is None:
+            true = self._share_survey.shares_from(true)
+        return true, pattern
 
     def _population(self, rng: np.random.Generator) -> Array | None:
         spread = self.design.population_spread

@@ -16,6 +16,7 @@ from spatialme.problem.terms import Interaction
 from spatialme.requests.simulation import DrawnMap, Model
 from spatialme.results.estimates import INTERCEPT
 from spatialme.simulation.covariate_field import CovariateField
+from spatialme.simulation.shares import ShareSurvey
 
 _LARGEST_LOG_MEAN = 40
 
@@ -33,13 +34,14 @@ class Truth:
 
 @dataclass(frozen=True)
 class Draw:
-    """`problem` is told the true errors. `measurements` is (places, p, repeats). `means` are the rows' true means,
-    or their risks for counts."""
+    """`problem` is told the true errors, or the published ones where a share has `sample_sizes`. `measurements` is
+    (places, p, repeats). `means` are the rows' true means, or their risks for counts."""
 
     problem: Problem
     truth: Truth
     measurements: Array
     means: Array
+    sample_sizes: Array | None = None
 
     def as_frame(self) -> pl.DataFrame:
         problem, places, by_row = self.problem, self.truth.places, self.problem.places.by_row
@@ -64,6 +66,8 @@ class Draw:
         columns |= dict(zip(problem.exact_terms[1:], problem.exact.T[1:], strict=True))
         if self.truth.population is not None:
             columns["population"] = by_row(self.truth.population)
+        if self.sample_sizes is not None:
+            columns["sample_size"] = by_row(self.sample_sizes)
         columns["mean_true" if problem.family == "gaussian" else "risk_true"] = self.means
         frame = pl.DataFrame(columns).fill_nan(None)
         if problem.suppressed is not None:
@@ -80,9 +84,17 @@ def correlated(rng: np.random.Generator, n: int, p: int, correlation: float) -> 
 class Survey:
     """Each option draws only if it is on, so a design's replicates never change when options are added."""
 
-    def __init__(self, design: Model, truth: Truth, rng: np.random.Generator, field: CovariateField | None) -> None:
+    def __init__(
+        self,
+        design: Model,
+        truth: Truth,
+        rng: np.random.Generator,
+        field: CovariateField | None,
+        shares: ShareSurvey | None,
+    ) -> None:
         """Without a `field`, errors are independent and nothing is kriged, which is quick."""
         self._field = field
+        self._shares = shares
         self._design, self._truth, self._rng, self._n = design, truth, rng, truth.places.count
         population = np.ones(self._n) if truth.population is None else truth.population
         self._size = population / population.mean()
@@ -127,7 +139,8 @@ class Survey:
             confidence_level=level,
             seed=seed,
         )
-        return Draw(problem, self._truth, measurements, means)
+        sample_sizes = None if self._shares is None else self._shares.sample_sizes(self._size)
+        return Draw(problem, self._truth, measurements, means, sample_sizes)
 
     def _rows(self) -> Places:
         places, each = self._truth.places, self._design.rows_per_area
@@ -158,6 +171,10 @@ class Survey:
 
     def _measure(self) -> tuple[Array, Array]:
         """W (places, p, repeats), and its error variances. Under plain Berkson error, this also settles the truth."""
+        if self._shares is not None:
+            sizes = self._shares.sample_sizes(self._size)
+            estimates, published = self._shares.publish(self._truth.covariates[:, 0], sizes, self._rng)
+            return estimates[:, None, None], published
         design, truth, variances = self._design, self._truth, self._error_variances()
         p = truth.covariates.shape[1]
         noise = np.stack(

@@ -19,6 +19,9 @@ from spatialme.requests.simulation import DrawnMap, Model
 from spatialme.results.estimates import INTERCEPT
 from spatialme.simulation.survey import Draw
 
+# These cannot estimate the error's size, or are not meant to, so they are told it unless `given` says otherwise.
+_TOLD_THE_ERROR = ("joint_ml", "corrected_score")
+
 
 def _correlation_name(design: Model) -> str:
     return "dependence" if design.covariance == "car" else "range"
@@ -35,7 +38,7 @@ def true_parameter(design: Model, name: str) -> float | None:
     if name == "confounding":
         ratio = design.spatial_variance / (design.covariate_spatial_variance or float("inf"))
         return design.confounding * ratio**0.5 if design.has_drawn_covariate and design.error_prone_count == 1 else None
-    if name == "error_variance" and design.kriged_from:
+    if name == "error_variance" and (design.kriged_from or design.is_sampled):
         return None
     if name == "row_variance" and design.has_populations:
         return None  # It is that of a row with the mean weight, which each replicate draws anew.
@@ -52,7 +55,9 @@ def true_parameter(design: Model, name: str) -> float | None:
 
 def adapt(design: Model, options: Options) -> Options:
     """Default a method's options from the design, and fix those that it is `given`."""
-    given = options.given if options.given is not None else ["error_variance"] * isinstance(options, JointMl)
+    given = options.given
+    if given is None:
+        given = ["error_variance"] if options.name in _TOLD_THE_ERROR else []
     update: dict[str, Any] = {"given": given}
     if isinstance(options, CovarianceChoice) and options.covariance is None:
         update |= {"covariance": design.covariance, "smoothness": design.smoothness}
