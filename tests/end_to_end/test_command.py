@@ -10,8 +10,8 @@ import pytest
 from typer.testing import CliRunner
 
 import spatialme
-from spatialme_service.cli import app, main
-from tests.support.data import FILES, NY, NY_FIT, ROOT
+from spatialme_service.cli import app, main, own_process
+from tests.support.data import FILES, NY, NY_FIT, ROOT, simulated
 from tests.support.stack import COMMAND, Stack, alive, environment, family, until
 
 NY_FLAGS = [NY, "--outcome", "Z", "--error-prone", "PCTOWNHOME", "--covariate", "PCTAGE65P", "--seed", "1"]
@@ -93,10 +93,23 @@ def test_help_fits_eighty_columns_and_its_examples_run(command, tmp_path, monkey
         ("fit {ny} --outcome Z --covariate x --step x=far", "--step: Input should be a valid number"),
         ("fit {ny} --outcome Z --method gam", "(--x and --y, or --lon and --lat)"),
         ("fit {ny} --outcome Z --header-row 0", "--header-row: Input should be greater"),
+        ("fit {ny} --outcome Z --error-prone x --ci-low y", "--ci-low and --ci-high go together"),
+        ("fit {ny} --outcome Z --error-prone x --ci-low y --ci-high y", "need their --moe-level"),
+        ("fit {ny} --outcome Z --error-prone x --error-prone y --ci-low y", "Give --ci-low once for each"),
+        ("fit {ny} --outcome Z --error-prone x --se POP8 --margins noisy", "--margins: Input should be"),
+        ("fit {ny} --outcome Z --error-prone x --error-prone y --margins estimated", "--margins estimated needs"),
+        ("fit {ny} --outcome Z --error-prone x --validation y --kind berkson", "--validation is for a reading"),
+        ("fit {ny} --outcome Z --error-correlation x,y", "Give --error-correlation as A,B,VALUE"),
+        ("fit {ny} --outcome Z --error-correlation x,y,40", "--error-correlation must be from -1 to 1"),
+        ("fit {ny} --outcome Z --error-prone x --error-correlation x,y,0.4", "--error-correlation names 'y'"),
+        ("sensitivity {ny} --outcome Z --error-prone x --error-correlation x,Z,0.4", "Give --outcome-se"),
+        ("generate {ny} --x x --y y --set sample_size=1", "--set sample_size: Input should be greater"),
         ("simulate --design huque2016 --set m=3", "--set m: Unknown field"),
     ],
 )
 def test_errors_name_flags(flags, words, monkeypatch, capsys):
+    # A command that has taken the process ends it on success, and the tests would end with it.
+    monkeypatch.setattr(own_process, "take", lambda: None)
     monkeypatch.setattr(sys, "argv", ["spatialme", *(each.format(ny=NY) for each in flags.split())])
     with pytest.raises(SystemExit, match="2"):
         main()
@@ -112,6 +125,66 @@ def test_covariates_may_have_different_accounts_of_their_errors():
     )
     items = json.loads(run("fit", *NY_FLAGS, *flags.split()))["provenance"]["request"]["error_prone"]
     assert [(item.get("variance"), item.get("moe_level")) for item in items] == [(0.01, None), (None, 0.9)]
+
+
+@pytest.fixture
+def survey(tmp_path):
+    """Two covariates with bounds, some true values, and a column of correlations whose name has a comma."""
+    frame = pl.DataFrame(simulated(error_prone_count=2, error_spread=0.5)).with_columns(
+        low=pl.col("w") - 1.96 * pl.col("w_se"),
+        high=pl.col("w") + 1.96 * pl.col("w_se"),
+        checked=pl.when(pl.col("id") <= 40).then("w2_true"),
+        outcome_se=0.1,
+        **{"rho, by row": 0.2},
+    )
+    frame.write_csv(tmp_path / "survey.csv")
+    return [str(tmp_path / "survey.csv"), "--outcome=outcome", "--error-prone=w", "--error-prone=w2", "--json"]
+
+
+def result_of(*arguments):
+    return json.loads(run(*arguments))
+
+
+def test_bounds_validation_and_correlations_have_flags(survey):
+    flags = """--ci-low low --ci-low - --ci-high high --ci-high - --moe-level 0.95 --margins estimated
+        --validation - --validation checked --outcome-se outcome_se --method ols
+        --error-correlation w,w2,-0.3 --error-correlation 'outcome, w, "rho, by row"'"""
+    request = result_of("fit", *survey, *shlex.split(flags))["provenance"]["request"]
+    names = ("ci_low", "ci_high", "moe_level", "margins", "validation")
+    assert [[item.get(name) for name in names] for item in request["error_prone"]] == [
+        ["low", "high", 0.95, "estimated", None],
+        [None, None, None, None, "checked"],
+    ]
+    assert request["error_correlations"] == [["w", "w2", -0.3], ["outcome", "w", "rho, by row"]]
+
+
+@pytest.mark.parametrize(
+    ("flags", "margins"),
+    [
+        ("--margins exact", ["exact", "exact"]),
+        ("--margins - --margins exact", [None, "exact"]),
+        ("--margins estimated --kind berkson --kind classical", [None, "estimated"]),
+    ],
+)
+def test_one_margins_flag_serves_every_covariate_that_it_suits(survey, flags, margins):
+    result = result_of("fit", *survey, "--se=w_se", "--se=w2_se", "--method=ols", *flags.split())
+    assert [item.get("margins") for item in result["provenance"]["request"]["error_prone"]] == margins
+
+
+def test_a_sensitivity_analysis_reads_bounds_as_it_does_standard_errors(survey):
+    def slope(flags):
+        shared = ["--term=w", "--error-scale=0.5", "--margins=exact", "--method=joint_ml"]
+        result = result_of("sensitivity", *survey, *shared, *flags.split())
+        return result["points"][0]["fits"][0]["coefficients"][1]["estimate"]
+
+    bounds = "--se - --se w2_se --ci-low low --ci-low - --ci-high high --ci-high - --moe-level 0.95"
+    assert slope(bounds) == pytest.approx(slope("--se w_se --se w2_se"), rel=1e-3)
+
+
+def test_a_survey_is_simulated_here_and_on_a_server(stack):
+    flags = [NY, *LOCATION, "--set=covariate=PCTAGE65P", "--set=sample_size=50", "--seed=1"]
+    study = ["simulate", *flags, "--method=ols", "--replicates=2", "--json"]
+    assert result_of(*study, "--server", stack.url)["cells"] == result_of(*study)["cells"]
 
 
 def test_an_id_for_points_is_a_key_in_the_observations(tmp_path):

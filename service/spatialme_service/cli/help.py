@@ -32,6 +32,10 @@ _EXAMPLES = {
         """,
     "generate": """
         spatialme generate --design huque2016 --set n=100 --seed 1
+
+        # A survey of a real share, with its margins in w_se
+        spatialme generate examples/ny_leukemia.csv --x x --y y --seed 1 \\
+          --set covariate=PCTAGE65P --set sample_size=100
         """,
 }
 

@@ -14,6 +14,7 @@ _FLAGS = {
     "categories": "--category",
     "steps": "--step",
     "methods": "--method",
+    "error_correlations": "--error-correlation",
     "error_variances": "--error-variance",
     "error_scales": "--error-scale",
     "ranges": "--range",

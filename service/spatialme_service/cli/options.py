@@ -1,5 +1,6 @@
 """The flags that several commands share, and the request fields they stand for."""
 
+import csv
 import functools
 import inspect
 import json
@@ -170,6 +171,29 @@ class Methods:
         return present(methods=methods, confidence_level=self.confidence_level, seed=self.seed)
 
 
+def _error_correlation(text: str) -> list[str | float]:
+    """Read A,B,VALUE as a line of CSV, so that a name with a comma can be quoted."""
+    parts = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))
+    if len(parts) != 3 or not all(parts):
+        message = (
+            "Give --error-correlation as A,B,VALUE, such as poverty,crowding,0.4. The value is a number or a column. "
+            "Put a name that has a comma in double quotes."
+        )
+        raise InputError("invalid_request", message)
+    first, second, value = parts
+    try:
+        number = float(value)
+    except ValueError:
+        return [first, second, value]
+    if not -1 <= number <= 1:
+        raise InputError("invalid_request", "The number in --error-correlation must be from -1 to 1.")
+    return [first, second, number]
+
+
+def _having(items: list[dict[str, Any]], *names: str) -> list[dict[str, Any]]:
+    return [item for item in items if item.keys() & names]
+
+
 @dataclass
 class Regression:
     outcome: Annotated[str | None, Option(help="The outcome's column.")] = None
@@ -184,8 +208,27 @@ class Regression:
     ] = None
     se: Annotated[list[str] | None, Option(help="The column of standard errors of each --error-prone.")] = None
     moe: Annotated[list[str] | None, Option(help="The column of margins of error of each --error-prone.")] = None
-    moe_level: Annotated[float | None, Option(help="The margins' level: 0.9 for the US census.")] = None
+    ci_low: Annotated[list[str] | None, Option(help="The column of lower bounds of each --error-prone.")] = None
+    ci_high: Annotated[list[str] | None, Option(help="The column of upper bounds of each --error-prone.")] = None
+    moe_level: Annotated[
+        float | None, Option(help="The level of --moe, or of --ci-low and --ci-high: 0.9 for the US census.")
+    ] = None
+    margins: Annotated[
+        list[str] | None,
+        Option(help="Whether the rows' errors are estimated by a survey, or exact; of each --error-prone, or of all."),
+    ] = None
     repeats: Annotated[list[str] | None, Option(help="Further measurements of each --error-prone, as A,B.")] = None
+    validation: Annotated[
+        list[str] | None, Option(help="The column with the true value of each --error-prone, on some rows.")
+    ] = None
+    error_correlation: Annotated[
+        list[str] | None,
+        Option(
+            metavar="A,B,VALUE",
+            help="The correlation of two columns' errors, as a number or a column. A or B may be an outcome that has "
+            "--outcome-se.",
+        ),
+    ] = None
     kind: Annotated[
         list[str] | None, Option(help="Of each --error-prone: classical for a reading, berkson for a model's estimate.")
     ] = None
@@ -208,23 +251,45 @@ class Regression:
     ] = None
 
     def fields(self) -> dict[str, Any]:
-        noisy = [present(column=column) for column in self.error_prone or []]
-        repeats = [each.split(",") for each in self.repeats or []]
-        for name, values in present(
-            variance=self.variance, se=self.se, moe=self.moe, repeats=repeats, kind=self.kind
-        ).items():
-            if len(values) != len(noisy):
-                raise InputError("invalid_request", f"Give --{name} once for each --error-prone, with - for none.")
-            for item, value in zip(noisy, values, strict=True):
-                item |= {} if value in ("-", ["-"]) else {name: value}
-        for item in [each for each in noisy if "moe" in each] or noisy:
-            item |= present(moe_level=self.moe_level)
-        fields = present(error_prone=noisy, covariates=self.covariate, family=self.family, trials=self.trials)
+        correlations = [_error_correlation(each) for each in self.error_correlation or []]
+        fields = present(error_prone=self._error_prone(), error_correlations=correlations)
+        fields |= present(covariates=self.covariate, family=self.family, trials=self.trials)
         fields |= present(area=self.area, weights=self.weights, outcome_se=self.outcome_se, incomplete=self.incomplete)
         fields |= self._terms() | self._suppressed()
         if self.ratio:
             return fields | {"outcome": present(observed=self.outcome, expected=self.expected, transform=self.ratio)}
         return fields | present(outcome=self.outcome, expected=self.expected)
+
+    def _error_prone(self) -> list[dict[str, Any]]:
+        items = [present(column=column) for column in self.error_prone or []]
+        margins = self.margins or []
+        one_for_all = len(margins) == 1 and len(items) > 1
+        per_covariate = present(
+            variance=self.variance,
+            se=self.se,
+            moe=self.moe,
+            ci_low=self.ci_low,
+            ci_high=self.ci_high,
+            margins=None if one_for_all else margins,
+            repeats=[each.split(",") for each in self.repeats or []],
+            validation=self.validation,
+            kind=self.kind,
+        )
+        for name, values in per_covariate.items():
+            if len(values) != len(items):
+                flag = "--" + name.replace("_", "-")
+                raise InputError("invalid_request", f"Give {flag} once for each --error-prone, with - for none.")
+            for item, value in zip(items, values, strict=True):
+                if value not in ("-", ["-"]):
+                    item[name] = value
+        # A shared flag that suits no covariate goes to all, so that it is refused and not ignored.
+        for item in _having(items, "moe", "ci_low", "ci_high") or items:
+            item |= present(moe_level=self.moe_level)
+        if one_for_all and margins != ["-"]:
+            readings = [item for item in items if item.get("kind") != "berkson"]
+            for item in _having(readings, "se", "moe", "ci_low") or items:
+                item["margins"] = margins[0]
+        return items
 
     def _terms(self) -> dict[str, Any]:
         pairs = [each.split(":") for each in self.interaction or []]
