@@ -247,6 +247,91 @@ def test_an_error_column_follows_its_covariate_and_there_can_be_two(stack, visit
     expect(page.locator("[name=variance2]")).to_have_value("0.1")
 
 
+@pytest.fixture
+def survey_page(stack, visit, tmp_path):
+    """The page, with two covariates to choose from. One has bounds, and the other some true values."""
+    frame = pl.DataFrame(simulated(n=60, error_prone_count=2, error_spread=0.5)).with_columns(
+        w_lower=pl.col("w") - 1.96 * pl.col("w_se"),
+        w_upper=pl.col("w") + 1.96 * pl.col("w_se"),
+        checked=pl.when(pl.col("id") <= 30).then("w2_true"),
+        outcome_se=0.1,
+        rho=0.2,
+    )
+    frame.drop("w_se").rename({"w2": SCRIPT}).write_csv(tmp_path / "survey.csv")
+    page = visit(stack.url)
+    page.set_input_files("#file", tmp_path / "survey.csv")
+    page.select_option("[name=outcome]", "outcome")
+    return page
+
+
+def submitted(page):
+    with page.expect_request(re.compile("/v1/(fits|sensitivity-analyses)$")) as pending:
+        page.click("#run")
+    expect(page.locator("#job-status")).to_have_text("Done.")
+    return pending.value
+
+
+def test_bounds_are_found_and_margins_are_left_out_unless_chosen(survey_page):
+    page = survey_page
+    expect(page.locator("[name=margins]")).to_be_hidden()
+    page.select_option("[name=noisy]", "w")
+    page.select_option("[name=moeLevel]", "0.95")
+    expect(page.locator("#correlated")).to_be_hidden()
+    page.get_by_text("Methods and seed").click()
+    page.check("[name=fitted][value=ols]")
+    bounds = {"column": "w", "kind": "classical", "ci_low": "w_lower", "ci_high": "w_upper", "moe_level": 0.95}
+    request = submitted(page).post_data_json
+    assert (request["error_prone"], "error_correlations" in request) == ([bounds], False)
+    page.select_option("[name=margins]", "estimated")
+    assert submitted(page).post_data_json["error_prone"] == [bounds | {"margins": "estimated"}]
+    page.select_option("[name=kind]", "berkson")
+    expect(page.locator("[name=error] [value=validation]")).to_have_attribute("disabled", "")
+    assert submitted(page).post_data_json["error_prone"] == [bounds | {"kind": "berkson"}]
+    page.select_option("[name=noisy]", SCRIPT)
+    expect(page.locator("[name=ciLow]")).to_have_value("")
+
+
+def test_an_error_given_by_bounds_can_be_varied(survey_page):
+    page = survey_page
+    page.get_by_text("Methods and seed").click()
+    expect(page.locator("[name=scaled]")).to_be_hidden()
+    for name, value in {"noisy": "w", "moeLevel": "0.95", "margins": "exact", "scaled": "w"}.items():
+        page.select_option(f"[name={name}]", value)
+    page.check("[name=fitted][value=joint_ml]")
+    submitted(page)
+    page.reload()
+    result = json.loads(download(page, "Download the result"))
+    item = result["provenance"]["request"]["error_prone"][0]
+    assert (item["ci_low"], item["margins"], result["points"][-1]["error_scale"]) == ("w_lower", "exact", 2)
+    expect(page.locator("[name=scaled]")).to_have_value("w")
+
+
+def test_true_values_and_correlations_are_sent_and_survive_a_reload(survey_page):
+    page = survey_page
+    page.select_option("[name=noisy]", "w")
+    page.select_option("[name=moeLevel]", "0.95")
+    page.click("#add-measured")
+    choices = {"noisy2": SCRIPT, "error2": "validation", "validation2": "checked", "precision": "outcome_se"}
+    for name, value in (choices | {"outcome_se": "outcome_se"}).items():
+        page.select_option(f"[name={name}]", value)
+    expect(page.locator("#correlations > *")).to_have_count(3)
+    page.get_by_label(f"The errors of w and {SCRIPT}").select_option("number")
+    page.locator("#correlations input:visible").fill("-0.3")
+    page.get_by_label("The errors of w and outcome").select_option("column")
+    page.locator("#correlations [data-columns]:visible").select_option("rho")
+    page.get_by_text("Methods and seed").click()
+    page.check("[name=fitted][value=ols]")
+    request = submitted(page).post_data_json
+    assert request["error_prone"][1] == {"column": SCRIPT, "kind": "classical", "validation": "checked"}
+    assert request["error_correlations"] == [["w", SCRIPT, -0.3], ["w", "outcome", "rho"]]
+    page.reload()
+    expect(page.locator("#job-status")).to_have_text("Done.")
+    assert submitted(page).post_data_json | {"seed": 0} == request | {"seed": 0}
+    page.select_option("[name=precision]", "")
+    page.get_by_role("button", name="Remove this covariate").click()
+    expect(page.locator("#correlated")).to_be_hidden()
+
+
 def test_a_file_of_neighbours_a_range_of_errors_and_a_figures_download(stack, visit):
     # The report's frame runs no script, not even the one with which Playwright watches a click.
     page = visit(stack.url, allowed="Blocked script execution")

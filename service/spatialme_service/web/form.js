@@ -1,21 +1,27 @@
 // The model form: filled from a data set's columns, and read back as a request.
 
+import { readCorrelations, refreshCorrelations } from "./correlations.js";
 import { element, field, form, given, givenNumber, make, offer, offerColumns, show, ticked } from "./dom.js";
-import { addMeasured, measuredNames, readMeasured, refreshMeasured } from "./measured.js";
+import { addMeasured, measuredNames, readingNames, readMeasured, refreshMeasured, refreshScaled } from "./measured.js";
 import { readTerms, refreshTerms } from "./terms.js";
 
 let columns = [];
 let methods = [];
 
-const triesRange = () => [...form.querySelectorAll("[name^=error] option[value=range]")].some((option) => option.selected);
+const triesRange = () =>
+  Boolean(given("scaled")) || [...form.querySelectorAll("[name^=error] option[value=range]")].some((option) => option.selected);
+
+// A condition such as "error=se,moe". A field comes after those that it depends on, so they are already settled.
+function holds(condition) {
+  const [name, values] = condition.split("=");
+  return values.split(",").includes(given(name));
+}
 
 function refresh() {
   refreshMeasured();
-  for (const label of form.querySelectorAll("[data-when]")) {
-    const [name, values] = label.dataset.when.split("=");
-    // A field comes after the one that it depends on, so that one is already settled.
-    show(label, values.split(",").includes(given(name)));
-  }
+  for (const label of form.querySelectorAll("[data-when]")) show(label, label.dataset.when.split(" ").every(holds));
+  refreshScaled();
+  refreshCorrelations(columns, readingNames());
   refreshTerms(columns, measuredNames());
   methods.forEach(({ gaussian, counts }, index) => show(element("methods").children[index], given("family") === "gaussian" ? gaussian : counts));
   const named = ticked("fitted");
@@ -48,7 +54,7 @@ function choose(name, value) {
 export function fill(dataset, chosen) {
   columns = dataset.columns;
   form.reset();
-  for (const id of ["measured", "levels", "interactions"]) element(id).replaceChildren();
+  for (const id of ["measured", "correlations", "levels", "interactions"]) element(id).replaceChildren();
   addMeasured(columns);
   for (const select of form.querySelectorAll("[data-columns]")) offerColumns(select, columns);
   for (const option of form.querySelectorAll("[data-needs]")) {
@@ -88,6 +94,7 @@ export async function read() {
     ...Object.fromEntries(["weights", "outcome_se", "area", "incomplete"].map((name) => [name, given(name)])),
     id: given("rowId"),
     ...measured,
+    error_correlations: readCorrelations(),
     ...terms,
     steps: { ...measured.steps, ...terms.steps },
     ...(await readPlaces()),
