@@ -2,7 +2,7 @@
 
 spatialme <- function(formula, data, family = "gaussian", neighbours = NULL, coords = NULL, lonlat = FALSE,
                       area = NULL, weights = NULL, outcome_se = NULL, id = NULL, methods = NULL, ...,
-                      server = spatialme_server(), progress = interactive()) {
+                      server = spatialme_server(), progress = interactive(), error_correlations = NULL) {
   if (!inherits(formula, "formula")) refuse("`formula` must be a formula, such as y ~ me(w) + z.")
   if (!is.data.frame(data)) refuse("`data` must be a data frame or an sf object.")
   for (name in intersect(names(match.call()), c("subset", "offset", "na.action", "contrasts"))) {
@@ -17,11 +17,14 @@ spatialme <- function(formula, data, family = "gaussian", neighbours = NULL, coo
   data[names(named$columns)] <- named$columns
   parts <- c(
     formula_parts(formula, data[setdiff(names(data), named$added)], family),
-    list(named, location_part(data, coords, lonlat), neighbours_part(data, neighbours, named$fields$area))
+    list(named, location_part(data, coords, lonlat), neighbours_part(data, neighbours, named$fields$area)),
+    list(correlations_part(error_correlations, data))
   )
   columns <- distinct_columns(do.call(c, lapply(parts, `[[`, "columns")), nrow(data))
   request <- c(do.call(c, lapply(parts, `[[`, "fields")), list(family = family), other_fields(methods, ...))
-  if (length(request$categories)) request$categories <- reference_levels(request$categories, columns)
+  if (length(request$categories)) {
+    request$categories <- reference_levels(request$categories, columns, request[["error_prone"]])
+  }
   server <- as_server(server)
   check_reachable(server)
   job <- submit_with_data(server, request, columns, geometry)

@@ -1,16 +1,21 @@
 # A formula as request fields and columns. It is evaluated here, in R, and never sent.
 
 me <- function(x, se = NULL, moe = NULL, moe_level = NULL, variance = NULL, repeats = NULL,
-               kind = c("classical", "berkson")) {
+               kind = c("classical", "berkson"), ci_low = NULL, ci_high = NULL, validation = NULL, margins = NULL) {
   if (!is.numeric(x) || NCOL(x) != 1) refuse("`", deparse1(substitute(x)), "` in me() must be one numeric column.")
   if (length(variance) > 1) refuse("`variance` in me() is one number. Give each row's error as `se`.")
   if (length(se) == 1 && length(x) > 1) refuse("`se` in me() is a column. Give one error for all rows as `variance`.")
+  if (!is.null(margins) && !isTRUE(margins %in% c("estimated", "exact"))) {
+    refuse("`margins` in me() is \"estimated\" or \"exact\". Give a column of margins of error as `moe`.")
+  }
   named <- function(values, expression) if (!is.null(values)) as_columns(values, name_of(expression))
   structure(
     list(
       value = named(x, substitute(x)), se = named(se, substitute(se)), moe = named(moe, substitute(moe)),
       repeats = named(repeats, substitute(repeats)),
-      settings = list(moe_level = moe_level, variance = variance, kind = match.arg(kind))
+      ci_low = named(ci_low, substitute(ci_low)), ci_high = named(ci_high, substitute(ci_high)),
+      validation = named(validation, substitute(validation)),
+      settings = list(moe_level = moe_level, variance = variance, kind = match.arg(kind), margins = margins)
     ),
     class = "spatialme_me"
   )
@@ -80,9 +85,10 @@ as_categories <- function(values) {
   values
 }
 
-# As in lm(), the first level that a complete row has.
-reference_levels <- function(categories, columns) {
-  complete <- stats::complete.cases(list2DF(columns))
+# As in lm(), the first level that a complete row has. A row is complete without a validated true value.
+reference_levels <- function(categories, columns, error_prone) {
+  optional <- unlist(lapply(error_prone, `[[`, "validation"))
+  complete <- stats::complete.cases(list2DF(columns[setdiff(names(columns), optional)]))
   Map(function(levels, name) c(intersect(levels, columns[[name]][complete]), levels)[1], categories, names(categories))
 }
 
@@ -90,12 +96,13 @@ reference_levels <- function(categories, columns) {
 variable_part <- function(expression, evaluate) {
   if (is_call_to(expression, "me")) {
     given <- evaluate(expression)
+    accounts <- given[c("se", "moe", "ci_low", "ci_high", "validation")]
     item <- c(
-      list(column = names(given$value), se = names(given$se), moe = names(given$moe)),
+      list(column = names(given$value)), lapply(accounts, names),
       list(repeats = if (length(given$repeats)) I(names(given$repeats))), given$settings
     )
     return(list(
-      columns = c(given$value, given$se, given$moe, given$repeats), terms = names(given$value),
+      columns = c(given$value, do.call(c, unname(accounts)), given$repeats), terms = names(given$value),
       error_prone = list(Filter(Negate(is.null), item))
     ))
   }

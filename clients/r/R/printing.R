@@ -15,6 +15,12 @@ recommendation <- function(result) {
   say(if (is.null(label)) "No fit is recommended. " else paste0("Recommended: ", label, ". "), result$recommended$reason)
 }
 
+robustness <- function(result) {
+  sentences <- result[["robustness"]][["sentences"]]
+  if (length(sentences)) cat("\nRobustness\n")
+  for (sentence in sentences) say("- ", sentence, exdent = 2)
+}
+
 notices <- function(result, severity) {
   lines <- function(holder, source) {
     found <- Filter(function(notice) notice$severity == severity, holder$warnings)
@@ -53,6 +59,7 @@ print.spatialme_fit <- function(x, ...) {
     if (length(partners)) say("The effect of ", term, " is that where ", paste(partners, collapse = " and "), " is 0.")
   }
   say("* corrects for measurement error. ", x$result$n, " rows (", x$result$dropped_rows, " dropped).")
+  robustness(x$result)
   notices(x$result, "warning")
   invisible(x)
 }
@@ -82,6 +89,7 @@ print.summary.spatialme_fit <- function(x, ...) {
     100 * request$confidence_level, "% intervals. ", x$result$n, " rows (", x$result$dropped_rows, " dropped), seed ",
     request$seed, ", job ", x$job, "."
   )
+  robustness(x$result)
   notices(x$result, "warning")
   notices(x$result, "note")
   invisible(x)

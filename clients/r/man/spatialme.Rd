@@ -8,7 +8,8 @@ An interrupt cancels the job.
 \usage{
 spatialme(formula, data, family = "gaussian", neighbours = NULL, coords = NULL,
   lonlat = FALSE, area = NULL, weights = NULL, outcome_se = NULL, id = NULL,
-  methods = NULL, ..., server = spatialme_server(), progress = interactive())
+  methods = NULL, ..., server = spatialme_server(), progress = interactive(),
+  error_correlations = NULL)
 }
 \arguments{
   \item{formula}{As for \code{\link{glm}}, with \code{\link{me}} around each covariate that has error. It may hold
@@ -31,6 +32,10 @@ spatialme(formula, data, family = "gaussian", neighbours = NULL, coords = NULL,
     \code{incomplete = "keep"} or \code{suppressed = c(low = 1, high = 9)}.}
   \item{server}{A \code{\link{spatialme_server}}, or its URL.}
   \item{progress}{Whether to show a progress bar.}
+  \item{error_correlations}{A formula such as \code{poverty + crowding ~ 0.4}, or a list of them. On the left are two
+    covariates, spelled as inside \code{me()}. One may instead be an outcome that has \code{outcome_se}. On the right
+    is the correlation of their errors within a row: a number, or a column. \code{list("poverty", "crowding", 0.4)}
+    may stand for a formula in the list. A pair that is left out has independent errors.}
 }
 \value{
 A \code{\link{spatialme_fit}}. A refusal is an error of class \code{spatialme_error}, with the server's own message,
@@ -42,5 +47,10 @@ nc <- sf::read_sf("examples/nc_sids.geojson")
 fit <- spatialme(deaths ~ me(nonwhite, se = nonwhite_se) + offset(log(expected)),
   nc, family = poisson, neighbours = spdep::poly2nb(nc))
 summary(fit)
+
+# Two covariates and the outcome, all from one survey
+spatialme(rate ~ me(poverty, se = poverty_se) + me(crowding, se = crowding_se),
+  tracts, neighbours = "queen", outcome_se = rate_se,
+  error_correlations = list(poverty + crowding ~ 0.4, rate + poverty ~ rho))
 }
 }

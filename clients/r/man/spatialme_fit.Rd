@@ -10,7 +10,8 @@
 \title{The result of a fit}
 \description{
 \code{print} shows each method's effect for a step of the covariate, as a ratio for counts, and the warnings.
-\code{summary} shows every coefficient, and the notes too. \code{fit$result} is the server's whole answer, and
+\code{summary} shows every coefficient, and the notes too. Both say how robust the conclusion is, where the
+result has \code{robustness}. \code{fit$result} is the server's whole answer, and
 \code{fit$job} the job's id. A fit never holds the API key.
 }
 \usage{

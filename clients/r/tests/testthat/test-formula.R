@@ -29,8 +29,42 @@ test_that("each account of the error gives the same fit", {
   expect_gt(given, coef(lm(rate ~ w, data))[["w"]])
   expect_equal(slope(rate ~ me(w, se = s)), given, tolerance = 1e-5)
   expect_equal(slope(rate ~ spatialme::me(w, moe = s * qnorm(0.95), moe_level = 0.9)), given, tolerance = 1e-5)
+  half <- 0.2 * qnorm(0.975)
+  bounded <- slope(rate ~ me(w, ci_low = w - half, ci_high = w + half, moe_level = 0.95, margins = "exact"))
+  expect_equal(bounded, given, tolerance = 1e-5)
   repeated <- spatialme(rate ~ me(w, repeats = w + z / 5), data, methods = "joint_ml")
   expect_equal(repeated$result$provenance$request$error_prone[[1]]$repeats, list("w + z/5"))
+})
+
+test_that("me() keeps the positions of its arguments", {
+  expect_equal(names(formals(me))[1:7], c("x", "se", "moe", "moe_level", "variance", "repeats", "kind"))
+})
+
+test_that("rows without a true value stay in, and decide the reference level too", {
+  needs_server()
+  data <- transform(areas(), true = ifelse(group == "2", NA, w + z / 5), s = size / 200)
+  fit <- spatialme(rate ~ me(w, validation = true) + me(x, se = s, margins = "estimated") + group, data, methods = "ols")
+  items <- fit$result$provenance$request$error_prone
+  expect_equal(c(items[[1]]$validation, items[[2]]$margins), c("true", "estimated"))
+  expect_same_coefficients(fit, "ols", lm(rate ~ w + x + group, data))
+})
+
+test_that("a correlation of errors is a number or a column", {
+  needs_server()
+  data <- transform(areas(), s = 0.1, rho = x / 4)
+  sent <- function(correlations) {
+    model <- rate ~ me(w, se = s) + me(z + x, se = s)
+    fit <- spatialme(model, data, outcome_se = s, methods = "ols", error_correlations = correlations)
+    fit$result$provenance$request$error_correlations
+  }
+  chosen <- -0.3
+  expect_equal(sent(w + (z + x) ~ chosen), list(list("w", "z + x", -0.3)))
+  expect_equal(sent(rate + me(w) ~ rho), list(list("rate", "w", "rho")))
+  expect_equal(
+    sent(list(rate + w ~ rho / 2, list("w", "z + x", "rho"), list("rate", "z + x", data$rho))),
+    list(list("rate", "w", "rho/2"), list("w", "z + x", "rho"), list("rate", "z + x", "correlation of rate and z + x"))
+  )
+  expect_error(sent(w + w ~ 0.5), "two different columns", class = "spatialme_error")
 })
 
 test_that("what the server would fit as another model is refused here", {
@@ -45,6 +79,13 @@ test_that("what the server would fit as another model is refused here", {
   refused(rate ~ me(group), "numeric")
   refused(rate ~ me(w, se = 0.1), "variance")
   refused(rate ~ me(w, se = 1:2), "80 rows")
+  refused(rate ~ me(w, margins = z), "as `moe`")
+  refused(rate ~ me(w, ci_low = 0, ci_high = z), "80 rows")
+  for (wrong in list(w ~ 0.5, ~ w + z, w + z + x ~ 0.5, w + z ~ group, 0.5, list("w", "z", 0.5))) {
+    refused(rate ~ me(w) + me(z), "such as w \\+ v ~ 0.5", error_correlations = wrong)
+  }
+  refused(rate ~ me(w) + me(z), "from -1 to 1", error_correlations = w + z ~ 40)
+  refused(rate ~ me(w) + me(z), "no column 'rho'", error_correlations = w + z ~ "rho")
   refused(rate ~ me(w) + C(group, contr.sum), "contrasts")
   refused(rate ~ me(w), "no argument `subset`", subset = z > 0)
   refused(rate ~ me(w) + log(0 * size), "infinite")

@@ -27,6 +27,17 @@ test_that("a fit without a recommendation or an estimate says so", {
   expect_output(print(summary(fit)), "moments \\(corrected\\): no estimate")
 })
 
+test_that("print and summary say how robust a result is, where it says so itself", {
+  needs_server()
+  fit <- spatialme(rate ~ me(w), areas(), methods = "ols")
+  fit$result["robustness"] <- list(NULL)
+  expect_false(any(grepl("Robustness", capture.output(print(fit), print(summary(fit))))))
+  fit$result$robustness <- list(sentences = list("It holds at 100% of scales.", "It needs much confounding."))
+  shown <- "Robustness\n- It holds at 100% of scales.\n- It needs much confounding."
+  expect_output(print(fit), shown, fixed = TRUE)
+  expect_output(print(summary(fit)), shown, fixed = TRUE)
+})
+
 test_that("a refusal carries the server's own message and code", {
   needs_server()
   error <- expect_error(spatialme(rate ~ me(w, variance = 50), areas()), "variance", class = "spatialme_error")
