@@ -2,17 +2,19 @@
 
 At the true slope c, the ratio r = y exp(-c W) / expected has a mean that is free of X, so it can take the place of
 Y - c W. For a binomial outcome, y / (trials - y + 1) estimates the odds in the same way. Exact covariates are
-divided out by their fitted effect.
+divided out by their fitted effect. Rows too small for that are added up by area: see `pooling`.
 
 r is not linear in c. But at any one c, r + c W is an outcome whose residual is r, and all else is as for a Gaussian
 outcome.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit
 
 from spatialme.errors import not_identified
+from spatialme.estimators.spatial_iv import pooling
 from spatialme.estimators.spatial_iv.instrument import LOOSE, Instrument, Moments
 from spatialme.numerics import Array
 from spatialme.problem.problem import Problem
@@ -27,22 +29,39 @@ from spatialme.spatial.structure import Structure
 # In log ratio per standard deviation of W. Beyond it one place outweighs all others, so r is continued linearly.
 _STEEPEST = 2.5
 _NEAR = 0.5
-# The odds are underestimated by the chance that every trial is an event.
-_MOST_ALL_EVENTS = 0.002
+# The odds are underestimated by the chance that every trial is an event, which may cost this share of the slope.
+_MOST_SHRINKAGE = 0.05
 _FEWEST_TRIALS = 10
+
+
+def _estimates_odds(counts: Counts) -> bool:
+    """Say whether y / (trials - y + 1) is near enough to the odds of these binomial counts.
+
+    With n trials and risk p its mean is the odds times 1 - p^n, so its logarithm's slope in the log odds falls short
+    of 1 by n p^n (1 - p) / (1 - p^n).
+    """
+    trials = counts.exposure
+    risks = (counts.observed + 0.5) / (trials + 1)
+    all_events = risks**trials
+    shortfalls = trials * all_events * (1 - risks) / (1 - all_events)
+    # Small areas have little weight in the fit, and are no reason to refuse the rest.
+    return bool(np.median(trials) >= _FEWEST_TRIALS and np.average(shortfalls, weights=trials) <= _MOST_SHRINKAGE)
+
+
+def _needs_pooling(counts: Counts) -> bool:
+    return counts.binomial and not _estimates_odds(counts)
 
 
 def check(problem: Problem) -> None:
     counts = counts_of(problem, problem.complete)
-    if counts is None or not counts.binomial:
+    if counts is None or not _needs_pooling(counts):
         return
-    chances = ((counts.observed + 0.5) / (counts.exposure + 1)) ** counts.exposure
-    # One tiny area is no reason to refuse the rest.
-    all_events = (chances.sum() - chances.max()) / len(chances)
-    if np.median(counts.exposure) < _FEWEST_TRIALS or all_events > _MOST_ALL_EVENTS:
+    if not _estimates_odds(counts.pooled(pooling.areas_of(problem))):
+        remedy = "Use larger areas" if problem.places.grouped else "Name the `area` that rows share"
         raise not_applicable(
-            f"`spatial_iv` needs binomial rows of {_FEWEST_TRIALS} trials or more, of which some are not events. Add "
-            "up the rows of each area" + ("." if all(problem.errors) else "; or give the error's size, for `joint_ml`.")
+            f"`spatial_iv` needs most areas to have {_FEWEST_TRIALS} trials or more, of which some are not events. "
+            + remedy
+            + ("." if all(problem.errors) else "; or give the error's size, for `joint_ml`.")
         )
 
 
@@ -79,15 +98,43 @@ def linearised(problem: Problem, slopes: Array) -> tuple[Problem, Array]:
     """The Gaussian problem whose outcome is the linear predictor at `slopes` plus r - 1, and the complete rows' r."""
     rows, counts = problem.complete, counts_of(problem, problem.complete)
     assert counts is not None
+    effect = (problem.noisy[rows] - problem.noisy[rows].mean(axis=0)) @ slopes
+    working = _by_area(problem, counts, effect) if _needs_pooling(counts) else _by_row(problem, counts, effect)
+    outcome = on_all_rows(problem, rows, working.trend + effect + working.ratios - 1)
+    weights = on_all_rows(problem, rows, working.weights / working.weights.mean())
+    return problem.changed(outcome=outcome, family="gaussian", exposure=None, weights=weights), working.ratios
+
+
+@dataclass(frozen=True)
+class _Working:
+    """For each complete row: the exact covariates' part of the linear predictor, the ratio r, and its weight."""
+
+    trend: Array
+    ratios: Array
+    weights: Array
+
+
+def _by_row(problem: Problem, counts: Counts, effect: Array) -> _Working:
     base = counts.exposure - counts.observed + 1 if counts.binomial else counts.exposure
-    centre = problem.noisy[rows].mean(axis=0)
-    effect = (problem.noisy[rows] - centre) @ slopes
-    trend = count_regression.solve(Counts(False, counts.observed, base * np.exp(effect)), problem.exact[rows]).eta
-    ratios, weights = counts.observed / (base * np.exp(trend + effect)), counts.exposure * np.exp(trend)
-    outcome, weights = (
-        on_all_rows(problem, rows, each) for each in (trend + effect + ratios - 1, weights / weights.mean())
-    )
-    return problem.changed(outcome=outcome, family="gaussian", exposure=None, weights=weights), ratios
+    rates = Counts(False, counts.observed, base * np.exp(effect))
+    trend = count_regression.solve(rates, problem.exact[problem.complete]).eta
+    return _Working(trend, counts.observed / (base * np.exp(trend + effect)), counts.exposure * np.exp(trend))
+
+
+def _by_area(problem: Problem, counts: Counts, effect: Array) -> _Working:
+    """Give each row its area's ratio, plus a working residual that cancels in the area's weighted mean.
+
+    The slopes see only those means. The residuals carry what the rows say of the exact covariates.
+    """
+    pooled = pooling.pooled(problem)
+    area = pooled.area
+    area_effect = np.bincount(area, effect) / np.bincount(area)
+    rates = Counts(False, pooled.trials * pooled.odds * np.exp(-area_effect), pooled.trials)
+    trend = count_regression.solve(rates, pooled.design).eta
+    ratios = pooled.odds / np.exp(trend + area_effect)
+    weights = counts.exposure * (expit(trend) * expit(-trend))[area]
+    residuals = pooled.scores / weights * weights.sum() / pooled.information
+    return _Working(trend[area] + pooled.offsets, ratios[area] + residuals, weights)
 
 
 class CountInstrument(Instrument):
@@ -117,9 +164,12 @@ def about_trend(
     """New counts, for the linearised problem's covariance `components`."""
     counts = counts_of(problem, problem.complete)
     assert counts is not None
+    rows = len(counts.observed)
+    if _needs_pooling(counts):  # A binary row shows no variance of its own.
+        counts = counts.pooled(pooling.areas_of(problem))
     variances = counts.observed * (1 - counts.observed / counts.exposure) if counts.binomial else counts.observed
     # What `row_variance` does not hold of the counts' own noise is in the nugget, and would be drawn twice.
-    twice = max(1 / variances.mean() - components.row_variance, 0.0) * structure.n / problem.n
+    twice = max(rows / variances.sum() - components.row_variance, 0.0) * structure.n / problem.n
     effects = place_effects(structure, replace(components, nugget=max(components.nugget - twice, 0.0)), rng)
     # At a long range the field's level is all but arbitrary, and would multiply every count.
     effects -= effects.mean()
