@@ -211,3 +211,65 @@ def test_a_strong_instrument_warns_exactly_when_its_interval_is_twice_what_its_s
             seen.add(wide := bool(slope.ci_high - slope.ci_low > 2 * 2 * norm.ppf(0.975) * slope.se))
             assert ("se_understates_interval" in codes(fit)) == wide
     assert seen == {True, False}
+
+
+def _gal(name):
+    return {"location": None, "neighbours": {"id": "id", "gal": data_file(name).read_text()}}
+
+
+def test_a_root_beyond_the_bounds_moves_to_the_naive_slope_and_its_interval_does_not_shrink():
+    design = {"slope": 1, "covariate_spatial_variance": 4, "covariate_residual_variance": 2, "error_variance": 0}
+    model, moved = {"location": None, "neighbours": LISTED}, 0
+    for seed in range(12):
+        data = simulated("li2009", seed=seed, n=225, **design, confounding=-0.3, spatial_variance=3)
+        fit = fit_one(data, "spatial_iv", **model)
+        slope = fit.coefficient("w")
+        assert slope.ci_low < slope.estimate < slope.ci_high
+        if any("nearest slope" in notice.message for notice in fit.warnings):
+            moved += 1
+            naive = fit_one(data, "gls", **model).coefficient("w")
+            assert slope.estimate == pytest.approx(naive.estimate, abs=0.2 * naive.se)
+            assert slope.ci_low < naive.ci_low < naive.ci_high < slope.ci_high
+    assert moved >= 2
+
+
+def test_the_us_counties_estimate_is_inside_an_interval_that_holds_the_published_slope():
+    model = {"outcome": "deaths_female", "family": "poisson", "expected": "pop_female", "error_prone": ["ice"]}
+    graph = _gal("studies/us_county_mortality.gal")
+    fit = fit_one(data_file("studies/us_county_mortality.csv"), "spatial_iv", **model, **graph)
+    slope = fit.coefficient("ice")
+    assert slope.ci_low + slope.se < slope.estimate < slope.ci_high - slope.se
+    assert slope.ci_low < -1.67 < slope.ci_high  # Donegan et al. (2021), with the errors known.
+    assert fit.diagnostics.implied_reliability[0].value == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("design", "fields"),
+    [
+        ({}, {}),
+        ({"error_prone_count": 2}, {"error_prone": ["w", "w2"]}),
+        ({"family": "poisson", "slope": 0.4, "expected": 50}, COUNTS["poisson"]),
+    ],
+)
+def test_the_implied_reliability_is_near_the_true_one(design, fields):
+    data = simulated("li2009", n=1600, **SMOOTH, **design)
+    fit = fit_one(data, "spatial_iv", **{"location": None, "neighbours": LISTED} | fields)
+    terms = fields.get("error_prone", ["w"])
+    truth = {term: 1 - np.var(data[term] - data[f"{term}_true"]) / np.var(data[term]) for term in terms}
+    assert {each.term: each.value for each in fit.diagnostics.implied_reliability} == pytest.approx(truth, abs=0.06)
+    assert "implausible_correction" not in codes(fit)
+
+
+def test_a_large_error_that_the_covariates_roughness_bears_out_is_plausible():
+    fit = fit_one(simulated(n=400, covariate_range=20, error_variance=1.5), "spatial_iv")
+    assert fit.diagnostics.implied_reliability[0].value < 0.5
+    assert "implausible_correction" not in codes(fit)
+
+
+@pytest.mark.parametrize(("on_graph", "reliability"), [(True, "0.00"), (False, "0.49")])
+def test_scotlands_correction_is_implausible(on_graph, reliability):
+    geography = _gal("scotland_lip.gal") if on_graph else {}
+    model = {"outcome": "observed", "family": "poisson", "expected": "expected", "error_prone": ["aff"]}
+    fit = fit_one(data_file("scotland_lip.csv"), "spatial_iv", **model, **geography)
+    (message,) = [notice.message for notice in fit.warnings if notice.code == "implausible_correction"]
+    assert f"reliability of {reliability}" in message

@@ -49,13 +49,14 @@ class Excess:
 
 @dataclass(frozen=True)
 class Moments:
-    """With P held at one fit, and D = [W, Y]: `cross` is z'P D, `gram` is z'P z, `data` is D'P D."""
+    """With P held at one fit, and D = [W, Y]: `cross` is z'P D, `gram` is z'P z, `data` is D'P D, `trace` is P's."""
 
     fit: ProfileFit
     cross: Array
     gram: Array
     data: Array
     excess: Excess
+    trace: float
 
     def slopes(self) -> Array:
         return np.asarray(np.linalg.solve(self.cross[:, :-1], self.cross[:, -1]))
@@ -146,4 +147,5 @@ class Instrument:
         both = np.hstack([instruments, _beyond_design(fit.profile.stack)])
         solved = project(both)
         sums = both.T @ solved
-        return Moments(fit, sums[:p, p:], sums[:p, :p], sums[p:, p:], Excess.of(project, solved[:, :p], solved[:, p:]))
+        excess = Excess.of(project, solved[:, :p], solved[:, p:])
+        return Moments(fit, sums[:p, p:], sums[:p, :p], sums[p:, p:], excess, float(project.diagonal.sum()))

@@ -73,6 +73,15 @@ class Interval:
 Measure = Callable[[Moments, float], float]
 
 
+def _beyond(statistic: float, misfit: float) -> float:
+    """Return how far the statistic lies outside the span from 0 to `misfit`, which is its value at the estimate.
+
+    A misfit that every feasible slope shares is no evidence between them. Counting it would make the interval
+    narrower the worse the model fits.
+    """
+    return max(statistic - max(misfit, 0.0), min(misfit, 0.0) - statistic, 0.0)
+
+
 class SlopeTest:
     """The statistic for slope k, with any other slopes re-estimated, signed to fall through the estimate."""
 
@@ -119,11 +128,11 @@ class SlopeTest:
     def __call__(self, angle: float, tolerance: float = LOOSE) -> float:
         return self._frozen(self.moments_at(angle, tolerance), angle)
 
-    def p_value(self, slope: float) -> float:
-        return float(2 * ndtr(-abs(self(self.angle(slope), CLOSE))))
+    def p_value(self, slope: float, misfit: float = 0.0) -> float:
+        return float(2 * ndtr(-_beyond(self(self.angle(slope), CLOSE), misfit)))
 
-    def measure(self, critical: float) -> Measure:
-        return lambda moments, angle: abs(self._frozen(moments, angle)) / critical
+    def measure(self, critical: float, misfit: float = 0.0) -> Measure:
+        return lambda moments, angle: _beyond(self._frozen(moments, angle), misfit) / critical
 
     def root(self, near: float) -> float:
         """The zero closest to the slope `near`. One exists, since the two ends have opposite signs."""

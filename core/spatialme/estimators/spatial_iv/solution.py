@@ -43,9 +43,6 @@ class Root:
     def bounds(self) -> Bounds | None:
         return Bounds(self.tests[0], self.critical) if self.instrument.p == 1 else None
 
-    def p_value(self, k: int, slope: float) -> float:
-        return (self.bounds or self.tests[k]).p_value(slope)
-
 
 @dataclass(frozen=True)
 class Solution:
@@ -56,6 +53,11 @@ class Solution:
     moments: Moments
     intervals: list[Interval] | None
     contradicted: bool = False
+    # The instrument's statistic at slopes that the bounds moved.
+    misfit: float = 0.0
+
+    def p_value(self, k: int, slope: float) -> float:
+        return (self.root.bounds or self.root.tests[k]).p_value(slope, self.misfit)
 
 
 def _no_instrument(problem: Problem, term: str) -> Exception:
@@ -121,4 +123,4 @@ def _bounded(problem: Problem, root: Root) -> Solution:
         found = root.bounds.around(first, root.tests[0].interval(first, critical), critical)
     slopes = np.array([found.estimate])
     moments = root.moments if found.estimate == first else root.instrument.moments_for(contrast_for(slopes), TIGHT)
-    return Solution(root, slopes, moments, [found.interval], found.contradicted)
+    return Solution(root, slopes, moments, [found.interval], found.contradicted, found.misfit)

@@ -5,7 +5,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from spatialme.estimators.spatial_iv import areas, counts
+from spatialme.estimators.spatial_iv import areas, counts, reliability
 from spatialme.estimators.spatial_iv.search import Interval, contrast_for, slope_covariance
 from spatialme.estimators.spatial_iv.solution import Solution, solve
 from spatialme.numerics import Array
@@ -36,6 +36,8 @@ def estimate(problem: Problem, options: SpatialIv) -> Estimate:
     fit, estimates, spread = _all_coefficients(linear, structure, solution)
     fits, terms = solution.root.instrument.covariate_fits, problem.noisy_terms
     parameters, diagnostics = _parameters(problem, solution), _diagnostics(problem, solution)
+    reliabilities = reliability.implied(problem, solution)
+    diagnostics.implied_reliability = per_term(problem, [each.value for each in reliabilities])
 
     @cache
     def rows() -> RowValues:
@@ -52,12 +54,13 @@ def estimate(problem: Problem, options: SpatialIv) -> Estimate:
         parameters=parameters,
         diagnostics=diagnostics,
         warnings=_warnings(problem, solution)
+        + reliability.warnings(problem, reliabilities)
         + covariance.fit_warnings(structure, parameters, bool(diagnostics.converged)),
         rows=rows,
         standardised=(lambda: standardised(problem, structure, fit, estimates)) if gaussian else None,
         # The bounds' middle varies far less than it errs.
         redraw=None if solution.root.instrument.blind[0] else redraw,
-        p_value_at=lambda term, value: solution.root.p_value(terms.index(term), value),
+        p_value_at=lambda term, value: solution.p_value(terms.index(term), value),
         residuals_use_observed=True,
         residual_curve=covariance.curve_of(solution.moments.fit) if gaussian else None,
         covariate_curves=[covariance.curve_of(each) for each in fits],
@@ -68,7 +71,7 @@ def _inference(terms: list[str], solution: Solution, chosen: dict[str, float], *
     if (term := next(iter(chosen))) not in terms or solution.intervals is None:
         return None
     k = terms.index(term)
-    return Inference(solution.intervals[k].low, solution.intervals[k].high, solution.root.p_value(k, 0.0))
+    return Inference(solution.intervals[k].low, solution.intervals[k].high, solution.p_value(k, 0.0))
 
 
 def _slope_covariance(solution: Solution) -> Array:
@@ -160,6 +163,13 @@ def _warnings(problem: Problem, solution: Solution) -> list[Notice]:
             "only what the variances allow. Find the error's size, for `joint_ml`, or run a sensitivity analysis."
         )
         notices.append(Notice(code="assumptions_contradicted", message=message))
+    elif solution.misfit:
+        message = (
+            f"Neighbours point to a slope for '{problem.noisy_terms[0]}' that would need a negative variance, so the "
+            "estimate is the nearest slope that does not. The cause may be chance or spatial confounding. Rely on "
+            "the interval."
+        )
+        notices.append(Notice(code="boundary_estimate", message=message))
     return notices
 
 
