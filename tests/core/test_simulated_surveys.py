@@ -94,6 +94,18 @@ def test_a_study_is_given_the_published_margins(settings, fields):
     assert study.parameter("error_variance").truth is None
 
 
+@pytest.mark.parametrize(("family", "slope", "true_variance"), [("gaussian", 1, 0.5), ("poisson", 0.1, None)])
+def test_the_corrected_score_is_told_the_margins_and_recovers_the_slope(family, slope, true_variance):
+    share = {"share_unit": "percent", "share_mean": 8, "covariate_spatial_variance": 0.3}
+    design = SURVEY | share | {"family": family, "slope": slope, "covariate_residual_variance": 0.2}
+    result = spatialme.simulate(NY, design=design, methods=["corrected_score"], replicates=12, seed=1)
+    method = result.cells[0]["corrected_score"]
+    row = method.coefficient("w")
+    assert row.count == 12
+    assert abs(row.bias) <= 3 * row.monte_carlo_se < slope / 2
+    assert method.parameter("spatial_variance").truth == true_variance
+
+
 @pytest.mark.parametrize(
     ("settings", "words"),
     [({"covariate": "PCTAGE65P"}, "the column PCTAGE65P"), ({}, "a share with a mean of 0.1, whose log odds")],

@@ -47,7 +47,8 @@ def summarise(lines: pl.DataFrame, design: Model, options: Options, level: float
         else:
             width = float(ndtri((1 + level) / 2)) * pl.col("se").fill_null(0)
             rows = rows.with_columns(ci_low=pl.col("estimate") - width, ci_high=pl.col("estimate") + width)
-            fields = _statistics(rows, true_parameter(design, name), fits.height, statuses["not_identified"])
+            truth = true_parameter(design, options.name, name)
+            fields = _statistics(rows, truth, fits.height, statuses["not_identified"])
             if fields["mean_se"] is None:
                 fields |= {"coverage": None, "coverage_monte_carlo_se": None}
             parameters.append(ParameterSummary(name=name, term=term, other_term=other, **fields))
