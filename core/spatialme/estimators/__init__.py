@@ -8,6 +8,7 @@ from spatialme.requests.methods import REGISTERED
 # By how well their intervals hold in the validation studies. Any other method follows these.
 _BEST_FIRST = (
     "joint_ml",
+    "corrected_score",
     "spatial_iv",
     "transformation",
     "moments",

@@ -62,16 +62,21 @@ class KnownError:
         return np.array([self.scale]) if self.pattern is None else self.scale * self.pattern
 
     @property
-    def is_published(self) -> bool:
-        """Whether the variances came with the values and differ between places, as a survey's do."""
-        if self.pattern is None or self.freedom is not None:
+    def has_margins(self) -> bool:
+        """Whether each place's variance came with its value."""
+        return self.pattern is not None and self.freedom is None
+
+    @property
+    def has_unequal_margins(self) -> bool:
+        """Whether those differ, by more than the rounding that the bounds of an interval leave."""
+        if self.pattern is None or not self.has_margins:
             return False
-        return bool(np.nanmax(self.pattern) > np.nanmin(self.pattern))
+        return not np.isclose(np.nanmin(self.pattern), np.nanmax(self.pattern), atol=0)
 
     @property
     def has_estimated_margins(self) -> bool:
         """Whether the recommended fit must allow for variances that are noisy and follow the values."""
-        return self.is_published and self.margins != "exact"
+        return self.has_unequal_margins and self.margins != "exact"
 
     @property
     def reported(self) -> float:

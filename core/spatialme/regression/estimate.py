@@ -13,6 +13,7 @@ from spatialme.numerics import Array, Indices, row_dots
 from spatialme.problem.problem import Problem
 from spatialme.results.base import Notice
 from spatialme.results.estimates import Coefficient, Diagnostics, LevelCoefficient, Parameter, TermValue
+from spatialme.results.robustness import TermRobustness
 
 Curve = Callable[[Array], Array | None]
 
@@ -79,6 +80,8 @@ class Estimate:
     redraw: Callable[[np.random.Generator], Problem] | None = None
     # Where the interval inverts a test: that test's p-value for a term at a value.
     p_value_at: Callable[[str, float], float | None] = lambda term, value: None
+    # What would move each slope that has classical error.
+    robustness: Callable[[], list[TermRobustness]] | None = None
     # The model's semivariance by distance: of the residuals, and of each error-prone covariate.
     residual_curve: Curve | None = None
     covariate_curves: list[Curve | None] | None = None

@@ -12,6 +12,10 @@ LI_2009 = (
     "Li Y, Tang H, Lin X (2009). Spatial linear mixed models with covariate measurement errors. "
     "Statistica Sinica 19, 1077–1093."
 )
+NAKAMURA_1990 = (
+    "Nakamura T (1990). Corrected score function for errors-in-variables models: methodology and application to "
+    "generalized linear models. Biometrika 77, 127–137."
+)
 VECCHIA_1988 = (
     "Vecchia AV (1988). Estimation and model identification for continuous spatial processes. Journal of the Royal "
     "Statistical Society B 50, 297–312."

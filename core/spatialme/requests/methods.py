@@ -165,6 +165,13 @@ class SpatialIv(CovarianceChoice):
     name: Literal["spatial_iv"] = "spatial_iv"
 
 
+@registered
+class CorrectedScore(CovarianceChoice):
+    """Estimating equations that are corrected for the stated errors, and hold when margins are noisy."""
+
+    name: Literal["corrected_score"] = "corrected_score"
+
+
 def named(value: Any) -> Any:
     return {"name": value} if isinstance(value, str) else value
 

@@ -1,0 +1,145 @@
+"""Residuals whose mean stays zero when a symmetric error is added to the linear predictor eta.
+
+For a Gaussian outcome that is Y - eta. A count's usual residual fails, since exp(U) has a mean above 1. So take
+
+    y exp(-eta / 2) - m exp(eta / 2),
+
+where m is the expected count or the number of non-events. Its mean is proportional to sinh((truth - eta) / 2), which
+is odd, so an error's skew cancels to first order too.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from spatialme.numerics import Array, Indices
+from spatialme.problem.problem import Problem
+from spatialme.regression import count_regression
+from spatialme.regression.families import Counts, counts_of
+from spatialme.regression.least_squares import least_squares
+
+
+class Residuals(ABC):
+    """The residuals of a problem's complete rows, on the scale of the linear predictor."""
+
+    are_linear: bool
+
+    @abstractmethod
+    def at(self, eta: Array) -> Array:
+        """Return the residuals."""
+
+    @abstractmethod
+    def fall(self, eta: Array, columns: Array) -> Array:
+        """Return how fast the residuals fall as eta moves along each column."""
+
+    @abstractmethod
+    def naive_coefficients(self, design: Array) -> Array:
+        """Return the coefficients that ignore both space and error."""
+
+    @abstractmethod
+    def row_noise(self, fitted: Array) -> Array:
+        """Return the variance that the rows' own noise gives each place's mean, or else the `fitted` one."""
+
+
+class GaussianResiduals(Residuals):
+    are_linear = True
+
+    def __init__(self, outcome: Array) -> None:
+        self._outcome = outcome
+
+    def at(self, eta: Array) -> Array:
+        return self._outcome - eta
+
+    def fall(self, eta: Array, columns: Array) -> Array:
+        return columns
+
+    def naive_coefficients(self, design: Array) -> Array:
+        return least_squares(design, self._outcome)[0]
+
+    def row_noise(self, fitted: Array) -> Array:
+        return fitted
+
+
+class CountResiduals(Residuals):
+    """A place's events are weighted by h(Y - 1) and its non-events by h(Y), for its total of events Y.
+
+    Any h leaves the mean at zero. This one stabilises the variance, so that a place with many events has the residual
+    2 sinh((log ratio - eta) / 2). Rows of one place are compared in pairs, which removes the place's effect exactly.
+
+    `weights` are the rows' precisions under the exact covariates alone, so they see no place's own error.
+    """
+
+    are_linear = False
+
+    def __init__(self, counts: Counts, exact: Array, place: Indices) -> None:
+        self._counts = counts
+        starts = np.diff(place, prepend=-1) > 0
+        self._first_rows = np.flatnonzero(starts)
+        self._place = np.cumsum(starts) - 1
+        self._origin = count_regression.solve(counts, exact).eta
+        self.weights = counts.variance(self._origin)
+        risk = counts.risk(self._origin)
+        others = counts.exposure - counts.observed if counts.binomial else counts.exposure
+        self._events = counts.observed * (1 - risk if counts.binomial else 1)
+        self._others = others * risk
+        self._for_events, self._for_others = self._stabilisers(counts.mean(self._origin))
+        self._for_pairs = np.sqrt(self._for_events * self._for_others) / self.weights[:, None]
+
+    def _totals(self, values: Array) -> Array:
+        """Return, for each row, the sum over its place."""
+        return np.asarray(np.add.reduceat(values, self._first_rows)[self._place])
+
+    def _stabilisers(self, expected: Array) -> tuple[Array, Array]:
+        """Return h(Y - 1) and h(Y) as columns, scaled so that a residual falls about as fast as eta rises."""
+        events = self._totals(self._counts.observed)
+        typical = self._totals(expected)
+        before = (typical + 1) / np.maximum(events, 1)
+        after = (typical + 1) / (events + 1)
+        if self._counts.binomial:
+            trials = self._totals(self._counts.exposure)
+            typical_others = (trials - typical + 1) * trials / (trials + 1)
+            before *= typical_others / (trials - events + 1)
+            after *= typical_others / np.maximum(trials - events, 1)
+        precision = self._totals(self.weights)
+        return (np.sqrt(before) / precision)[:, None], (np.sqrt(after) / precision)[:, None]
+
+    def _halves(self, eta: Array) -> tuple[Array, Array]:
+        tilt = np.exp((eta - self._origin) / 2)
+        return (self._events / tilt)[:, None], (self._others * tilt)[:, None]
+
+    def at(self, eta: Array) -> Array:
+        events, others = self._halves(eta)
+        all_events = self._totals(events)
+        all_others = self._totals(others)
+        between = self._for_events * all_events - self._for_others * all_others
+        within = self._for_pairs * (events * all_others - others * all_events)
+        return np.asarray((between + within)[:, 0])
+
+    def fall(self, eta: Array, columns: Array) -> Array:
+        events, others = self._halves(eta)
+        by_events = self._totals(events * columns)
+        by_others = self._totals(others * columns)
+        between = self._for_events * by_events + self._for_others * by_others
+        within = events * (columns * self._totals(others) - by_others)
+        within += others * (columns * self._totals(events) - by_events)
+        return np.asarray((between + self._for_pairs * within) / 2)
+
+    def naive_coefficients(self, design: Array) -> Array:
+        return count_regression.solve(self._counts, design).coefficients
+
+    def row_noise(self, fitted: Array) -> Array:
+        return np.asarray(1 / np.add.reduceat(self.weights, self._first_rows))
+
+
+def residuals_of(problem: Problem) -> tuple[Residuals, Problem]:
+    """Return the residuals, and the Gaussian problem whose rows have the precisions to weight them by."""
+    rows = problem.complete
+    if (counts := counts_of(problem, rows)) is not None:
+        residuals = CountResiduals(counts, problem.exact[rows], problem.places.of_row[rows])
+        weights = np.full(problem.n, np.nan)
+        weights[rows] = residuals.weights / residuals.weights.mean()
+        return residuals, problem.changed(family="gaussian", exposure=None, weights=weights)
+    # An outcome from the same survey has margins that follow its own error, so they may not set weights either.
+    partners = [each.first for each in problem.error_correlations if each.second is None]
+    same_survey = any(k in problem.with_estimated_margins for k in partners)
+    return GaussianResiduals(problem.outcome[rows]), problem.changed(outcome_variances=None) if same_survey else problem

@@ -1,0 +1,179 @@
+"""What would move a corrected slope: the spatial scale it is read at, confounding, and errors other than stated.
+
+All but the interval's distance from zero hold the residuals' covariance at its fit.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from spatialme.estimators.corrected_score.equations import Equations, SlopeTest, Solution
+from spatialme.estimators.corrected_score.instruments import Smoother
+from spatialme.estimators.corrected_score.model import ScoreModel, Weighting
+from spatialme.estimators.corrected_score.solving import Inversion, Root
+from spatialme.numerics import Array, fixed_sample
+from spatialme.problem.known_errors import ErrorCorrelation
+from spatialme.regression.projection import Projection
+from spatialme.results.robustness import (
+    MOST_ERROR_SCALE,
+    ScaleSlope,
+    SlopeAtCorrelation,
+    SlopeAtErrorScale,
+    TermRobustness,
+)
+from spatialme.spatial.kernels import PointStructure
+
+_SCALES: tuple[Literal["broad", "middle", "fine"], ...] = ("broad", "middle", "fine")
+# The variance of a field between neighbours, over that of its noise, for the smoothers that part those scales.
+_ROUGHNESSES = (0.03, 0.3)
+_HIGH_DEPENDENCE = 0.999
+_SPACING_SAMPLE = 2000
+_ERROR_SCALES_SHOWN = (0.5, 1.5)
+_ERROR_SCALES_TRIED = (0.8, 1.25, 0.5, 1.5, 0.25, 2.0, 0.0, 3.0, MOST_ERROR_SCALE)
+_BISECTIONS = 5
+_CORRELATIONS_SHOWN = (-0.5, 0.5)
+
+
+class Examination:
+    def __init__(self, model: ScoreModel, root: Root) -> None:
+        self._model = model
+        self._root = root
+
+    def of_term(self, k: int, inversion: Inversion) -> TermRobustness:
+        """`inversion` is that of covariate k's slope, with whatever it interacts with at its mean."""
+        found = inversion.inference
+        scales, p_value = self._by_scale(k, inversion.form) if self._model.sample.whole.solver else ([], None)
+        equations = self._root.solution.equations
+        return TermRobustness(
+            term=self._model.problem.noisy_terms[k],
+            estimate=inversion.at_estimate.estimate,
+            se=inversion.at_estimate.se,
+            ci_low=found.ci_low,
+            ci_high=found.ci_high,
+            scales=scales,
+            scales_p_value=p_value,
+            confounding=self._confounding_to_zero(k, inversion),
+            error_scale=self._error_scale_to_zero(inversion),
+            by_error_scale=[
+                SlopeAtErrorScale(error_scale=each, estimate=_slope(equations.with_error_scale(each), inversion.form))
+                for each in _ERROR_SCALES_SHOWN
+            ],
+            by_error_correlation=list(self._by_correlation(k, inversion.form)),
+        )
+
+    @cached_property
+    def _smoothers(self) -> list[Smoother]:
+        """Smoothers that keep the broad patterns, the middle ones too, and everything."""
+        sample = self._model.sample
+        structure = sample.structure
+        if isinstance(structure, PointStructure):
+            theta = structure.unbounded(structure.diameter / 4)
+            unit = 1 / float(np.median(structure.semivariance(theta, _spacings(structure.points))))
+        else:
+            theta = structure.unbounded(_HIGH_DEPENDENCE)
+            unit = structure.unit_variance
+        ones = np.ones(len(sample.seen))
+        design = self._model.place_design[sample.seen]
+        projections = [Projection(structure.factor(theta, each * unit, 1.0), design) for each in _ROUGHNESSES]
+        return [*(Smoother(each, ones) for each in projections), Smoother(projections[0], 0 * ones)]
+
+    def _with_scales(self, k: int) -> Equations:
+        """Return the equations, followed by those that have covariate k's patterns of each scale as instruments."""
+        model, main = self._model, self._root.weighting
+        own = [each for each in main.instruments if each.covariate == k]
+        smoothed = Weighting.of(main.precision, [replace(each, smoother=s) for s in self._smoothers for each in own])
+        instruments = main.instruments + smoothed.instruments
+        both = Weighting(main.precision, instruments, np.hstack([main.own_slopes, smoothed.own_slopes]))
+        estimates = self._root.solution.coefficients
+        equations = model.with_sources(model.equations(both, estimates), both, estimates)
+        # Each scale is what a smoother keeps beyond the one before it.
+        differences = np.eye(len(instruments))
+        differences[len(main.instruments) :, len(main.instruments) :] -= np.eye(len(own) * len(_SCALES), k=-len(own))
+        return equations.recombined(differences)
+
+    def _by_scale(self, k: int, form: Array) -> tuple[list[ScaleSlope], float]:
+        model, equations = self._model, self._with_scales(k)
+        main = np.arange(len(form))
+        own = model.exact_count + np.flatnonzero(np.array(model.covariate_of) == k)
+        spans = [len(each.noise) / each.diagonal.sum() for each in self._smoothers]
+        slopes, solutions = [], []
+        for index, (largest, smallest) in enumerate(pairwise([len(model.sample.seen), *spans])):
+            used = main.copy()
+            used[own] = len(main) + index * len(own) + np.arange(len(own))
+            solutions.append(Solution(equations, used))
+            slope = ScaleSlope(scale=_SCALES[index], smallest=smallest, largest=largest, estimate=None)
+            if solutions[-1].has_signal:
+                test = solutions[-1].test(form)
+                low, high = (test.end(side, model.problem.confidence_level) for side in (-1, 1))
+                slope = ScaleSlope(**vars(slope) | {"estimate": test.estimate, "ci_low": low, "ci_high": high})
+            slopes.append(slope)
+        return slopes, _agreement(Solution(equations, main), solutions[0], form)
+
+    def _confounding_to_zero(self, k: int, inversion: Inversion) -> float | None:
+        """An unmeasured cause g x (the covariate's spatial part) biases the slope by g x that part's own slope."""
+        found, model, solution = inversion.inference, self._model, self._root.solution
+        nearest = float(np.clip(0, found.ci_low, found.ci_high))
+        if not (nearest and model.sample.whole.solver):
+            return nearest
+        fit = model.covariate_fits[k]
+        if fit.components.spatial_variance == 0:
+            return None
+        spatial = replace(fit.smoother, noise=fit.smoother.noise + fit.components.nugget)
+        part = self._root.weighting.precision.by_row(spatial(model.centred(model.readings.values)[:, [k]]))[:, 0]
+        share = float(solution.mix_for(inversion.form) @ (solution.equations.weights.T @ part))
+        return nearest / share if share > 0 else None
+
+    def _error_scale_to_zero(self, inversion: Inversion) -> float | None:
+        level = self._model.problem.confidence_level
+
+        def holds_zero(scale: float) -> bool:
+            if _slope(self._root.solution.equations.with_error_scale(scale), inversion.form) is None:
+                return False
+            return inversion.p_value(0.0, scale) > 1 - level
+
+        if inversion.inference.ci_low <= 0 <= inversion.inference.ci_high:
+            return 1.0
+        if (holding := next(filter(holds_zero, _ERROR_SCALES_TRIED), None)) is None:
+            return None
+        excluding = 1.0
+        for _ in range(_BISECTIONS):
+            middle = (holding + excluding) / 2
+            holding, excluding = (middle, excluding) if holds_zero(middle) else (holding, middle)
+        return holding
+
+    def _by_correlation(self, k: int, form: Array) -> Iterator[SlopeAtCorrelation]:
+        model, problem = self._model, self._model.problem
+        with_margins = [j for j in problem.classical if (error := problem.errors[j]) and error.has_margins]
+        given = [{each.first, each.second} for each in problem.error_correlations]
+        others = [j for j in with_margins if k in with_margins and j != k and {j, k} not in given]
+        for other in others:
+            for correlation in _CORRELATIONS_SHOWN:
+                supposed = [*problem.error_correlations, ErrorCorrelation(k, other, np.full(problem.n, correlation))]
+                readings = replace(model.readings, problem=replace(problem, error_correlations=supposed))
+                equations = model.equations(self._root.weighting, self._root.solution.coefficients, readings)
+                name = problem.noisy_terms[other]
+                yield SlopeAtCorrelation(other_term=name, correlation=correlation, estimate=_slope(equations, form))
+
+
+def _spacings(points: Array) -> Array:
+    """Return the distances from some of the distinct points to their nearest neighbours."""
+    distinct = np.unique(points, axis=0)
+    chosen = points[fixed_sample(len(points), _SPACING_SAMPLE)]
+    return np.asarray(KDTree(distinct).query(chosen, [2])[0][:, 0])
+
+
+def _slope(equations: Equations, form: Array) -> float | None:
+    solution = Solution(equations)
+    return float(form @ solution.coefficients) if solution.has_signal else None
+
+
+def _agreement(overall: Solution, broad: Solution, form: Array) -> float:
+    """Return the p-value of the difference between two solutions of one set of equations, if they have one slope."""
+    difference = broad.mix_for(form) - overall.mix_for(form)
+    gap = float(form @ (broad.coefficients - overall.coefficients))
+    return SlopeTest.of(overall.equations, difference, overall.contrast, 0 * overall.contrast, gap).p_value(0.0)
