@@ -1,4 +1,7 @@
-"""A program written against a release keeps working, and keeps its answers."""
+"""A program written against a release keeps working, and keeps its answers.
+
+Which fit is recommended is not kept, since it was wrong with survey margins and after the test of confounding.
+"""
 
 import json
 from functools import cache
@@ -22,6 +25,10 @@ UNTRUE_DEFAULTS = {
     "model JointMl field shared_correlation defaults to true",
     "model Custom field error_variance defaults to 0.2",
 }
+# Answers that a release got wrong, by request and label, with the reason. Only their labels and terms must last.
+CORRECTED = {
+    ("incomplete rows", "spatial_iv"): "A root beyond the variances' bounds was put on its own interval's end.",
+}
 each_release = pytest.mark.parametrize("release", RELEASES)
 offered = cache(lambda: set(surface()))
 fit_answer = cache(requests.fit_answer)
@@ -41,11 +48,13 @@ def test_nothing_new_is_demanded_of_a_released_route_model_command_or_function(r
     assert [fact for fact in demands if any(f"{old} ".startswith(subjects[fact]) for old in released)] == []
 
 
-def assert_same_fits(fits, released):
+def assert_same_fits(fits, released, corrected=()):
     """New default fits may follow the released ones."""
     assert [fit["label"] for fit in fits[: len(released)]] == [fit["label"] for fit in released]
     for fit, old in zip(fits, released, strict=False):
         assert (fit["status"], list(fit["coefficients"])) == (old["status"], list(old["coefficients"]))
+        if fit["label"] in corrected:
+            continue
         assert set(fit["parameters"]) >= set(old["parameters"]), fit["label"]
         assert fit["log_likelihood"] == pytest.approx(old["log_likelihood"], abs=1e-3), fit["label"]
         for term, (estimate, se) in old["coefficients"].items():
@@ -57,12 +66,15 @@ def assert_same_fits(fits, released):
 def test_a_fit_keeps_its_answer(release, name):
     answer, released = fit_answer(name), ANSWERS[release]["fits"][name]
     assert answer["n"] == released["n"]
-    assert_same_fits(answer["fits"], released["fits"])
+    corrected = [label for request, label in CORRECTED if request == name]
+    assert_same_fits(answer["fits"], released["fits"], corrected)
+    lasting = [index for index, label in enumerate(released["rows"]["label"]) if label not in corrected]
     assert answer["columns"][: len(released["columns"])] == released["columns"]
-    for column, values in released["rows"].items():
+    for column, stored in released["rows"].items():
+        values = [stored[index] for index in lasting]
         if numbers := [value for value in values if isinstance(value, float)]:
             values = pytest.approx(values, abs=0.01 * np.abs(numbers).max() + 1e-6)
-        assert answer["rows"][column][: len(released["rows"]["row"])] == values, column
+        assert [answer["rows"][column][index] for index in lasting] == values, column
 
 
 @each_release
