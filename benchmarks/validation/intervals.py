@@ -13,12 +13,13 @@ import spatialme
 from benchmarks.validation.real_maps import Cell
 from benchmarks.validation.running import cached
 from spatialme.analyses import dispatch
+from spatialme.analyses.defaults import default_methods
 from spatialme.analyses.verdict import judge
 from spatialme.limits import DEFAULT_LIMITS
 from spatialme.numerics import blas_threads
 from spatialme.problem.assembly import assemble
 from spatialme.requests.fit import FitSpec
-from spatialme.requests.methods import JointMl, SpatialIv
+from spatialme.requests.methods import SpatialIv
 
 REPLICATES = 500
 WITH_WIDTH = 50
@@ -28,8 +29,8 @@ def _candidates(problem):
     """Those of the default methods that the rule can choose."""
     if not all(problem.errors):
         return dispatch.resolve_all(problem, [SpatialIv()], DEFAULT_LIMITS)
-    methods = dispatch.resolve_all(problem, [JointMl()], DEFAULT_LIMITS)
-    return methods + dispatch.confounded_default(problem, methods, DEFAULT_LIMITS)
+    methods = default_methods(problem, DEFAULT_LIMITS, with_checks=True)[0]
+    return [options for options in methods if options.name in ("joint_ml", "corrected_score")]
 
 
 def _judged(cell: Cell, fit, estimate) -> dict[str, Any]:
@@ -55,7 +56,7 @@ def _line(cell: Cell, replicate: int) -> dict[str, Any]:
     residuals = {fit.method: each.standardised() for fit, each in reversed(runs.values()) if each and each.standardised}
     recommended = judge(problem, methods, [fit for fit, _ in runs.values()], residuals).recommended
     labels = {"recommended": recommended.label} | (
-        {"confounded": methods[-1].label} if "confounding" in cell.design else {}
+        {"confounded": "joint_ml_confounded"} if "confounding" in cell.design else {}
     )
     line: dict[str, Any] = {"reason": recommended.reason}
     for options in methods:

@@ -122,6 +122,12 @@ def first_collinear(values: Array) -> int | None:
     return int(dependent[0]) if len(dependent) else None
 
 
+def ranks(values: Array) -> Array:
+    """Return each value's rank, with ties at the mean of theirs."""
+    _, level, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray((np.cumsum(counts) - counts / 2)[level])
+
+
 def row_dots(left: Array, right: Array) -> Array:
     return np.asarray(np.einsum("ij,ij->i", left, right))
 

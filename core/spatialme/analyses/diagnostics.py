@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 from scipy.special import ndtr
 
+from spatialme.analyses.guards import margins
 from spatialme.errors import listing
 from spatialme.numerics import Array, compiled, fixed_sample, independent_columns
 from spatialme.problem.neighbours import Graph, nearest_graph
@@ -174,11 +175,18 @@ def compare(problem: Problem, fits: list[Fit]) -> tuple[list[Disagreement], list
             "The assumptions of at least one method do not hold here."
         )
         notices.append(Notice(code="methods_disagree", message=message))
-    if confounded := [fit.label for fit in fits if any(each.code == "spatial_confounding" for each in fit.warnings)]:
-        message = (
-            f"'{confounded[0]}' finds signs of spatial confounding, or of a wrong error variance. The other "
-            "corrections assume neither, and lean on the broad pattern where confounding lives, so they can be further "
-            "off than the naive fits. Check the error's size; if it is right, rely on the fit with `confounding`."
-        )
-        notices.append(Notice(code="spatial_confounding", message=message))
-    return disagreements, notices
+    return disagreements, notices + _confounding(fits)
+
+
+def _confounding(fits: list[Fit]) -> list[Notice]:
+    """Margins that follow the estimate set off the joint model's test too, so then it counts for nothing."""
+    for fit in fits:
+        codes = {notice.code for notice in fit.warnings}
+        if "spatial_confounding" in codes and margins.CODE not in codes:
+            message = (
+                f"'{fit.label}' finds signs of spatial confounding, or of a wrong error variance. The other "
+                "corrections assume neither, and lean on the broad pattern where confounding lives, so they can be "
+                "further off than the naive fits. Check the error's size, and weigh the slope at each scale."
+            )
+            return [Notice(code="spatial_confounding", message=message)]
+    return []

@@ -1,9 +1,9 @@
-"""Which methods apply to a problem, which run by default, and how one becomes a `Fit`."""
+"""Which methods apply to a problem, and how one becomes a `Fit`."""
 
-import contextlib
 from collections import Counter
 from collections.abc import Sequence
 
+from spatialme.analyses.guards import margins
 from spatialme.errors import InputError, NotIdentifiedError, NumericalError, SpatialMeError, invalid
 from spatialme.estimators import METHODS
 from spatialme.limits import Limits
@@ -12,12 +12,11 @@ from spatialme.problem.problem import ALL_ERROR_FEATURES, ErrorFeature, Feature,
 from spatialme.regression.covariance import may_have_broken_down
 from spatialme.regression.estimate import Estimate, not_applicable
 from spatialme.regression.method import Method
-from spatialme.regression.structures import default_covariance
-from spatialme.requests.methods import CovarianceChoice, Glmm, JointMl, Options
+from spatialme.requests.methods import CovarianceChoice, Options
 from spatialme.results.base import Notice
 from spatialme.results.estimates import Fit
 
-_USE_ANOTHER = " Use one of "
+USE_ANOTHER = " Use one of "
 _FEATURE_NAMES: dict[Feature | ErrorFeature, str] = {
     "area": "several rows per `area`",
     "weights": "`weights`",
@@ -31,8 +30,6 @@ _FEATURE_NAMES: dict[Feature | ErrorFeature, str] = {
     "validation": "`validation`",
 }
 _SPARE_COMPLETE_ROWS = 5
-# Of points times the square of the fields. The joint model then stays within 2 GB, so no default overruns a worker.
-_MOST_DEFAULT_ENTRIES = 400_000
 
 
 def resolve(problem: Problem, options: Options, limits: Limits) -> Options:
@@ -62,7 +59,7 @@ def _check_features(problem: Problem, method: Method) -> None:
             others = [other for other in METHODS.values() if other.corrected or feature not in ALL_ERROR_FEATURES]
             able = [f"`{other.name}`" for other in others if other.can_use(feature) and other.takes(problem.family)]
             fault = f"`{method.name}` cannot use {_FEATURE_NAMES[feature]}."
-            raise not_applicable(f"{fault}{_USE_ANOTHER}{', '.join(able)}.")
+            raise not_applicable(f"{fault}{USE_ANOTHER}{', '.join(able)}.")
     if method.infers_missing or "incomplete" not in problem.features:
         return
     rows, terms = problem.complete, problem.terms
@@ -99,64 +96,6 @@ def labelled(chosen: Sequence[Options]) -> list[Options]:
         taken[label] += 1
         out.append(options.model_copy(update={"label": label}))
     return out
-
-
-def _check_affordable(problem: Problem, options: Options) -> None:
-    if not isinstance(options, JointMl | Glmm) or options.covariance in (None, "car"):
-        return
-    fields = 2 if isinstance(options, Glmm) else 1 + len(problem.noisy_terms)
-    if problem.places.count > (most := _MOST_DEFAULT_ENTRIES // fields**2):
-        message = f"On more than {most} points it takes minutes and gigabytes. Name it in `methods` to run it."
-        raise InputError("too_large_for_method", message)
-
-
-def default_methods(problem: Problem, limits: Limits) -> tuple[list[Options], list[Notice]]:
-    """The usual methods for this kind of data, less those that its size or its covariates rule out."""
-    places = problem.places
-    if problem.family != "gaussian":
-        names = ["glm", "glmm"]
-    elif default_covariance(places) == "car":
-        names = ["ols", "gls", "spatial_iv"]
-    else:
-        names = ["ols", "gam", "semiparametric", "spatial_iv"]
-        if problem.features:
-            # The splines will be left out, and the corrections need a naive spatial fit beside them.
-            names.insert(2, "gls")
-    if any(problem.errors):
-        names.append("joint_ml")
-    if problem.family != "gaussian":
-        names.append("spatial_iv")
-    chosen, notices = [], []
-    for name in names:
-        if METHODS[name].corrected and not problem.noisy_terms:
-            continue
-        try:
-            options = resolve(problem, METHODS[name].default_options(), limits)
-            _check_affordable(problem, options)
-            chosen.append(options)
-        except InputError as error:
-            # A fault in the data itself is still refused, as is a correction with no geography to work on.
-            no_map = not places.mapped and not all(problem.errors)
-            excuses = ["method_not_applicable", "too_large_for_method"] + ["too_few_rows"] * bool(problem.features)
-            if no_map and error.code == "method_not_applicable":
-                message = f"{error.message} Without a map, a correction needs the size of every covariate's error."
-                raise InputError(error.code, message, error.errors) from None
-            if error.code not in excuses or no_map:
-                raise
-            # The methods that can run are being run.
-            reason = error.message.partition(_USE_ANOTHER)[0]
-            notices.append(Notice(code="method_left_out", message=f"`{name}` was left out: {reason}"))
-    if not chosen:
-        raise not_applicable(" ".join(["No method suits these data.", *(notice.message for notice in notices)]))
-    return labelled(chosen), notices
-
-
-def confounded_default(problem: Problem, chosen: list[Options], limits: Limits) -> list[Options]:
-    """What follows a fit's default methods, where `joint_ml` is among them and can allow for confounding."""
-    with contextlib.suppress(InputError):
-        if any(isinstance(options, JointMl) for options in chosen):
-            return [resolve(problem, JointMl(label="joint_ml_confounded", confounding=True), limits)]
-    return []
 
 
 def unfitted(options: Options, error: SpatialMeError) -> Fit:
@@ -199,8 +138,12 @@ def _attempt(problem: Problem, options: Options) -> tuple[Fit, Estimate | None]:
         parameters=estimate.parameters,
         log_likelihood=estimate.log_likelihood,
         diagnostics=estimate.diagnostics,
-        warnings=estimate.warnings + ([] if method.infers_missing else _unused_outcomes(problem)),
+        warnings=list(estimate.warnings),
     )
+    if not method.infers_missing:
+        fit.warnings += _unused_outcomes(problem)
+    if not method.can_use("margins"):
+        fit.warnings += margins.check(problem)
     return fit, estimate
 
 

@@ -1,30 +1,35 @@
 """A fit: several methods on one table."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import polars as pl
 
-from spatialme.analyses import diagnostics, dispatch, resampling
+from spatialme.analyses import diagnostics, dispatch, resampling, robustness
 from spatialme.analyses.base import FIT_BYTES, LINE_BYTES, RESULT_BYTES, THREADED_ROWS, Analysis
+from spatialme.analyses.defaults import default_methods
 from spatialme.analyses.guards.unequal_variance import signs_of_noise
 from spatialme.analyses.observations import row_table
 from spatialme.analyses.outlines import outlines_of
 from spatialme.analyses.scales import term_scales
 from spatialme.analyses.verdict import judge
-from spatialme.errors import invalid
+from spatialme.errors import InputError, NumericalError, invalid
 from spatialme.estimators import METHODS
 from spatialme.limits import Limits
 from spatialme.numerics import Array, blas_threads
 from spatialme.problem.assembly import Assembled, assemble
 from spatialme.problem.problem import Problem
 from spatialme.progress import Progress, counting_steps, part_of
+from spatialme.regression.estimate import Estimate
 from spatialme.requests.base import Request
 from spatialme.requests.fit import FitSpec
-from spatialme.requests.methods import Options
+from spatialme.requests.methods import CorrectedScore, JointMl, Options
 from spatialme.results.base import Notice, Provenance
 from spatialme.results.estimates import Fit
 from spatialme.results.fit import FitResult, TermScale
+from spatialme.results.robustness import TermRobustness
 from spatialme.tables.table import Table
 from spatialme.version import __version__
 
@@ -34,9 +39,11 @@ def provenance(spec: Request, data_sha256: str | None, **resolved: Any) -> Prove
     return Provenance(version=__version__, seed=request.get("seed"), data_sha256=data_sha256, request=request)
 
 
-def choose_methods(problem: Problem, spec: FitSpec, limits: Limits) -> tuple[list[Options], list[Notice]]:
+def choose_methods(
+    problem: Problem, spec: FitSpec, limits: Limits, with_checks: bool = False
+) -> tuple[list[Options], list[Notice]]:
     if spec.methods is None:
-        methods, notices = dispatch.default_methods(problem, limits)
+        methods, notices = default_methods(problem, limits, with_checks)
     else:
         for index, options in enumerate(spec.methods):
             if options.given is not None:
@@ -74,6 +81,22 @@ def data_fields(data: Assembled, spec: FitSpec, methods: Sequence[Options], **re
     }
 
 
+@dataclass
+class _Evidence:
+    """What the fits leave for the verdict: standardised residuals by method, and what would move the slopes."""
+
+    residuals: dict[str, Array] = field(default_factory=dict)
+    robustness: list[TermRobustness] = field(default_factory=list)
+
+
+def _robustness_of(estimate: Estimate | None) -> list[TermRobustness]:
+    """A solver that breaks down on these further fits must not cost the answer itself."""
+    try:
+        return estimate.robustness() if estimate and estimate.robustness else []
+    except (NumericalError, np.linalg.LinAlgError):
+        return []
+
+
 class Fitting(Analysis[FitResult]):
     """Its chunks are the refits of any jackknife or bootstrap."""
 
@@ -82,9 +105,8 @@ class Fitting(Analysis[FitResult]):
     def __init__(self, spec: FitSpec, table: Table, limits: Limits) -> None:
         self._data = prepare(table, spec, limits)
         self.spec, self.table, problem = spec, self._data.table, self._data.problem
-        self._methods, self._notices = choose_methods(problem, spec, limits)
-        if spec.methods is None:
-            self._methods += dispatch.confounded_default(problem, self._methods, limits)
+        self._methods, self._notices = choose_methods(problem, spec, limits, with_checks=True)
+        self._limits = limits
         uses_error = any(METHODS[options.name].uses_error for options in self._methods)
         if uses_error and (reason := problem.excessive_error()):
             raise invalid("error_variance_too_large", reason, "/error_prone")
@@ -102,35 +124,50 @@ class Fitting(Analysis[FitResult]):
             return self._parts[index].run(self._data.problem)
 
     def _fit(
-        self, options: Options, examiner: diagnostics.Examiner, residuals: dict[str, Array]
+        self, options: Options, examiner: diagnostics.Examiner, evidence: _Evidence
     ) -> tuple[Fit, pl.DataFrame | None]:
-        """The fit and its rows. Each method's first fit adds its standardised `residuals`, if a guard needs them."""
+        """Return the fit and its rows, and add to the `evidence` what no earlier fit gave."""
         problem = self._data.problem
         fit, estimate = dispatch.run(problem, options)
         if estimate is None:
             return fit, None
         rows = estimate.rows()
         examiner.examine(fit, estimate, rows)
-        if estimate.standardised and fit.method not in residuals and signs_of_noise(problem):
-            residuals[fit.method] = estimate.standardised()
+        if estimate.standardised and fit.method not in evidence.residuals and signs_of_noise(problem):
+            evidence.residuals[fit.method] = estimate.standardised()
+        if not evidence.robustness:
+            evidence.robustness = _robustness_of(estimate)
         return fit, row_table(problem, fit.label, rows)
+
+    def _unlisted_robustness(self) -> list[TermRobustness]:
+        """A request that asks after confounding gets the slope by scale, though it does not name `corrected_score`."""
+        problem = self._data.problem
+        asks = any(isinstance(options, JointMl) and options.confounding for options in self._methods)
+        if not asks or any(isinstance(options, CorrectedScore) for options in self._methods):
+            return []
+        try:
+            options = dispatch.resolve(problem, CorrectedScore(), self._limits)
+        except InputError:
+            return []
+        return _robustness_of(dispatch.run(problem, options)[1])
 
     def finish(self, chunks: list[Any], progress: Progress) -> FitResult:
         problem = self._data.problem
         examiner = diagnostics.Examiner(problem)
         fits, tables = [], []
-        residuals: dict[str, Array] = {}
+        evidence = _Evidence()
         # A graph's sparse solver gains nothing from threads, and long thin products lose.
         with blas_threads(1 if problem.places.count < THREADED_ROWS or problem.places.points is None else None):
             for done, options in enumerate(self._methods):
                 progress(done / len(self._methods))
                 with counting_steps(part_of(progress, done, len(self._methods))):
-                    fit, table = self._fit(options, examiner, residuals)
+                    fit, table = self._fit(options, examiner, evidence)
                 refits = [each for each in zip(self._parts, chunks, strict=True) if each[0].options is options]
                 resampling.add_errors(fit, refits)
                 fits.append(fit)
                 tables += [] if table is None else [table]
-        verdict = judge(problem, self._methods, fits, residuals)
+            evidence.robustness += self._unlisted_robustness()
+        verdict = judge(problem, self._methods, fits, evidence.residuals)
         result = FitResult(
             recommended=verdict.recommended,
             fits=fits,
@@ -138,6 +175,8 @@ class Fitting(Analysis[FitResult]):
             warnings=self._data.warnings + self._notices + verdict.warnings,
             **data_fields(self._data, self.spec, self._methods),
         )
+        if evidence.robustness:
+            robustness.add_to(result, evidence.robustness)
         result._observations = (
             pl.concat(tables) if tables else pl.DataFrame(schema={"row": pl.Int64, "label": pl.String})
         )

@@ -1,16 +1,20 @@
-"""The one fit to report. The rule looks at what is known of the error and at the warnings, never at a slope."""
+"""The fit to report. The rule looks at what is known of the error and at the warnings, never at a slope."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 from spatialme.analyses import dispatch
+from spatialme.analyses.guards import margins
+from spatialme.analyses.scales import reliability
 from spatialme.errors import InputError
 from spatialme.estimators import METHODS
 from spatialme.limits import DEFAULT_LIMITS
 from spatialme.problem.problem import Problem
 from spatialme.requests.methods import JointMl, Options, SpatialIv
 from spatialme.results.base import Notice
-from spatialme.results.estimates import Fit
-from spatialme.results.fit import Recommendation
+from spatialme.results.estimates import Coefficient, Fit
+from spatialme.results.fit import Disagreement, Recommendation
 
 # Each guard, and the step that would lift it.
 _GUARDS = {
@@ -21,73 +25,154 @@ _GUARDS = {
     "unequal_variance": "The outcomes are not equally precise. Give `weights` or `outcome_se`, and fit again.",
 }
 # A fit's own warnings that leave neither its estimate nor its interval to be trusted.
-_FAULTS = {"not_converged", "sparse_counts", "assumptions_contradicted"}
+_FAULTS = {"not_converged", "sparse_counts", "assumptions_contradicted", "implausible_correction"}
+# The methods whose intervals hold when outcomes are not equally precise.
+_ROBUST = ("corrected_score", "spatial_iv")
+# Above this reliability, no misuse of the margins can move a slope by much.
+_NEARLY_EXACT = 0.95
 
 
 def _sound(fit: Fit) -> bool:
     return fit.status == "ok" and not _FAULTS & {notice.code for notice in fit.warnings}
 
 
-def recommend(problem: Problem, methods: Sequence[Options], fits: list[Fit], notices: list[Notice]) -> Recommendation:
-    raised = [code for code in _GUARDS if any(notice.code == code for notice in notices)]
-    chosen = _choose(problem, methods, fits)
-    if any(fit.label == chosen.label and fit.method == "spatial_iv" for fit in fits) and not all(problem.errors):
-        raised = [code for code in raised if code != "unequal_variance"]  # Its interval allows for that.
-    return Recommendation(label=None, reason=" ".join(_GUARDS[code] for code in raised)) if raised else chosen
+@dataclass(frozen=True)
+class Candidates:
+    """The fits that the rule may choose, best first, and what it knows of the data."""
 
+    problem: Problem
+    fits: list[Fit]
+    # The guards that were raised.
+    guards: list[str]
 
-def _choose(problem: Problem, methods: Sequence[Options], fits: list[Fit]) -> Recommendation:
-    joint = [
-        (options.confounding, fit) for options, fit in zip(methods, fits, strict=True) if isinstance(options, JointMl)
-    ]
-    for _, fit in joint:
-        if any(notice.code == "spatial_confounding" for notice in fit.warnings):
-            reason = (
-                "The error's size is known, and the test for spatial confounding rejects, so this fit allows for both."
+    @classmethod
+    def of(cls, problem: Problem, methods: Sequence[Options], fits: list[Fit], notices: list[Notice]) -> "Candidates":
+        order = ["joint_ml", "corrected_score", "spatial_iv"]
+        if problem.with_estimated_margins:
+            order = ["corrected_score", "joint_ml", "spatial_iv"]
+        confounded = {each.label for each in methods if isinstance(each, JointMl) and each.confounding}
+        eligible = [fit for fit in fits if fit.method in order]
+        # No test settles confounding, so the fit that allows for it is chosen only if it is the one asked for.
+        eligible.sort(key=lambda fit: (fit.label in confounded, order.index(fit.method)))
+        guards = [code for code in _GUARDS if any(notice.code == code for notice in notices)]
+        return cls(problem, eligible, guards)
+
+    def objection(self, fit: Fit) -> str | None:
+        """Return why a fit cannot be trusted here, with the next step."""
+        if not _sound(fit):
+            return _fault_of(fit)
+        if fit.method in _ROBUST:
+            return None
+        if "unequal_variance" in self.guards:
+            return _GUARDS["unequal_variance"]
+        if fit.method == "joint_ml" and (terms := self._misleading_margins):
+            return (
+                f"The margins of '{terms[0]}' follow its values, and `joint_ml` takes them as exact. Ask for "
+                "`corrected_score`, or see why it was left out. If they are known exactly, set `margins: exact`."
             )
-            return Recommendation(label=fit.label, reason=reason) if _sound(fit) else _none_is_sound([fit])
-    plain = [fit for confounded, fit in joint if not confounded] or [fit for _, fit in joint]
-    for fit in filter(_sound, plain):
-        return Recommendation(
-            label=fit.label, reason="The error's size is known, and this method makes the most of it."
+        return None
+
+    @cached_property
+    def _misleading_margins(self) -> list[str]:
+        problem = self.problem
+        following = [k for k in margins.following_terms(problem) if k in problem.with_estimated_margins]
+        return [problem.noisy_terms[k] for k in following if (reliability(problem, k) or 0) < _NEARLY_EXACT]
+
+    def rivals(self, chosen: Fit, disagreements: list[Disagreement]) -> list[str]:
+        """Return the sound corrections that differ from the chosen one, and whose intervals leave it out."""
+        found = []
+        for fit in self.fits:
+            takes_margins_as_exact = fit.method == "joint_ml" and self.problem.with_estimated_margins
+            if self.objection(fit) or takes_margins_as_exact:
+                continue
+            terms = [each.term for each in disagreements if set(each.labels) == {fit.label, chosen.label}]
+            if any(not _holds(fit.coefficient(term), chosen.coefficient(term).estimate) for term in terms):
+                found.append(fit.label)
+        return found
+
+
+def _holds(row: Coefficient, value: float) -> bool:
+    return (row.ci_low is None or row.ci_low <= value) and (row.ci_high is None or value <= row.ci_high)
+
+
+def recommend(candidates: Candidates, fits: list[Fit], disagreements: list[Disagreement]) -> Recommendation:
+    sound = [fit for fit in candidates.fits if candidates.objection(fit) is None]
+    guards = [code for code in candidates.guards if not (sound and code == "unequal_variance")]
+    if guards:
+        return Recommendation(label=None, reason=" ".join(_GUARDS[code] for code in guards))
+    if not candidates.fits:
+        return _without_correction(candidates.problem, fits)
+    if not sound:
+        return Recommendation(label=None, reason=candidates.objection(candidates.fits[0]) or "")
+    chosen = sound[0]
+    sentences = [_why(candidates, chosen), *_implied_reliabilities(chosen)]
+    if any(notice.code == "weak_identification" for notice in chosen.warnings) and chosen.method == "spatial_iv":
+        sentences.append("Neighbours say little of this covariate, so report the interval rather than the estimate.")
+    if rivals := candidates.rivals(chosen, disagreements):
+        sentences.append(
+            f"But it disagrees with {' and '.join(rivals)}, and nothing shows which is at fault, so report them "
+            "together. The error's size may be wrong, or there may be spatial confounding."
         )
-    instruments = [fit for fit in fits if fit.method == "spatial_iv"]
-    for fit in filter(_sound, instruments):
-        return Recommendation(label=fit.label, reason=_why_the_instrument(problem, fit, bool(joint)))
-    if tried := [fit for _, fit in joint] + instruments:
-        return _none_is_sound(tried)
-    return _without_correction(problem, fits)
+    return Recommendation(label=chosen.label, reason=" ".join(sentences), rivals=rivals)
 
 
-def _why_the_instrument(problem: Problem, fit: Fit, tried_joint: bool) -> str:
-    if tried_joint:
-        why = "`joint_ml` gave no sound fit, and this method does not need the error's size."
-    elif all(problem.errors):
-        why = "`joint_ml`, which would use the error's size and be sharper, was not run."
-    else:
-        why = "The error's size is unknown, and this method does not need it."
-    weak = any(notice.code == "weak_identification" for notice in fit.warnings)
-    return why + " Neighbours say little of this covariate, so report the interval rather than the estimate." * weak
+def _why(candidates: Candidates, chosen: Fit) -> str:
+    problem = candidates.problem
+    passed_over = [fit.method for fit in candidates.fits[: candidates.fits.index(chosen)]]
+    if chosen.method == "joint_ml" and problem.with_estimated_margins:
+        return "`corrected_score` was not run or gave no sound fit, so this method takes the margins as exact."
+    if chosen.method == "joint_ml":
+        return "The error's size is known, and this method makes the most of it."
+    if chosen.method == "corrected_score":
+        return _why_the_score(candidates)
+    if passed_over:
+        return f"`{passed_over[0]}` gave no sound fit, and this method does not need the error's size."
+    if all(problem.errors):
+        return f"`{_best_for(problem)}`, which would use the error's size and be sharper, was not run."
+    return "The error's size is unknown, and this method does not need it."
 
 
-def _none_is_sound(tried: list[Fit]) -> Recommendation:
-    fault = next(each for each in tried[0].warnings if tried[0].status != "ok" or each.code in _FAULTS)
-    return Recommendation(label=None, reason=f"{tried[0].label}: {fault.message}")
+def _why_the_score(candidates: Candidates) -> str:
+    if candidates.problem.with_estimated_margins:
+        return "The errors differ by row, and this method holds when they are a survey's own estimates."
+    if features := candidates.problem.error_features:
+        return f"This method can use `{features[0]}`."
+    if "unequal_variance" in candidates.guards:
+        return "The outcomes are not equally precise, and this method allows for that."
+    return "The error's size is known, and `joint_ml` was not run or gave no sound fit."
+
+
+def _best_for(problem: Problem) -> str:
+    return "corrected_score" if problem.with_estimated_margins or problem.error_features else "joint_ml"
+
+
+def _implied_reliabilities(fit: Fit) -> list[str]:
+    return [
+        f"Its estimate implies a reliability of {each.value:.2f}, so that {1 - each.value:.0%} of the variance of "
+        f"{each.term} is error."
+        for each in fit.diagnostics.implied_reliability or []
+        if each.value is not None
+    ]
+
+
+def _fault_of(fit: Fit) -> str:
+    fault = next(each for each in fit.warnings if fit.status != "ok" or each.code in _FAULTS)
+    return f"{fit.label}: {fault.message}"
 
 
 def _without_correction(problem: Problem, fits: list[Fit]) -> Recommendation:
     if problem.classical:
-        return Recommendation(label=None, reason=f"Neither `joint_ml` nor `spatial_iv` was run. {next_step(problem)}")
+        return Recommendation(label=None, reason=f"No correction that can be recommended was run. {next_step(problem)}")
     why = "A model's prediction does not shrink a slope" if problem.berkson else "No covariate is error-prone"
     for fit in sorted(filter(_sound, fits), key=lambda fit: list(METHODS).index(fit.method)):
         return Recommendation(label=fit.label, reason=f"{why}, and of the fits made, this one allows for most.")
-    return _none_is_sound(fits)
+    return Recommendation(label=None, reason=_fault_of(fits[0]))
 
 
 def next_step(problem: Problem) -> str:
-    """Towards a correction."""
+    """Return what to do to get a correction."""
     if all(problem.errors):
-        return "The error's size is given, so ask for `joint_ml`, or see why it was left out."
+        return f"The error's size is given, so ask for `{_best_for(problem)}`, or see why it was left out."
     step = "Give the error's size, or run a sensitivity analysis"
     if not problem.places.mapped:
         return f"{step}; with a map, `spatial_iv` may need neither."

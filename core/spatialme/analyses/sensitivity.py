@@ -19,8 +19,9 @@ from spatialme.limits import Limits
 from spatialme.numerics import blas_threads
 from spatialme.problem.known_errors import KnownError
 from spatialme.problem.problem import Problem
-from spatialme.progress import Progress, counting_steps
+from spatialme.progress import Progress, counting_steps, part_of
 from spatialme.requests.fit import SensitivitySpec
+from spatialme.requests.methods import CorrectedScore
 from spatialme.results.base import Notice
 from spatialme.results.estimates import Fit
 from spatialme.results.fit import SensitivityPoint, SensitivityResult
@@ -43,13 +44,13 @@ class Sensitivity(Analysis[SensitivityResult]):
             raise invalid("unknown_term", "`term` is not in `error_prone`. Name one of those columns.", "/term")
         self._index = terms.index(fold(spec.term)) if spec.term else 0
         known = problem.errors[self._index]
-        per_row = known is not None and known.pattern is not None
+        per_row = known is not None and (known.pattern is not None or known.calibration is not None)
         self._scaled = spec.error_scales is not None or (per_row and spec.error_variances is None)
         if self._scaled and known is None:
-            message = "`error_scales` multiply a given error. Give `se`, `moe`, `repeats` or `variance`."
+            message = "`error_scales` multiply a given error. Give `se`, `moe`, `repeats`, `validation` or `variance`."
             raise invalid("method_not_applicable", message, "/error_scales")
         if per_row and not self._scaled:
-            message = "This covariate has an error for each row. Vary it with `error_scales`."
+            message = "This covariate has an error for each row, or from `validation`. Vary it with `error_scales`."
             raise invalid("method_not_applicable", message, "/error_variances")
         half = np.nanvar(problem.measured[:, self._index], ddof=1) / 2
         default = _DEFAULT_SCALES if self._scaled else np.linspace(0, half, _DEFAULT_POINTS).tolist()
@@ -69,13 +70,17 @@ class Sensitivity(Analysis[SensitivityResult]):
             for method, options in enumerate(self._methods)
             for point in range(len(self._grid) if METHODS[options.name].uses_error else 1)
         ]
-        self.chunks = len(self._tasks)
+        # A job that an earlier release queued must keep its number of chunks, so newer defaults wait for the last step.
+        newer = [spec.methods is None and isinstance(options, CorrectedScore) for options in self._methods]
+        self.chunks = sum(not newer[method] for method, _ in self._tasks)
 
     def _with_error(self, value: float) -> Problem:
         problem = self._data.problem
         errors, known = list(problem.errors), problem.errors[self._index]
         # At each point the error is taken as known, even if repeats first estimated it.
-        scaled = known and replace(known, scale=known.scale * value, freedom=None, squares=None)
+        if known is not None and known.freedom is not None:
+            known = KnownError(known.scale, known.pattern, margins="exact")
+        scaled = known and replace(known, scale=known.scale * value)
         errors[self._index] = scaled if self._scaled else KnownError(value)
         return problem.with_errors(errors)
 
@@ -105,6 +110,8 @@ class Sensitivity(Analysis[SensitivityResult]):
             )
 
     def finish(self, chunks: list[Any], progress: Progress) -> SensitivityResult:
+        remaining = range(self.chunks, len(self._tasks))
+        chunks = chunks + [self.run_chunk(i, part_of(progress, i - self.chunks, len(remaining))) for i in remaining]
         fits = {task: Fit.model_validate(chunk) for task, chunk in zip(self._tasks, chunks, strict=True)}
         drop_advice_taken(list(fits.values()))
         axis = "error_scale" if self._scaled else "error_variance"

@@ -7,6 +7,7 @@ import polars as pl
 
 from spatialme.analyses import dispatch
 from spatialme.analyses.base import FIT_BYTES, LINE_BYTES, RESULT_BYTES, Analysis
+from spatialme.analyses.defaults import default_methods
 from spatialme.analyses.fitting import provenance
 from spatialme.analyses.resampling import fit_and_resample
 from spatialme.errors import InputError, invalid
@@ -43,7 +44,7 @@ def _prepare(design: Model, chosen: list[Options] | None, table: Table | None, l
     outline = generator.outline()
     notices = list(outline.places.warnings)
     if chosen is None:
-        defaults, left_out = dispatch.default_methods(outline, limits)
+        defaults, left_out = default_methods(outline, limits)
         chosen, notices = ([METHODS[options.name].default_options() for options in defaults], notices + left_out)
     methods = []
     for index, options in enumerate(chosen):

@@ -33,13 +33,23 @@ def judge(problem: Problem, methods: Sequence[Options], fits: list[Fit], residua
     disagreements, disagreeing = diagnostics.compare(problem, fits)
     notices += disagreeing + recommendation.not_corrected(problem, fits) + reference_warnings(problem)
     drop_advice_taken(fits)
-    recommended = recommendation.recommend(problem, methods, fits, notices)
+    candidates = recommendation.Candidates.of(problem, methods, fits, notices)
+    recommended = recommendation.recommend(candidates, fits, disagreements)
     if recommended.label is not None:
-        # What is wrong with a fit that will not be reported calls for nothing.
-        for notice in (notice for fit in fits if fit.label != recommended.label for notice in fit.warnings):
-            notice.severity = "note"
+        _demote_to_notes(recommended, fits, notices)
     found = DataDiagnostics(disagreements=disagreements, shared_values=shared, reference_risk=reference_risk(problem))
     return Verdict(recommended, found, notices)
+
+
+def _demote_to_notes(recommended: Recommendation, fits: list[Fit], notices: list[Notice]) -> None:
+    """Make notes of the faults of fits that will not be reported, and of what the reported one allows for."""
+    for fit in fits:
+        if fit.label not in (recommended.label, *recommended.rivals):
+            for notice in fit.warnings:
+                notice.severity = "note"
+    for notice in notices:
+        if notice.code == "unequal_variance" or (notice.code == "methods_disagree" and not recommended.rivals):
+            notice.severity = "note"
 
 
 def drop_advice_taken(fits: Sequence[Fit]) -> None:

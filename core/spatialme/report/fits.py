@@ -5,7 +5,7 @@ from typing import Any
 import polars as pl
 
 from spatialme.estimators import METHODS
-from spatialme.report import maps, variograms, wording
+from spatialme.report import maps, robustness, variograms, wording
 from spatialme.report.content import Content, Part
 from spatialme.report.forest import forest, is_doubtful
 from spatialme.results import FitResult, effects, text
@@ -46,6 +46,7 @@ def content(result: FitResult, observations: pl.DataFrame | None) -> Content:
         terms = noisy or [row.term for row in ranked[0].coefficients[1:]][:_MOST_TERMS]
         forests: list[Part] = [forest(result, term) for term in terms]
         report.sections["Each method's answer"] = [*forests, *_assumptions(ranked), *_effects(result, terms)]
+        report.sections["How robust is it?"] = robustness.parts(result)
         report.sections["The other covariates"] = _other_effects(result, ranked[0], terms)
         report.sections["Maps"] = maps.parts(result, ranked, observations)
         report.sections["Does the spatial model fit?"] = variograms.parts(ranked[0], observations)
@@ -81,7 +82,7 @@ def _opening(result: FitResult) -> tuple[list[str], list[str]]:
     if naive:
         basis += f" The uncorrected figure is that of {naive.label}."
         basis += " Their models differ in more than the error, so a small gap between them need not be due to it."
-    findings = result.findings(fit, naive)
+    findings = result.headline()
     findings += ["The data say little about this: report the interval, not the estimate alone."] * is_doubtful(fit)
     return (findings, [basis]) if findings else ([basis], [])
 
@@ -117,6 +118,10 @@ def _effects(result: FitResult, terms: list[str]) -> list[Part]:
                 rows.append([fit.label, "", "", "", "", "no estimate"])
                 continue
             remarks = ["report this"] * (fit.label == label) + ["weak"] * is_doubtful(fit)
+            if any(notice.code == "margins_follow_estimate" for notice in fit.warnings):
+                remarks.append("takes the margins as exact")
+            if result.recommended and fit.label in result.recommended.rivals:
+                remarks.insert(0, "report this too")
             rows += [
                 [fit.label, row.name.removeprefix(term).strip(), *_effect_cells(result, row)[1:], ", ".join(remarks)]
                 for row in result.main_rows(fit, term)

@@ -58,6 +58,10 @@ class _Curve:
     def fitted(self) -> list[tuple[SensitivityPoint, Effect]]:
         return [(point, effect) for point, effect in zip(self.points, self.effects, strict=True) if effect]
 
+    @property
+    def is_misled(self) -> bool:
+        return any(notice.code == "margins_follow_estimate" for fit in self.fits for notice in fit.warnings)
+
     def turns(self) -> list[tuple[float, int]]:
         """Where an end of the interval passes no effect, by interpolation; and the conclusion beyond."""
         found = []
@@ -86,9 +90,11 @@ def content(result: SensitivityResult) -> Content:
         for index, curve in enumerate(curves)
         if result.varies(index) and sum(value is not None for value in curve.support()) > 1
     ]
+    # A fit that is misled by the margins does not lead, where there is another.
+    leading = [curve for curve in varying if not curve.is_misled] or varying
     report = Content(
         f"Sensitivity to error in {result.term}",
-        [_finding(result, curve) for curve in varying] or ["No fit changes with the error assumed."],
+        [_finding(result, curve) for curve in leading] or ["No fit changes with the error assumed."],
         [f"Whatever the error, {curve.name} gives {curve.effects[0] or 'no estimate'}." for curve in constant],
         methods={curve.label: curve.fits[0].method for curve in curves},
         without_estimate={curve.label for curve in curves if not curve.fitted},

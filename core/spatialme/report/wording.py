@@ -40,6 +40,10 @@ def _error_source(item: dict[str, Any]) -> str:
         source = f"the standard errors in {item['se']}"
     elif "moe" in item:
         source = f"the {100 * item['moe_level']:g}% margins of error in {item['moe']}"
+    elif "ci_low" in item:
+        source = f"the {100 * item['moe_level']:g}% intervals from {item['ci_low']} to {item['ci_high']}"
+    elif "validation" in item:
+        source = f"the rows whose true value is in {item['validation']}, as do the reading's shift and scale"
     elif "repeats" in item:
         source = f"its repeats in {', '.join(item['repeats'])}"
     elif "variance" in item:
@@ -98,6 +102,10 @@ def _account_of_data(request: dict[str, Any]) -> list[str]:
         for item in request["error_prone"]
         if item.get("kind") == "berkson"
     ]
+    sentences += [
+        f"The errors of {first} and {second} were taken to have the correlation {value}."
+        for first, second, value in request.get("error_correlations", [])
+    ]
     if request.get("incomplete") == "keep":
         sentences.append("Any rows that lacked the outcome or an error-prone value stayed in, and were predicted.")
     return sentences
@@ -112,6 +120,7 @@ def _account_of_finding(result: FitResult) -> list[str]:
     sentences += [_error_source(item) for item in request["error_prone"]]
     if result.recommended and (label := result.recommended.label):
         sentences.append(f"The estimate reported is that of {label}.")
+        sentences += [f"That of {rival} disagreed with it, and is reported too." for rival in result.recommended.rivals]
     return sentences
 
 

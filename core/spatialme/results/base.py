@@ -81,6 +81,10 @@ class Result(Record):
         """The paragraphs that are printed before the tables."""
         return []
 
+    def closing(self) -> list[str]:
+        """Return the paragraphs that are printed after the tables."""
+        return []
+
     def grids(self) -> list[Grid]:
         raise NotImplementedError
 
@@ -92,7 +96,7 @@ class Result(Record):
         return type(other) is type(self) and self.__dict__ == other.__dict__
 
     def __str__(self) -> str:
-        parts = [*map(paragraph, self.opening()), *map(str, self.grids())]
+        parts = [*map(paragraph, self.opening()), *map(str, self.grids()), *map(paragraph, self.closing())]
         for heading, lines in self._notice_lines().items():
             parts.append("\n".join([heading, *(paragraph(f"- {line}", hanging="  ") for line in lines)]))
         return "\n\n".join(parts)
@@ -118,5 +122,6 @@ class Result(Record):
             header, *lines = grid.lines()
             rows = "".join(f"<tr>{tagged('td', line)}</tr>" for line in lines)
             parts += [f"<table><tr>{tagged('th', header)}</tr>{rows}</table>", tagged("p", [grid.note])]
+        parts.append(tagged("p", self.closing()))
         parts += [f"<b>{heading}</b><ul>{tagged('li', lines)}</ul>" for heading, lines in self._notice_lines().items()]
         return "".join(parts)

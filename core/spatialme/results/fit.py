@@ -22,6 +22,7 @@ from spatialme.results.estimates import (
     TermValue,
     Variogram,
 )
+from spatialme.results.robustness import Robustness
 
 # The result models are public under this module's name.
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "MoransI",
     "Parameter",
     "Recommendation",
+    "Robustness",
     "SensitivityPoint",
     "SensitivityResult",
     "SharedValues",
@@ -174,12 +176,16 @@ class DataResult(Result):
 class Recommendation(Record):
     label: str | None = Field(description="The fit to report. Null when none can be trusted.")
     reason: str = Field(description="Why; and where the label is null, what to do next.")
+    rivals: list[str] = Field([], description="Sound corrections that disagree with it. Report them beside it.")
 
 
 class FitResult(DataResult):
     recommended: Recommendation | None = Field(None, description="Null only in results that an earlier release stored.")
     fits: list[Fit]
     diagnostics: DataDiagnostics = DataDiagnostics()
+    robustness: Robustness | None = Field(
+        None, description="Null where `corrected_score` cannot run, or was not asked for."
+    )
 
     def __getitem__(self, label: str) -> Fit:
         return {fit.label: fit for fit in self.fits}[label]
@@ -228,8 +234,22 @@ class FitResult(DataResult):
             return []
         if (label := self.recommended.label) is None:
             return [f"No fit is recommended. {self.recommended.reason}"]
-        findings = self.findings(self[label], self.naive_fit() if self[label].corrected else None)
-        return [f"Recommended: {label}. {self.recommended.reason}", *findings]
+        return [f"Recommended: {label}. {self.recommended.reason}", *self.headline()]
+
+    def headline(self) -> list[str]:
+        """Return the recommended fit's findings, and those of any sound correction that disagrees with it."""
+        if self.recommended is None or self.recommended.label is None:
+            return []
+        fit = self[self.recommended.label]
+        findings = self.findings(fit, self.naive_fit() if fit.corrected else None)
+        if not self.recommended.rivals:
+            return findings
+        by_label = {fit.label: findings} | {label: self.findings(self[label]) for label in self.recommended.rivals}
+        sentences = [f"By {label}: {sentence}" for label, each in by_label.items() for sentence in each]
+        return ["The corrections disagree, so no one of them is the answer.", *sentences]
+
+    def closing(self) -> list[str]:
+        return ["How robust is it?", *self.robustness.sentences] if self.robustness else []
 
     def grids(self) -> list[text.Grid]:
         rows = [row for fit in self.fits for row in self._rows(fit, [*fit.coefficients, *fit.level_slopes])]

@@ -86,7 +86,7 @@ def check(problem: Problem, shared: list[str]) -> list[Notice]:
     notices = []
     for k in problem.classical if problem.places.mapped else []:
         term, error = problem.noisy_terms[k], problem.errors[k]
-        if error is None or error.freedom is not None or term in shared:
+        if error is None or error.freedom is not None or error.calibration is not None or term in shared:
             continue
         if (ratio := _share_of_least_variance(problem, k)) is not None:
             message = (

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from spatialme.numerics import Array
+from spatialme.numerics import Array, ranks
 from spatialme.problem.problem import Problem
 from spatialme.results.base import Notice
 
@@ -26,11 +26,9 @@ def signs_of_noise(problem: Problem) -> dict[str, Array]:
 def _trend(squares: Array, sign: Array) -> float:
     """A studentised score statistic (Koenker 1981), on the sign's ranks so that no one row decides it."""
     usable = ~np.isnan(squares + sign)
-    _, level, counts = np.unique(sign[usable], return_inverse=True, return_counts=True)
-    if len(level) < _FEWEST_ROWS or len(counts) == 1:
+    if usable.sum() < _FEWEST_ROWS or np.ptp(sign[usable]) == 0:
         return 0.0
-    ranks = (np.cumsum(counts) - counts / 2)[level]
-    return float(np.sqrt(len(ranks)) * np.corrcoef(squares[usable], ranks)[0, 1])
+    return float(np.sqrt(usable.sum()) * np.corrcoef(squares[usable], ranks(sign[usable]))[0, 1])
 
 
 def check(problem: Problem, standardised: Array | None) -> list[Notice]:
@@ -42,8 +40,8 @@ def check(problem: Problem, standardised: Array | None) -> list[Notice]:
             column = "the expected counts" if problem.ratio_expected is not None else "a column such as population"
             message = (
                 f"The outcome is noisier where {where}, and every fit here takes the rows as equally precise. "
-                f"That can bias the corrections, and makes intervals too narrow. Give {column} as `weights`, or give "
-                "`outcome_se`."
+                "`corrected_score` and `spatial_iv` allow for that; it can bias the other corrections, and makes their "
+                f"intervals too narrow. Give {column} as `weights`, or give `outcome_se`."
             )
             return [Notice(code="unequal_variance", message=message)]
     return []
