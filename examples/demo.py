@@ -1,4 +1,4 @@
-"""Start the embedded stack, fit the New York leukemia data over HTTP, print the table, and stop."""
+"""Start the embedded stack, fit the README's example over HTTP, print the table, and stop."""
 
 import os
 import subprocess
@@ -28,14 +28,17 @@ with tempfile.TemporaryDirectory() as data_dir:
     with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) as server:
         try:
             url = next(word for word in server.stdout.readline().split() if word.startswith("http://"))
-            print(f"Fitting Z ~ PCTOWNHOME (error-prone) at {url}")
+            print(f"Fitting disability to unemployment in 197 New York City neighbourhoods, at {url}")
             print("The first run compiles the numerical kernels, which takes some seconds.\n", flush=True)
             with Client(url) as client:
                 result = client.fit(
-                    client.upload(Path(__file__).with_name("ny_leukemia.csv")),
-                    outcome="Z",
-                    error_prone=["PCTOWNHOME"],
-                    location={"x": "x", "y": "y"},
+                    client.upload(Path(__file__).with_name("nyc_disability.geojson")),
+                    outcome="disability",
+                    outcome_se="disability_se",
+                    error_prone=[{"column": "unemployment", "moe": "unemployment_moe", "moe_level": 0.9}],
+                    error_correlations=[("unemployment", "disability", 0.1)],
+                    covariates=["aged_45_plus"],
+                    neighbours={"contiguity": "queen"},
                     seed=1,
                 )
             print(result)

@@ -233,7 +233,8 @@ def test_serve_keeps_results_across_restarts_and_leaves_no_process():
 
 def test_the_demo_prints_the_table():
     demo = subprocess.run([sys.executable, ROOT / "examples/demo.py"], capture_output=True, text=True, timeout=200)
-    assert str(spatialme.fit(NY, **NY_FIT | {"covariates": []})) in demo.stdout and not demo.stderr
+    quoted = re.search(r"```text\n(.*?)\.\.\.\n```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    assert quoted in demo.stdout and "Coefficients" in demo.stdout and not demo.stderr
 
 
 def test_areas_weights_and_gaps_have_flags(tmp_path):
