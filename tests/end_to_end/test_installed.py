@@ -88,7 +88,8 @@ def test_serve_and_fit_work_when_installed(installation, request):
         there = call(command, "fit", NY, *FLAGS, "--server", stack.url, "--report", "report.html", cwd=stack.folder)
         assert json.loads(here)["fits"] == json.loads(there)["fits"]
         assert stack.http.get("/").is_success
-        assert stack.http.get("/static/ny_leukemia.csv").is_success
+        for name in ("ny_leukemia.csv", "nyc_disability.geojson", "nyc_disability.LICENSE.txt"):
+            assert stack.http.get(f"/static/{name}").is_success
 
 
 def test_the_compose_commands_start_a_working_stack_from_the_wheel(from_wheel):

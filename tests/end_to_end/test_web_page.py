@@ -97,6 +97,25 @@ def test_the_example_runs_from_the_keyboard_alone(stack, visit):
         assert stack.http.get(f"/static/{file.name}").content == file.read_bytes()
 
 
+def test_the_first_example_corrects_for_survey_margins(stack, visit):
+    page = visit(stack.url)
+    page.locator("#drop button").first.click()
+    expect(page.locator("#model")).to_be_visible()
+    page.click("#run")
+    expect(page.frame_locator("#report").locator("main")).to_contain_text("The fit to report is corrected_score")
+    result = json.loads(download(page, "Download the result"))
+    assert result["provenance"]["request"]["error_correlations"] == [["unemployment", "disability", 0.1]]
+    slopes = {
+        fit["method"]: row["estimate"]
+        for fit in result["fits"]
+        for row in fit["coefficients"]
+        if row["term"] == "unemployment"
+    }
+    assert slopes["corrected_score"] > 1.5 * slopes["gls"] > 0
+    file = ROOT / "examples/nyc_disability.geojson"
+    assert stack.http.get(f"/static/{file.name}").content == file.read_bytes()
+
+
 def test_a_key_a_refusal_and_a_cancel(visit):
     with Stack(api_keys="me:page-key") as stack:
         stack.start_store()
