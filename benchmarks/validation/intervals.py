@@ -13,24 +13,28 @@ import spatialme
 from benchmarks.validation.real_maps import Cell
 from benchmarks.validation.running import cached
 from spatialme.analyses import dispatch
-from spatialme.analyses.defaults import default_methods
 from spatialme.analyses.verdict import judge
 from spatialme.limits import DEFAULT_LIMITS
 from spatialme.numerics import blas_threads
 from spatialme.problem.assembly import assemble
 from spatialme.requests.fit import FitSpec
-from spatialme.requests.methods import SpatialIv
+from spatialme.requests.methods import CorrectedScore, JointMl, SpatialIv
 
 REPLICATES = 500
 WITH_WIDTH = 50
 
 
-def _candidates(problem):
-    """Those of the default methods that the rule can choose."""
+def _candidates(cell: Cell, problem):
+    """The default method that the rule tries first, and under confounding the fit that allows for it."""
     if not all(problem.errors):
-        return dispatch.resolve_all(problem, [SpatialIv()], DEFAULT_LIMITS)
-    methods = default_methods(problem, DEFAULT_LIMITS, with_checks=True)[0]
-    return [options for options in methods if options.name in ("joint_ml", "corrected_score")]
+        methods = [SpatialIv()]
+    elif problem.with_estimated_margins:
+        methods = [CorrectedScore()]
+    else:
+        methods = [JointMl()]
+    if "confounding" in cell.design:
+        methods.append(JointMl(label="joint_ml_confounded", confounding=True))
+    return dispatch.resolve_all(problem, methods, DEFAULT_LIMITS)
 
 
 def _judged(cell: Cell, fit, estimate) -> dict[str, Any]:
@@ -49,7 +53,7 @@ def _line(cell: Cell, replicate: int) -> dict[str, Any]:
         return {"named": estimate and _judged(cell, fit, estimate)}
     problem = replace(problem, wants_intervals=False)
     try:
-        methods = _candidates(problem)
+        methods = _candidates(cell, problem)
     except spatialme.InputError as refusal:
         return {"reason": refusal.message, "recommended": None}
     runs = {options.label: dispatch.run(problem, options) for options in methods}

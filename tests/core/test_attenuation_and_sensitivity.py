@@ -68,7 +68,7 @@ def test_per_row_errors_of_one_of_two_covariates_are_scaled_for_counts():
     model["error_prone"] = [{"column": term, "se": f"{term}_se"} for term in ("w", "w2")]
     result = spatialme.sensitivity(data, **MODEL | model, term="w2", error_scales=[0, 0.25])
     alone = fit_one(data | {"w2_se": data["w2_se"] / 2}, "joint_ml", **model)
-    assert [fit.method for fit in result.points[1].fits] == ["glm", "glmm", "joint_ml"]
+    assert [fit.method for fit in result.points[1].fits] == ["glm", "glmm", "joint_ml", "corrected_score"]
     assert result.points[1].fits[2].coefficient("w2").estimate == pytest.approx(
         alone.coefficient("w2").estimate, rel=1e-4
     )

@@ -11,7 +11,14 @@ DESIGN = {"slope": 1, "dependence": 0.99, "covariate_spatial_variance": 2, "cova
 
 def test_confounding_misleads_the_correction_and_the_confounded_fit_says_so():
     result = spatialme.fit(simulated("li2009", n=2500, **DESIGN, confounding=0.8), **MODEL | GRAPH)
-    assert [fit.label for fit in result.fits] == ["ols", "gls", "spatial_iv", "joint_ml", "joint_ml_confounded"]
+    assert [fit.label for fit in result.fits] == [
+        "ols",
+        "gls",
+        "spatial_iv",
+        "joint_ml",
+        "joint_ml_confounded",
+        "corrected_score",
+    ]
     plain, confounded = result.fits[-2:]
     assert plain.coefficient("w").ci_low > 1
     assert confounded.coefficient("w").estimate == pytest.approx(1, abs=3 * confounded.coefficient("w").se)

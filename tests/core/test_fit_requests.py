@@ -41,9 +41,8 @@ def test_repeated_methods_are_numbered_and_a_known_error_adds_joint_ml():
         fit.label for fit in spatialme.fit(DATA, **MODEL, methods=["ols", "ols", {"name": "ols", "label": "x"}]).fits
     ]
     assert labels == ["ols", "ols_2", "x"]
-    assert (
-        spatialme.fit(DATA, **MODEL | {"error_prone": [{"column": "w", "variance": 0.2}]}).fits[-1].method == "joint_ml"
-    )
+    known = spatialme.fit(DATA, **MODEL | {"error_prone": [{"column": "w", "variance": 0.2}]})
+    assert [fit.label for fit in known.fits[-3:]] == ["joint_ml", "joint_ml_confounded", "corrected_score"]
 
 
 def test_incomplete_rows_are_dropped_counted_and_named():

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import spatialme
+from benchmarks.validation.survey_worlds import World
 from spatialme.results.base import Notice
-from tests.support.data import LISTED, MODEL, case, codes, simulated
+from tests.support.data import LISTED, MODEL, case, codes, data_file, simulated
 
 GRAPH = MODEL | {"location": None, "neighbours": LISTED}
 KNOWN = {"error_prone": [{"column": "w", "se": "w_se"}]}
@@ -41,11 +42,57 @@ def test_the_size_of_a_slope_plays_no_part():
     ]
 
 
-def test_where_the_test_rejects_it_is_the_confounded_fit():
+def test_the_test_of_confounding_warns_and_never_switches_the_fit():
     data = simulated(
         "li2009", n=900, dependence=0.99, covariate_residual_variance=1.5, confounding=0.9, spatial_variance=3
     )
-    assert spatialme.fit(data, **GRAPH | KNOWN).recommended.label == "joint_ml_confounded"
+    result = spatialme.fit(data, **GRAPH | KNOWN)
+    assert (result.recommended.label, "spatial_confounding" in codes(result)) == ("joint_ml", True)
+    assert "joint_ml_confounded" in result.recommended.rivals
+
+
+def test_where_sound_corrections_disagree_the_headline_gives_both():
+    data = simulated("li2009", n=1600, dependence=0.99, error_variance=1.5, error_spread=0.5, slope=1)
+    right = spatialme.fit(data, **GRAPH | KNOWN, methods=["spatial_iv", "corrected_score"])
+    assert (right.recommended.rivals, len(right.headline())) == ([], 1)
+    result = spatialme.fit(
+        data | {"w_se": data["w_se"] / 3}, **GRAPH | KNOWN, methods=["spatial_iv", "corrected_score"]
+    )
+    assert result.recommended.rivals == ["spatial_iv"] and "disagrees with spatial_iv" in result.recommended.reason
+    opening = spatialme.render_report(result).partition('class="opening"')[2].partition("</div>")[0]
+    for text in (" ".join(result.opening()), opening):
+        assert "disagree" in text and "By corrected_score: A rise" in text and "By spatial_iv: A rise" in text
+
+
+@pytest.mark.parametrize(
+    ("margins", "methods", "label"),
+    [
+        (None, None, "corrected_score"),
+        ("exact", None, "joint_ml"),
+        (None, ["joint_ml", "spatial_iv"], "spatial_iv"),
+        (None, ["joint_ml"], None),
+    ],
+)
+def test_margins_that_follow_the_estimate_are_not_taken_as_exact_unless_the_request_says_so(margins, methods, label):
+    world = World("recommendation", mean_share=0.025)
+    fields = {"error_prone": [{"column": "w", "se": "w_se", "margins": margins}], "methods": methods}
+    result = spatialme.fit(world.data("NC", 1), **world.request("NC") | fields)
+    assert (result.recommended.label, "margins_follow_estimate" in codes(result["joint_ml"])) == (label, True)
+
+
+def test_margins_that_do_not_follow_the_estimate_raise_no_warning():
+    result = spatialme.fit(simulated("li2009", n=144, error_spread=0.9), **GRAPH | KNOWN)
+    assert (result.recommended.label, "margins_follow_estimate" in codes(result["joint_ml"])) == (
+        "corrected_score",
+        False,
+    )
+
+
+def test_an_implausible_correction_is_not_the_headline_and_another_states_its_reliability():
+    fields = {"outcome": "observed", "family": "poisson", "expected": "expected", "error_prone": ["aff"]}
+    result = spatialme.fit(data_file("scotland_lip.csv"), **fields, neighbours=LISTED)
+    assert (result.recommended.label, "reliability" in result.recommended.reason) == (None, True)
+    assert "implies a reliability of 0." in spatialme.fit(DATA, **GRAPH).recommended.reason
 
 
 @pytest.mark.parametrize(
@@ -65,6 +112,12 @@ def test_a_guard_rules_every_fit_out_and_names_the_next_step(name, step):
 def test_the_instrument_allows_for_unequal_variance():
     result = case("unequal-variance", error_prone=["w"], methods=None)
     assert ("unequal_variance" in codes(result), result.recommended.label) == (True, "spatial_iv")
+
+
+def test_so_does_the_corrected_score_where_the_error_is_known():
+    result = case("unequal-variance", methods=None)
+    (notice,) = (each for each in result.warnings if each.code == "unequal_variance")
+    assert (notice.severity, result.recommended.label) == ("note", "corrected_score")
 
 
 def test_fits_that_correct_nothing_say_so():

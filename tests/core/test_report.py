@@ -44,7 +44,7 @@ def reported(name):
 
 def test_a_report_opens_with_the_answer_beside_the_naive_one_and_the_errors_source():
     result, page = reported("NC")
-    best, naive = (result[label].coefficient("nonwhite") for label in ("joint_ml", "glmm"))
+    best, naive = (result[label].coefficient("nonwhite") for label in ("corrected_score", "glmm"))
     ratio, low, high, plain = (
         f"{np.exp(10 * x):.2f}" for x in (best.estimate, best.ci_low, best.ci_high, naive.estimate)
     )
@@ -95,7 +95,7 @@ def test_counts_in_polygons_get_choropleths_and_ratios_on_the_axes():
     for name in ("Observed nonwhite", "Smoothed relative risk", "Probability of raised risk"):
         assert len(figures[name].axes[0].collections[0].get_paths()) == 100
     painted = figures["Probability of raised risk"].axes[0].collections[0].get_array()
-    assert list(painted) == result.observations().filter(label="joint_ml").sort("row")["exceedance"].to_list()
+    assert list(painted) == result.observations().filter(label="corrected_score").sort("row")["exceedance"].to_list()
     axis = figures["Effect of nonwhite"].axes[0].xaxis
     assert axis.get_label_text().startswith("Rate ratio per 10")
     assert [float(label.get_text()) for label in axis.get_ticklabels()] == pytest.approx(np.exp(axis.get_ticklocs()))
@@ -153,7 +153,7 @@ def test_the_methods_paragraph_describes_only_what_was_run():
     assert not re.search("Huque|Li |instrument|bootstrap|covariance|Poisson", plain)
     counts = paragraph(reported("NC")[0])
     assert counts.startswith("We regressed deaths on nonwhite. The error in nonwhite comes from the standard errors")
-    assert "reported is that of joint_ml." in counts and "extending Li" in counts and "Laplace" in counts
+    assert "reported is that of corrected_score." in counts and "extending Li" in counts and "Laplace" in counts
     assert "Laplace" not in paragraph(spatialme.fit(simulated(), **MODEL | KNOWN, methods=["joint_ml"]))
 
 
@@ -242,7 +242,7 @@ def test_coefficients_are_a_tidy_frame():
     assert table.select("label", "term").rows() == [
         (fit.label, term) for fit in result.fits for term in [row.term for row in fit.coefficients] or [None]
     ]
-    row = result["joint_ml"].coefficient("nonwhite")
+    row = result["corrected_score"].coefficient("nonwhite")
     assert table.filter(recommended=True, term="nonwhite").row(0, named=True).items() >= row.model_dump().items()
 
 

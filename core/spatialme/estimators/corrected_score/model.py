@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from spatialme.estimators.corrected_score.equations import Equations, Source
 from spatialme.estimators.corrected_score.instruments import Instrument, Smoother
@@ -163,13 +164,13 @@ class ScoreModel:
         centred = self.centred(readings.values)
         instruments = np.column_stack([each.column(precision, centred) for each in weighting.instruments])
         weighted = precision(instruments)
-        gram = np.eye(self.exact_count + weighted.shape[1])
-        gram[self.exact_count :, self.exact_count :] = instruments.T @ weighted
         weights = np.hstack([precision.low_rank, weighted])
+        raw = weights.T @ columns
+        gram = _gram(precision, instruments.T @ weighted, raw[:, 0])
         projected = precision(columns)
         # The equations are skewed. Leaving each place's share of their variance uncorrected centres their median.
         biases = self._biases(weighting, eta, readings) * (1 - self._variance_shares(weighting, weighted))[:, :, None]
-        return Equations(precision, weights, gram, weights.T @ columns, projected, columns.T @ projected, biases)
+        return Equations(precision, weights, gram, raw, projected, columns.T @ projected, biases)
 
     def _biases(self, weighting: Weighting, eta: Array, readings: Readings) -> Array:
         """Return the mean that each place's errors give each instrument's product with each column that has error."""
@@ -196,3 +197,16 @@ class ScoreModel:
             for nudged, freedom in self.readings.nudged()
         ]
         return replace(equations, sources=sources)
+
+
+def _gram(precision: Precision, of_instruments: Array, of_intercept: Array) -> Array:
+    """Return the equations' covariance. `of_intercept` is how each changes with the intercept.
+
+    Most of the first equation's variance is the spatial effect's level, which at a long range is all but arbitrary.
+    That level moves the residuals as the intercept does, which for counts is not quite evenly.
+    """
+    gram = block_diag(np.eye(precision.low_rank.shape[1]), of_instruments)
+    first = precision.low_rank[:, 0]
+    level = max(1 - precision.place_products(first, first).sum(), 0.0)
+    gram[0, 0] -= level
+    return np.asarray(gram + level * np.outer(of_intercept, of_intercept) / of_intercept[0] ** 2)

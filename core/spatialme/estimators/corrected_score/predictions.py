@@ -155,6 +155,8 @@ class Predictions:
         spectrum, axes = np.linalg.eigh(_error_covariances(readings))
         errors = np.einsum("ikl,il->ik", axes, np.sqrt(np.maximum(spectrum, 0)) * rng.standard_normal(means.shape))
         effects = place_effects(self._model.sample.whole, self.components, rng)
+        if problem.exposure is not None:  # At a long range the level is all but arbitrary, and multiplies every count.
+            effects -= effects.mean()
         linear = problem.design_with(problem.places.by_row(true)) @ self._coefficients + problem.places.by_row(effects)
         return with_new_outcome(readings.reread(true, errors, rng), linear, rng, self.components.row_variance)
 
