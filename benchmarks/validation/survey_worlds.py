@@ -78,6 +78,8 @@ class World:
     family: str = "gaussian"
     cases: float = 15
     log_ratio: float = 0.3
+    # For counts, the standard deviation of the spatial effect. The nugget's is half that.
+    effect_sd: float = 0.2
     rows_per_area: int = 1
     # The correlation with the error of a second share that has no effect, or with the outcome's error.
     second_share: float | None = None
@@ -204,7 +206,7 @@ class _Survey:
             linear = (centred + 0.7 * effect + 0.3 * nugget)[rows] + 0.5 * exact
             deviations = 0.6 * np.sqrt(world.rows_per_area / self._size / np.mean(1 / self._size[:, None]))[rows]
             return {"outcome": linear + rng.normal(0, deviations), "z": exact, "outcome_se": deviations}
-        linear = (world.log_ratio * centred + 0.2 * effect + 0.1 * nugget)[rows] + 0.5 * exact
+        linear = (world.log_ratio * centred + world.effect_sd * (effect + nugget / 2))[rows] + 0.5 * exact
         cases = world.cases * self._size[rows] / world.rows_per_area
         if world.family == "poisson":
             exposure = cases
@@ -236,6 +238,9 @@ FURTHER_WORLDS = [
     World("a share of 2.5%, with no map", **_RARE, geography="none"),
     World("Poisson, uneven, 15 cases a place", family="poisson", uneven=True),
     World("Poisson, 1.5 cases a place", family="poisson", cases=1.5, log_ratio=0.5),
+    World(
+        "Poisson, 1.5 cases a place, a large spatial effect", family="poisson", cases=1.5, effect_sd=0.8, log_ratio=0.5
+    ),
     World("binomial, uneven, 15 cases a place", family="binomial", uneven=True, log_ratio=0.5),
     World("twelve binary rows in each area", family="binomial", cases=3, rows_per_area=12, log_ratio=0.7),
     World("a shifted and scaled reading, validated in 30% of places", errors="constant", validated=0.3),

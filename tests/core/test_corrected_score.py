@@ -243,6 +243,54 @@ def test_the_bootstrap_agrees_with_the_standard_error(family):
     assert found.bootstrap_se == pytest.approx(found.se, rel=0.35)
 
 
+def test_an_outcomes_margins_that_follow_it_set_no_weights():
+    rng = np.random.default_rng(1)
+    data = simulated("li2009", n=2500, error_spread=0.5)
+    share = np.clip(2.5 + 0.5 * (data["w_true"] - 1.4), 0.2, None)
+    estimate = rng.binomial(110, share / 100) / 1.1
+    data |= {"outcome": estimate, "se": np.sqrt(np.maximum(estimate, 0.1) * (100 - estimate) / 109)}
+    fields = {"outcome": "outcome", "outcome_se": "se", "error_prone": MARGINS, "neighbours": LISTED}
+    result = spatialme.fit(data, **fields, methods=["joint_ml", "corrected_score"])
+    found = result["corrected_score"].coefficient("w")
+    assert result["joint_ml"].coefficient("w").estimate < found.ci_low < 0.5 < found.ci_high
+    assert "margins_follow_estimate" in codes(result["joint_ml"])
+    assert "outcome_se_not_weights" in codes(result["corrected_score"])
+
+
+def test_a_few_gross_margins_do_not_swamp_the_rest():
+    data = simulated("li2009", n=400, error_spread=0.5)
+    fields = {"location": None, "neighbours": LISTED}
+    plain = score(data, **fields).coefficient("w")
+    data["w_se"][::40] = 6
+    fit = score(data, **fields)
+    assert fit.coefficient("w").estimate == pytest.approx(plain.estimate, abs=0.5 * plain.se)
+    assert "rows 1, 41, 81" in next(each.message for each in fit.warnings if each.code == "imprecise_readings")
+
+
+def test_rare_counts_with_a_large_spatial_effect_keep_their_slope():
+    design = {"n": 10_000, "family": "poisson", "expected": 0.5, "error_spread": 0.5, "spatial_variance": 1.5}
+    found = score(simulated("li2009", **design), location=None, neighbours=LISTED, **POISSON).coefficient("w")
+    assert found.estimate == pytest.approx(0.5, abs=2 * found.se) and found.se < 0.03
+
+
+def test_an_odds_ratio_that_is_averaged_over_places_says_so_and_gives_way():
+    design = {"n": 2500, "family": "binomial", "trials": 2, "spatial_variance": 4, "intercept": -1.4, "slope": 1}
+    fields = {"outcome": "outcome", "family": "binomial", "trials": "trials", "neighbours": LISTED}
+    data = simulated("li2009", **design, error_spread=0.5)
+    result = spatialme.fit(data, **fields, error_prone=MARGINS, methods=["joint_ml", "corrected_score"])
+    assert "population_averaged" in codes(result["corrected_score"])
+    assert (result.recommended.label, result.recommended.rivals) == ("joint_ml", [])
+
+
+def test_validating_the_extreme_readings_is_warned_of_in_the_headline():
+    data = simulated("li2009", n=400)
+    extreme = np.abs(data["w"] - data["w"].mean()) > 1.3 * data["w"].std()
+    data["known"] = np.where(extreme, data["w_true"], np.nan)
+    noisy = [{"column": "w", "validation": "known"}]
+    result = spatialme.fit(data, outcome="outcome", error_prone=noisy, neighbours=LISTED)
+    assert "validate a random sample" in result.recommended.reason
+
+
 def study(name, **fields):
     graph = {"id": "id", "gal": data_file(f"studies/{name}.gal").read_text()}
     return spatialme.fit(data_file(f"studies/{name}.csv"), neighbours=graph, **fields)
@@ -275,7 +323,7 @@ def test_county_mortality_agrees_with_its_paper_though_the_test_of_confounding_r
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("world", [WORLDS[0], WORLDS[5], WORLDS[7], FURTHER_WORLDS[8]], ids=lambda world: world.name)
+@pytest.mark.parametrize("world", [WORLDS[0], WORLDS[5], WORLDS[7], FURTHER_WORLDS[9]], ids=lambda world: world.name)
 def test_the_recommended_fit_holds_on_a_small_map_with_a_surveys_margins(world):
     lines = [surveys.line(world, "NC", replicate) for replicate in range(150)]
     found = pl.DataFrame([line["w"] for line in lines if line], ["estimate", "low", "high"], orient="row") / world.truth

@@ -41,6 +41,13 @@ def test_an_interval_that_was_cut_off_at_zero_keeps_its_error():
     )
 
 
+def test_so_does_a_percentages_that_was_cut_off_at_a_hundred():
+    shift = 100 - DATA["w"].max()
+    data = DATA | {"w": DATA["w"] + shift, "low": DATA["low"] + shift, "high": np.minimum(DATA["high"] + shift, 100)}
+    assert (data["high"] == 100).sum() > 3
+    assert fit(data, error_prone=[BOUNDS]).scales[0].error_sd == pytest.approx(np.sqrt(np.mean(DATA["w_se"] ** 2)))
+
+
 def test_a_column_of_correlations_says_what_a_number_does_and_its_gaps_drop_rows():
     by_column, by_number = (fit(error_prone=[W, W2], error_correlations=[["w", "w2", each]]) for each in ("rho", 0.3))
     assert numbers(by_column.fits[0]) == numbers(by_number.fits[0]) != numbers(fit(error_prone=[W, W2]).fits[0])

@@ -1,6 +1,7 @@
 """Which fit is recommended, and which warnings matter."""
 
 import numpy as np
+import polars as pl
 import pytest
 
 import spatialme
@@ -78,6 +79,13 @@ def test_margins_that_follow_the_estimate_are_not_taken_as_exact_unless_the_requ
     fields = {"error_prone": [{"column": "w", "se": "w_se", "margins": margins}], "methods": methods}
     result = spatialme.fit(world.data("NC", 1), **world.request("NC") | fields)
     assert (result.recommended.label, "margins_follow_estimate" in codes(result["joint_ml"])) == (label, True)
+
+
+def test_suppressed_counts_with_a_large_error_get_a_remedy_that_works():
+    world = World("suppressed", mean_share=0.025, family="poisson")
+    data = world.data("NC", 1).with_columns(pl.when(pl.col("outcome") >= 10).then("outcome"))
+    result = spatialme.fit(data, **world.request("NC"), suppressed={"low": 0, "high": 9, "blank": True})
+    assert (result.recommended.label, "pool years or areas" in result.recommended.reason) == (None, True)
 
 
 def test_margins_that_do_not_follow_the_estimate_raise_no_warning():

@@ -49,7 +49,7 @@ def test_the_error_size_stated_does_take_the_interval_to_zero():
 
     assert refitted(found.error_scale).ci_low == pytest.approx(0, abs=0.5 * found.se)
     for each in found.by_error_scale:
-        assert each.estimate == pytest.approx(refitted(each.error_scale).estimate, abs=0.5 * found.se)
+        assert each.estimate == pytest.approx(refitted(each.error_scale).estimate, abs=0.05 * found.se)
 
 
 def test_an_interval_that_holds_zero_needs_nothing_to_take_it_there():

@@ -8,6 +8,7 @@ from spatialme.analyses.dispatch import USE_ANOTHER, labelled, resolve
 from spatialme.errors import InputError
 from spatialme.estimators import METHODS
 from spatialme.limits import Limits
+from spatialme.problem.margins import outcome_margins_follow
 from spatialme.problem.problem import Problem
 from spatialme.regression.estimate import not_applicable
 from spatialme.regression.families import counts_of
@@ -33,7 +34,8 @@ def default_methods(problem: Problem, limits: Limits, with_checks: bool = False)
             chosen.append(resolve(problem, JointMl(label="joint_ml_confounded", confounding=True), limits))
     last_names = ["spatial_iv"] if _has_small_binomial_rows(problem) else []
     errors_are_known = problem.classical and all(problem.errors[k] for k in problem.classical)
-    if errors_are_known and (with_checks or problem.with_estimated_margins or problem.error_features):
+    needs_score = problem.with_estimated_margins or problem.error_features or outcome_margins_follow(problem)
+    if errors_are_known and (with_checks or needs_score):
         last_names.append("corrected_score")
     last, last_notices = _applicable(problem, last_names, limits)
     chosen += last

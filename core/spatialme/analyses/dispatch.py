@@ -142,8 +142,7 @@ def _attempt(problem: Problem, options: Options) -> tuple[Fit, Estimate | None]:
     )
     if not method.infers_missing:
         fit.warnings += _unused_outcomes(problem)
-    if not method.can_use("margins"):
-        fit.warnings += margins.check(problem)
+    fit.warnings += margins.check(problem, method)
     return fit, estimate
 
 

@@ -91,8 +91,10 @@ class _Evidence:
 
 def _robustness_of(estimate: Estimate | None) -> list[TermRobustness]:
     """A solver that breaks down on these further fits must not cost the answer itself."""
+    if estimate is None or estimate.robustness is None or not estimate.diagnostics.converged:
+        return []
     try:
-        return estimate.robustness() if estimate and estimate.robustness else []
+        return estimate.robustness()
     except (NumericalError, np.linalg.LinAlgError):
         return []
 
@@ -175,7 +177,7 @@ class Fitting(Analysis[FitResult]):
             warnings=self._data.warnings + self._notices + verdict.warnings,
             **data_fields(self._data, self.spec, self._methods),
         )
-        if evidence.robustness:
+        if evidence.robustness and verdict.recommended.label is not None:
             robustness.add_to(result, evidence.robustness)
         result._observations = (
             pl.concat(tables) if tables else pl.DataFrame(schema={"row": pl.Int64, "label": pl.String})

@@ -10,6 +10,7 @@ from spatialme.analyses.scales import reliability
 from spatialme.errors import InputError
 from spatialme.estimators import METHODS
 from spatialme.limits import DEFAULT_LIMITS
+from spatialme.problem.margins import following_terms, outcome_margins_follow
 from spatialme.problem.problem import Problem
 from spatialme.requests.methods import JointMl, Options, SpatialIv
 from spatialme.results.base import Notice
@@ -28,34 +29,45 @@ _GUARDS = {
 _FAULTS = {"not_converged", "sparse_counts", "assumptions_contradicted", "implausible_correction"}
 # The methods whose intervals hold when outcomes are not equally precise.
 _ROBUST = ("corrected_score", "spatial_iv")
-# Above this reliability, no misuse of the margins can move a slope by much.
-_NEARLY_EXACT = 0.95
+# Above this reliability, taking a survey's margins as exact moves a slope by a few percent.
+_NEARLY_EXACT = 0.9
+# A fit that warns of this estimates something else than the others do, and so comes after them.
+_AVERAGED = "population_averaged"
+# The warnings that the reported fit's number must not be quoted without.
+_CAVEATS = (_AVERAGED, "validation_not_random")
 
 
 def _sound(fit: Fit) -> bool:
     return fit.status == "ok" and not _FAULTS & {notice.code for notice in fit.warnings}
 
 
+def _warns(fit: Fit, code: str) -> bool:
+    return any(notice.code == code for notice in fit.warnings)
+
+
 @dataclass(frozen=True)
 class Candidates:
-    """The fits that the rule may choose, best first, and what it knows of the data."""
+    """The `fits` that can be sound, and the rule's `choices` among them, best first."""
 
     problem: Problem
     fits: list[Fit]
+    choices: list[Fit]
     # The guards that were raised.
     guards: list[str]
 
     @classmethod
     def of(cls, problem: Problem, methods: Sequence[Options], fits: list[Fit], notices: list[Notice]) -> "Candidates":
         order = ["joint_ml", "corrected_score", "spatial_iv"]
-        if problem.with_estimated_margins:
+        if problem.with_estimated_margins or outcome_margins_follow(problem):
             order = ["corrected_score", "joint_ml", "spatial_iv"]
         confounded = {each.label for each in methods if isinstance(each, JointMl) and each.confounding}
         eligible = [fit for fit in fits if fit.method in order]
-        # No test settles confounding, so the fit that allows for it is chosen only if it is the one asked for.
-        eligible.sort(key=lambda fit: (fit.label in confounded, order.index(fit.method)))
+        eligible.sort(key=lambda fit: (_warns(fit, _AVERAGED), fit.label in confounded, order.index(fit.method)))
+        # No test settles confounding, so the fit that allows for it is chosen only if no plain one was asked for.
+        has_plain = any(fit.method == "joint_ml" and fit.label not in confounded for fit in fits)
+        choices = [fit for fit in eligible if not (has_plain and fit.label in confounded)]
         guards = [code for code in _GUARDS if any(notice.code == code for notice in notices)]
-        return cls(problem, eligible, guards)
+        return cls(problem, eligible, choices, guards)
 
     def objection(self, fit: Fit) -> str | None:
         """Return why a fit cannot be trusted here, with the next step."""
@@ -66,24 +78,26 @@ class Candidates:
         if "unequal_variance" in self.guards:
             return _GUARDS["unequal_variance"]
         if fit.method == "joint_ml" and (terms := self._misleading_margins):
+            remedy = "Ask for `corrected_score`, or see why it was left out."
+            if self.problem.suppressed is not None:
+                remedy = "`corrected_score` cannot use `suppressed` counts, so pool years or areas until none is."
             return (
-                f"The margins of '{terms[0]}' follow its values, and `joint_ml` takes them as exact. Ask for "
-                "`corrected_score`, or see why it was left out. If they are known exactly, set `margins: exact`."
+                f"The margins of '{terms[0]}' follow its values, and `joint_ml` takes them as exact. {remedy} If the "
+                "margins are known exactly, set `margins: exact`."
             )
         return None
 
     @cached_property
     def _misleading_margins(self) -> list[str]:
         problem = self.problem
-        following = [k for k in margins.following_terms(problem) if k in problem.with_estimated_margins]
+        following = [k for k in following_terms(problem) if k in problem.with_estimated_margins]
         return [problem.noisy_terms[k] for k in following if (reliability(problem, k) or 0) < _NEARLY_EXACT]
 
     def rivals(self, chosen: Fit, disagreements: list[Disagreement]) -> list[str]:
         """Return the sound corrections that differ from the chosen one, and whose intervals leave it out."""
         found = []
         for fit in self.fits:
-            takes_margins_as_exact = fit.method == "joint_ml" and self.problem.with_estimated_margins
-            if self.objection(fit) or takes_margins_as_exact:
+            if self.objection(fit) or _warns(fit, margins.CODE) or _warns(fit, _AVERAGED):
                 continue
             terms = [each.term for each in disagreements if set(each.labels) == {fit.label, chosen.label}]
             if any(not _holds(fit.coefficient(term), chosen.coefficient(term).estimate) for term in terms):
@@ -96,17 +110,18 @@ def _holds(row: Coefficient, value: float) -> bool:
 
 
 def recommend(candidates: Candidates, fits: list[Fit], disagreements: list[Disagreement]) -> Recommendation:
-    sound = [fit for fit in candidates.fits if candidates.objection(fit) is None]
+    sound = [fit for fit in candidates.choices if candidates.objection(fit) is None]
     guards = [code for code in candidates.guards if not (sound and code == "unequal_variance")]
     if guards:
         return Recommendation(label=None, reason=" ".join(_GUARDS[code] for code in guards))
     if not candidates.fits:
         return _without_correction(candidates.problem, fits)
     if not sound:
-        return Recommendation(label=None, reason=candidates.objection(candidates.fits[0]) or "")
+        return Recommendation(label=None, reason=candidates.objection(candidates.choices[0]) or "")
     chosen = sound[0]
     sentences = [_why(candidates, chosen), *_implied_reliabilities(chosen)]
-    if any(notice.code == "weak_identification" for notice in chosen.warnings) and chosen.method == "spatial_iv":
+    sentences += [notice.message for notice in chosen.warnings if notice.code in _CAVEATS]
+    if _warns(chosen, "weak_identification") and chosen.method == "spatial_iv":
         sentences.append("Neighbours say little of this covariate, so report the interval rather than the estimate.")
     if rivals := candidates.rivals(chosen, disagreements):
         sentences.append(
@@ -118,9 +133,9 @@ def recommend(candidates: Candidates, fits: list[Fit], disagreements: list[Disag
 
 def _why(candidates: Candidates, chosen: Fit) -> str:
     problem = candidates.problem
-    passed_over = [fit.method for fit in candidates.fits[: candidates.fits.index(chosen)]]
+    passed_over = [fit.method for fit in candidates.choices[: candidates.choices.index(chosen)]]
     if chosen.method == "joint_ml" and problem.with_estimated_margins:
-        return "`corrected_score` was not run or gave no sound fit, so this method takes the margins as exact."
+        return f"This method takes the margins as exact, because {_why_not_the_score(candidates)}."
     if chosen.method == "joint_ml":
         return "The error's size is known, and this method makes the most of it."
     if chosen.method == "corrected_score":
@@ -132,9 +147,22 @@ def _why(candidates: Candidates, chosen: Fit) -> str:
     return "The error's size is unknown, and this method does not need it."
 
 
+def _why_not_the_score(candidates: Candidates) -> str:
+    if candidates.problem.suppressed is not None:
+        return "`corrected_score` cannot use suppressed counts"
+    scores = [fit for fit in candidates.fits if fit.method == "corrected_score"]
+    if not scores:
+        return "`corrected_score` was not run"
+    if _warns(scores[0], _AVERAGED):
+        return "the places have too few trials for `corrected_score`"
+    return "`corrected_score` gave no sound fit"
+
+
 def _why_the_score(candidates: Candidates) -> str:
     if candidates.problem.with_estimated_margins:
         return "The errors differ by row, and this method holds when they are a survey's own estimates."
+    if outcome_margins_follow(candidates.problem):
+        return "The outcome's standard errors follow its values, and this method allows for that."
     if features := candidates.problem.error_features:
         return f"This method can use `{features[0]}`."
     if "unequal_variance" in candidates.guards:

@@ -50,11 +50,12 @@ class _Wording:
         if not self._found.scales:
             return ""
         broad, middle, fine = self._found.scales
-        return (
+        sentences = (
             f" From its broad pattern alone, across more than about {number(broad.smallest, 2)} places, it is "
             f"{self._of_scale(broad)}. From the middle scale it is {self._of_scale(middle)}, and from differences "
             f"between neighbours {self._of_scale(fine)}."
         )
+        return f"{sentences} The test that these agree has {p_equals(self._found.scales_p_value)}."
 
     def _of_scale(self, slope: ScaleSlope) -> str:
         if slope.estimate is None:
@@ -69,16 +70,17 @@ class _Wording:
             return f"{found.term} has no pattern on the map for an unmeasured cause to share."
         followed = f"the map's pattern of {found.term}" if found.scales else found.term
         return (
-            f"To take the interval to no effect, an unmeasured cause that follows {followed} would need its own "
-            f"{self._measure} of {self._shown(found.confounding)} for the same rise. That is "
-            f"{found.confounding / found.estimate:.0%} of the effect found."
+            f"An unmeasured cause that follows {followed} would take the interval to no effect if it were "
+            f"{found.confounding / found.estimate:.0%} as strong as the effect found ({self._measure} "
+            f"{self._shown(found.confounding)} for the same rise)."
         )
 
     def _error_size(self, effect: Effect) -> str:
         found = self._found
         less, more = found.by_error_scale
+        errors = "every error variance" if len(self._result.error_prone_terms) > 1 else "the error variance"
         sentence = (
-            f"With {less.error_scale:g} times the error variance given, the {self._measure} would be "
+            f"With {less.error_scale:g} times {errors} given, the {self._measure} would be "
             f"{self._shown(less.estimate)}; with {more.error_scale:g} times, {self._shown(more.estimate)}."
         )
         if not effect.sign:

@@ -14,6 +14,8 @@ from spatialme.requests.fit import ErrorProne
 _FEWEST_VALIDATED = 6
 # Of an interval's width: how far outside it rounding may leave the value.
 _ROUNDING = 0.5
+# Of a proportion and a percentage.
+_WHOLES = (1, 100)
 
 
 class MeasurementReader:
@@ -71,8 +73,10 @@ class MeasurementReader:
         outside = (values < low - slack) | (values > high + slack)
         fault = f"Column '{self._item.column}' lies outside its interval"
         refuse_rows(outside, "invalid_error", fault, "Check that the bounds are its own, in its units.", pointer)
-        # Publishers cut an interval off at zero, which leaves only its upper half whole.
-        return np.where(low == 0, np.maximum(high - values, high / 2), (high - low) / 2)
+        # Publishers cut a share's interval off at its limits, which leaves only the longer half whole.
+        highest = np.max(high, initial=-np.inf, where=~np.isnan(high))
+        is_cut = (low == 0) | ((high == highest) & (highest in _WHOLES))
+        return np.where(is_cut, np.maximum(high - values, values - low), (high - low) / 2)
 
     def _validated(self, readings: Array, name: str) -> KnownError:
         """Fit the calibration line to every area that has both values, whether or not it has an outcome."""

@@ -40,6 +40,7 @@ def content(result: FitResult, observations: pl.DataFrame | None) -> Content:
         without_estimate={fit.label for fit in result.fits if fit.status != "ok"},
     )
     report.basis += [wording.error_account(result, item) for item in request["error_prone"]]
+    report.basis += wording.correlation_accounts(request)
     observed = _rows_observed(result, observations)
     report.basis.append(f"The fit used {result.extent}; {result.dropped_rows} rows were dropped.{observed}")
     if ranked:
@@ -81,7 +82,7 @@ def _opening(result: FitResult) -> tuple[list[str], list[str]]:
     basis = f"The fit to report is {fit.label}. {result.recommended.reason}"
     if naive:
         basis += f" The uncorrected figure is that of {naive.label}."
-        basis += " Their models differ in more than the error, so a small gap between them need not be due to it."
+        basis += " Their models differ in more than the error, so not all of a gap between them need be due to it."
     findings = result.headline()
     findings += ["The data say little about this: report the interval, not the estimate alone."] * is_doubtful(fit)
     return (findings, [basis]) if findings else ([basis], [])

@@ -4,7 +4,7 @@ from spatialme.report.content import Part
 from spatialme.results import FitResult, effects
 from spatialme.results.estimates import Coefficient
 from spatialme.results.robustness import TermRobustness
-from spatialme.results.text import Grid, number, p_equals
+from spatialme.results.text import Grid, number
 
 
 def parts(result: FitResult) -> list[Part]:
@@ -26,8 +26,8 @@ def _by_scale(result: FitResult, found: TermRobustness) -> Grid:
     header = ("scale", "places that a pattern spans", effects.measure(result.family), f"{level} interval")
     note = (
         "Without confounding, and with the error's size right, every scale has the same effect. Confounding mostly "
-        "moves the broad one, and a wrong error size the fine one. The test that the broad scale agrees with the "
-        f"rest has {p_equals(found.scales_p_value)}. These intervals take the spatial covariance as known."
+        "moves the broad one, and a wrong error size the fine one. These intervals take the spatial covariance as "
+        "known."
     )
     scale = result.scale(found.term)
     per = f", per {number(scale.step)}" if scale else ""

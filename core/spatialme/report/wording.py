@@ -65,6 +65,13 @@ def error_account(result: DataResult, item: dict[str, Any]) -> str:
     return f"{sentence}." if item.get("kind") == "berkson" else f"{sentence}, so {share}% of the variance is error."
 
 
+def correlation_accounts(request: dict[str, Any]) -> list[str]:
+    return [
+        f"The errors of {first} and {second} were taken to have the correlation {value}."
+        for first, second, value in request.get("error_correlations", [])
+    ]
+
+
 def _details(options: dict[str, Any]) -> str:
     details = [f"{_COVARIANCES.get(name, name)} covariance" for name in filter(None, [options.get("covariance")])]
     details += [f"{key} {options[key]}" for key in ("smoothness", "rank") if key in options]
@@ -102,10 +109,7 @@ def _account_of_data(request: dict[str, Any]) -> list[str]:
         for item in request["error_prone"]
         if item.get("kind") == "berkson"
     ]
-    sentences += [
-        f"The errors of {first} and {second} were taken to have the correlation {value}."
-        for first, second, value in request.get("error_correlations", [])
-    ]
+    sentences += correlation_accounts(request)
     if request.get("incomplete") == "keep":
         sentences.append("Any rows that lacked the outcome or an error-prone value stayed in, and were predicted.")
     return sentences

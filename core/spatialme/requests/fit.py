@@ -58,7 +58,7 @@ class ErrorProne(Request):
     )
     repeats: list[Column] | None = Field(None, min_length=1, max_length=100, description="More measurements.")
     validation: Column | None = Field(
-        None, description="The true value, on some rows. The reading's error, shift and scale are then estimated."
+        None, description="The true value, on a random sample of rows. The reading's error, shift and scale follow."
     )
 
     @model_validator(mode="after")

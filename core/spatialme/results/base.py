@@ -32,6 +32,7 @@ _NOTES = {
     "codes_matched",
     "method_left_out",
     "numbers_decorated",
+    "outcome_se_not_weights",
     "reprojected",
     "value_labels",
     "range_beyond_map",

@@ -184,7 +184,7 @@ class FitResult(DataResult):
     fits: list[Fit]
     diagnostics: DataDiagnostics = DataDiagnostics()
     robustness: Robustness | None = Field(
-        None, description="Null where `corrected_score` cannot run, or was not asked for."
+        None, description="From `corrected_score`, where that ran and a fit is recommended."
     )
 
     def __getitem__(self, label: str) -> Fit:

@@ -1,5 +1,6 @@
 """A problem set up for the corrected score: its complete rows, their working covariances, and the equations."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -116,15 +117,26 @@ class ScoreModel:
         means = means[:, np.r_[True, independent_columns(means[self.sample.seen, 1:])]]
         return np.asarray(means @ standardise(means[self.sample.seen])[1])
 
+    def with_error_scale(self, scale: float) -> "ScoreModel":
+        """Return the model with every error variance multiplied. It shares the fits that do not depend on those."""
+        other = copy(self)
+        other.readings = replace(self.readings, variances=scale * self.readings.variances)
+        vars(other).pop("covariate_fits", None)
+        return other
+
     @cached_property
     def covariate_fits(self) -> list[CovariateFit]:
+        return [self._covariate_fit(k, fit) for k, fit in enumerate(self._reading_fits)]
+
+    @cached_property
+    def _reading_fits(self) -> list[ProfileFit]:
         scaled = self.centred(self.readings.values) / self._scales
         profile = self._profile
         # Where the rows are the places and the residuals' columns are the covariates, the two share factorisations.
         if not self.residuals.are_linear or self.problem.places.grouped or not profile.scale_free:
             profile = self._profile_of(Stack(self.place_design[self.sample.seen], scaled))
         contrasts = np.eye(profile.stack.responses.shape[1])[: scaled.shape[1]]
-        return [self._covariate_fit(k, profile.fit(each, _COVARIATE_TOLERANCE)) for k, each in enumerate(contrasts)]
+        return [profile.fit(each, _COVARIATE_TOLERANCE) for each in contrasts]
 
     def _covariate_fit(self, k: int, fit: ProfileFit) -> CovariateFit:
         seen, noise = self.sample.seen, self.sample.noise

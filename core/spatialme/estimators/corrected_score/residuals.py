@@ -12,7 +12,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from spatialme.estimators.corrected_score.stabiliser import Stabiliser
 from spatialme.numerics import Array, Indices
+from spatialme.problem.margins import outcome_margins_follow
 from spatialme.problem.problem import Problem
 from spatialme.regression import count_regression
 from spatialme.regression.families import Counts, counts_of
@@ -61,10 +63,7 @@ class GaussianResiduals(Residuals):
 
 
 class CountResiduals(Residuals):
-    """A place's events are weighted by h(Y - 1) and its non-events by h(Y), for its total of events Y.
-
-    Any h leaves the mean at zero. This one stabilises the variance, so that a place with many events has the residual
-    2 sinh((log ratio - eta) / 2). Rows of one place are compared in pairs, which removes the place's effect exactly.
+    """A place's rows are added up, and also compared in pairs, which removes the place's effect exactly.
 
     `weights` are the rows' precisions under the exact covariates alone, so they see no place's own error.
     """
@@ -82,26 +81,16 @@ class CountResiduals(Residuals):
         others = counts.exposure - counts.observed if counts.binomial else counts.exposure
         self._events = counts.observed * (1 - risk if counts.binomial else 1)
         self._others = others * risk
-        self._for_events, self._for_others = self._stabilisers(counts.mean(self._origin))
+        expected = np.add.reduceat(counts.mean(self._origin), self._first_rows)
+        self.stabiliser = Stabiliser(counts.pooled(self._place), expected)
+        precisions = self._totals(self.weights)
+        self._for_events = (self.stabiliser.for_events[self._place] / precisions)[:, None]
+        self._for_others = (self.stabiliser.for_others[self._place] / precisions)[:, None]
         self._for_pairs = np.sqrt(self._for_events * self._for_others) / self.weights[:, None]
 
     def _totals(self, values: Array) -> Array:
         """Return, for each row, the sum over its place."""
         return np.asarray(np.add.reduceat(values, self._first_rows)[self._place])
-
-    def _stabilisers(self, expected: Array) -> tuple[Array, Array]:
-        """Return h(Y - 1) and h(Y) as columns, scaled so that a residual falls about as fast as eta rises."""
-        events = self._totals(self._counts.observed)
-        typical = self._totals(expected)
-        before = (typical + 1) / np.maximum(events, 1)
-        after = (typical + 1) / (events + 1)
-        if self._counts.binomial:
-            trials = self._totals(self._counts.exposure)
-            typical_others = (trials - typical + 1) * trials / (trials + 1)
-            before *= typical_others / (trials - events + 1)
-            after *= typical_others / np.maximum(trials - events, 1)
-        precision = self._totals(self.weights)
-        return (np.sqrt(before) / precision)[:, None], (np.sqrt(after) / precision)[:, None]
 
     def _halves(self, eta: Array) -> tuple[Array, Array]:
         tilt = np.exp((eta - self._origin) / 2)
@@ -139,7 +128,12 @@ def residuals_of(problem: Problem) -> tuple[Residuals, Problem]:
         weights = np.full(problem.n, np.nan)
         weights[rows] = residuals.weights / residuals.weights.mean()
         return residuals, problem.changed(family="gaussian", exposure=None, weights=weights)
-    # An outcome from the same survey has margins that follow its own error, so they may not set weights either.
-    partners = [each.first for each in problem.error_correlations if each.second is None]
-    same_survey = any(k in problem.with_estimated_margins for k in partners)
-    return GaussianResiduals(problem.outcome[rows]), problem.changed(outcome_variances=None) if same_survey else problem
+    weighted = problem.changed(outcome_variances=None) if outcome_is_surveyed(problem) else problem
+    return GaussianResiduals(problem.outcome[rows]), weighted
+
+
+def outcome_is_surveyed(problem: Problem) -> bool:
+    """Return whether the outcome's standard errors are a survey's own estimates, which may not set weights either."""
+    correlated = [each for each in problem.error_correlations if each.values[problem.complete].any()]
+    same_survey = any(each.second is None and each.first in problem.with_estimated_margins for each in correlated)
+    return same_survey or outcome_margins_follow(problem)

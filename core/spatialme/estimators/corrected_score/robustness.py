@@ -1,9 +1,10 @@
 """What would move a corrected slope: the spatial scale it is read at, confounding, and errors other than stated.
 
-All but the interval's distance from zero hold the residuals' covariance at its fit.
+The slopes by scale and by correlation hold the residuals' covariance at its fit.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -12,10 +13,11 @@ from typing import Literal
 import numpy as np
 from scipy.spatial import KDTree
 
+from spatialme.errors import NotIdentifiedError
 from spatialme.estimators.corrected_score.equations import Equations, SlopeTest, Solution
 from spatialme.estimators.corrected_score.instruments import Smoother
 from spatialme.estimators.corrected_score.model import ScoreModel, Weighting
-from spatialme.estimators.corrected_score.solving import Inversion, Root
+from spatialme.estimators.corrected_score.solving import Inversion, Root, solve
 from spatialme.numerics import Array, fixed_sample
 from spatialme.problem.known_errors import ErrorCorrelation
 from spatialme.regression.projection import Projection
@@ -48,7 +50,6 @@ class Examination:
         """`inversion` is that of covariate k's slope, with whatever it interacts with at its mean."""
         found = inversion.inference
         scales, p_value = self._by_scale(k, inversion.form) if self._model.sample.whole.solver else ([], None)
-        equations = self._root.solution.equations
         return TermRobustness(
             term=self._model.problem.noisy_terms[k],
             estimate=inversion.at_estimate.estimate,
@@ -60,11 +61,20 @@ class Examination:
             confounding=self._confounding_to_zero(k, inversion),
             error_scale=self._error_scale_to_zero(inversion),
             by_error_scale=[
-                SlopeAtErrorScale(error_scale=each, estimate=_slope(equations.with_error_scale(each), inversion.form))
-                for each in _ERROR_SCALES_SHOWN
+                SlopeAtErrorScale(error_scale=scale, estimate=None if found is None else float(inversion.form @ found))
+                for scale, found in self._by_error_scale.items()
             ],
             by_error_correlation=list(self._by_correlation(k, inversion.form)),
         )
+
+    @cached_property
+    def _by_error_scale(self) -> dict[float, Array | None]:
+        """The coefficients, fitted anew at other sizes of the errors."""
+        found: dict[float, Array | None] = dict.fromkeys(_ERROR_SCALES_SHOWN)
+        for scale in found:
+            with suppress(NotIdentifiedError):
+                found[scale] = solve(self._model.with_error_scale(scale)).solution.coefficients
+        return found
 
     @cached_property
     def _smoothers(self) -> list[Smoother]:

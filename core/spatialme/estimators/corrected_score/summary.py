@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 
+from spatialme.estimators.corrected_score import notices
 from spatialme.estimators.corrected_score.model import ScoreModel
 from spatialme.estimators.corrected_score.predictions import Predictions
 from spatialme.estimators.corrected_score.readings import estimated_freedom
@@ -13,14 +14,11 @@ from spatialme.numerics import Array
 from spatialme.problem.known_errors import KnownError
 from spatialme.problem.problem import Problem
 from spatialme.regression import covariance
-from spatialme.regression.estimate import Estimate, Inference, coefficient_table, per_term, unbounded, weak
+from spatialme.regression.estimate import Estimate, Inference, coefficient_table, per_term, unbounded
 from spatialme.regression.profile import Components
 from spatialme.regression.structures import INSTRUMENTED
 from spatialme.requests.methods import CorrectedScore
-from spatialme.results.base import Notice
 from spatialme.results.estimates import Diagnostics, Parameter
-
-_WEAK_F = 10
 
 
 class _Inferences:
@@ -61,6 +59,7 @@ class _Inferences:
 
 def estimate(problem: Problem, options: CorrectedScore) -> Estimate:
     structure = covariance.structure_of(problem, options, INSTRUMENTED)
+    problem, warnings = notices.without_gross_errors(problem)
     model = ScoreModel(problem, structure)
     root = solve(model)
     inferences = _Inferences(model, root)
@@ -71,7 +70,9 @@ def estimate(problem: Problem, options: CorrectedScore) -> Estimate:
     parameters = _parameters(model, root, predictions.components)
     strengths = [inferences.of_mean_slope(k).at_estimate.strength for k in range(len(problem.noisy_terms))]
     converged = root.converged and root.fit.optimum.converged
-    warnings = [_weak(problem.noisy_terms[k], strengths[k]) for k in problem.classical if strengths[k] < _WEAK_F]
+    warnings += notices.of_weights(problem) + notices.of_validation(problem)
+    warnings += notices.of_strengths(problem, strengths)
+    warnings += notices.of_averaging(model, predictions.components, table.rows)
     warnings += [unbounded(row.term) for row in table.rows if None in (row.ci_low, row.ci_high)]
     examination = Examination(model, root)
     # New errors would have to be drawn together with the outcome's.
@@ -95,17 +96,10 @@ def estimate(problem: Problem, options: CorrectedScore) -> Estimate:
     )
 
 
-def _weak(term: str, strength: float) -> Notice:
-    return weak(
-        f"Little of '{term}' is left beyond its error (F = {strength:.3g}; {_WEAK_F} or more is wanted). Rely on the "
-        "interval, not on the estimate or its `se`."
-    )
-
-
 def _parameters(model: ScoreModel, root: Root, components: Components) -> list[Parameter]:
     """The covariance only sets weights, so it is fitted loosely and has no standard errors."""
     problem, profile = model.problem, root.fit.profile
-    with_rows = problem.exposure is None and profile.stack.noise is not None and problem.outcome_variances is None
+    with_rows = problem.exposure is None and profile.stack.noise is not None and profile.fixed.row_variance is None
     no_errors = np.full(4, np.nan)
     parameters = covariance.component_parameters(
         profile.structure, components, profile.fixed, no_errors, with_rows, "", None

@@ -1,0 +1,107 @@
+"""What the corrected score sets aside, and what it warns of."""
+
+import numpy as np
+
+from spatialme.estimators.corrected_score.model import ScoreModel
+from spatialme.estimators.corrected_score.residuals import CountResiduals, outcome_is_surveyed
+from spatialme.numerics import Array, Mask
+from spatialme.problem.problem import Problem
+from spatialme.regression.estimate import weak
+from spatialme.regression.profile import Components
+from spatialme.results.base import Notice
+from spatialme.results.estimates import Coefficient
+from spatialme.tables.table import name_rows
+
+_WEAK_F = 10
+# A variance this many times the places' ninth decile comes from a place with next to no sample, not from its estimate.
+_GROSS_VARIANCE = 10
+# In standard errors: a bias that takes an interval's coverage from 95% to 92%.
+_MATERIAL_BIAS = 0.5
+_FIELD_DRAWS = 8
+# Kolmogorov's statistic at one in a thousand.
+_UNLIKE = 1.95
+
+
+def without_gross_errors(problem: Problem) -> tuple[Problem, list[Notice]]:
+    """Take a reading with a gross margin for missing. No weight may see that margin, so it would swamp the rest."""
+    measured = problem.measured.copy()
+    notices = []
+    for k in problem.classical:
+        error, seen = problem.errors[k], problem.measured_places(k)
+        if error is None or not error.has_unequal_margins:
+            continue
+        limit = _GROSS_VARIANCE * np.quantile(error.variances[seen], 0.9)
+        if limit > 0 and len(gross := seen[error.variances[seen] > limit]):
+            measured[gross, k] = np.nan
+            rows = np.sort(problem.places.rows[problem.places.first_rows[gross]])
+            message = (
+                f"The margin of '{problem.noisy_terms[k]}' is far beyond the others' in {name_rows(rows)}, so this fit "
+                "did not use those readings. Check that they are not codes for no value."
+            )
+            notices.append(Notice(code="imprecise_readings", message=message))
+    return (problem.changed(measured=measured) if notices else problem), notices
+
+
+def of_weights(problem: Problem) -> list[Notice]:
+    message = (
+        "The outcome's standard errors are taken for a survey's own estimates, so they do not weight the rows. The "
+        "interval allows for the rows' unequal precision."
+    )
+    return [Notice(code="outcome_se_not_weights", message=message)] if outcome_is_surveyed(problem) else []
+
+
+def of_strengths(problem: Problem, strengths: list[float]) -> list[Notice]:
+    return [
+        weak(
+            f"Little of '{problem.noisy_terms[k]}' is left beyond its error (F = {strengths[k]:.3g}; {_WEAK_F} or "
+            "more is wanted). Rely on the interval, not on the estimate or its `se`."
+        )
+        for k in problem.classical
+        if strengths[k] < _WEAK_F
+    ]
+
+
+def of_validation(problem: Problem) -> list[Notice]:
+    """Choosing places by their reading chooses their errors too, which bends the calibration line."""
+    notices = []
+    for k, error in enumerate(problem.errors):
+        if error is None or error.calibration is None:
+            continue
+        seen = problem.measured_places(k)
+        if _are_unlike(problem.measured[seen, k], ~np.isnan(error.calibration.true[seen])):
+            message = (
+                f"The validated places' readings of '{problem.noisy_terms[k]}' are unlike the others'. If those places "
+                "were chosen for their readings, the slope can be far off: validate a random sample instead."
+            )
+            notices.append(Notice(code="validation_not_random", message=message))
+    return notices
+
+
+def _are_unlike(values: Array, chosen: Mask) -> bool:
+    """Apply the two-sample Kolmogorov-Smirnov test."""
+    first, second = np.sort(values[chosen]), np.sort(values[~chosen])
+    if not (len(first) and len(second)):
+        return False
+    gaps = np.searchsorted(first, values, "right") / len(first) - np.searchsorted(second, values, "right") / len(second)
+    return bool(np.abs(gaps).max() * np.sqrt(len(first) * len(second) / len(values)) > _UNLIKE)
+
+
+def of_averaging(model: ScoreModel, components: Components, rows: list[Coefficient]) -> list[Notice]:
+    """With few trials in a place, an odds ratio is averaged over the places' effects, and so is nearer to 1."""
+    if not isinstance(model.residuals, CountResiduals) or model.problem.family != "binomial":
+        return []
+    variance = components.nugget
+    if components.spatial_variance > 0:
+        whole = model.sample.whole
+        noise = np.random.default_rng(0).standard_normal((whole.n, _FIELD_DRAWS))
+        variance += components.spatial_variance * whole.draw(components.theta, noise).var(axis=0).mean()
+    shrinkage = variance * model.residuals.stabiliser.curvature
+    slopes = [row for row in rows if row.term in model.problem.noisy_terms]
+    if all(shrinkage * abs(row.estimate) < _MATERIAL_BIAS * (row.se or 0) for row in slopes):
+        return []
+    message = (
+        "Places have few trials and differ much, so this odds ratio is an average over the population. It is nearer "
+        f"to 1 than the odds ratio within a place that `glmm` and `joint_ml` estimate, by {shrinkage:.0%} or more on "
+        "the log scale. Say so when you report it, or use larger areas."
+    )
+    return [Notice(code="population_averaged", message=message)]
