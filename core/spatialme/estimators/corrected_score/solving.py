@@ -2,7 +2,7 @@
 
 At the estimate, the slope has taken up any chance likeness between the covariate and the spatial effect, so that
 effect looks too small. On 100 areas an interval that trusts that one fit covers only about 90% of the time. So
-the covariance is fitted again near each end.
+the covariance is fitted again near each end, and unequal variances are judged there too.
 """
 
 from dataclasses import dataclass
@@ -97,27 +97,27 @@ class Inversion:
         self.form = form
         self.at_estimate = root.solution.test(form)
 
-    def _equations(self, side: int) -> list[Equations]:
+    def _tests(self, side: int, error_scale: float = 1.0) -> list[SlopeTest]:
+        model, estimates = self._model, self._solution.coefficients
+        trial = estimates + side * _REFITTED_AT * self.at_estimate.se * self._solution.following(self.form)
         if side not in self._refitted:
-            model, estimates = self._model, self._solution.coefficients
-            trial = estimates + side * _REFITTED_AT * self.at_estimate.se * self._solution.following(self.form)
             weighting = model.weighting(model.residual_fit(trial))
             self._refitted[side] = model.with_sources(model.equations(weighting, estimates), weighting, estimates)
-        return [self._solution.equations, self._refitted[side]]
-
-    def _test(self, equations: Equations) -> SlopeTest:
-        return Solution(equations).test(self.form, judged_at=self._solution.contrast)
+        return [
+            Solution(equations.with_error_scale(error_scale)).test(self.form, judged_at=np.append(-point, 1.0))
+            for equations, point in [(self._solution.equations, estimates), (self._refitted[side], trial)]
+        ]
 
     def p_value(self, value: float, error_scale: float = 1.0) -> float:
         """`error_scale` multiplies the covariates' error variances."""
         side = 1 if value > self.at_estimate.estimate else -1
-        return max(self._test(each.with_error_scale(error_scale)).p_value(value) for each in self._equations(side))
+        return max(test.p_value(value) for test in self._tests(side, error_scale))
 
     @cached_property
     def inference(self) -> Inference:
         level = self._model.problem.confidence_level
-        low = min(self._test(each).end(-1, level) for each in self._equations(-1))
-        high = max(self._test(each).end(1, level) for each in self._equations(1))
+        low = min(test.end(-1, level) for test in self._tests(-1))
+        high = max(test.end(1, level) for test in self._tests(1))
         p_value = self.p_value(0.0)
         if p_value > 1 - level:  # The accepted values may come in pieces, and the interval spans them.
             return Inference(min(low, 0.0), max(high, 0.0), p_value)
