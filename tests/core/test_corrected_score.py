@@ -197,7 +197,7 @@ def test_correlated_errors_give_no_effect_to_a_covariate_that_has_none():
     assert ("error_correlation_unknown" in codes(untold), "error_correlation_unknown" in codes(told)) == (True, False)
     supposed = {each.correlation: each.estimate for each in untold.robustness.terms[1].by_error_correlation}
     assert supposed[0.5] == pytest.approx(told.fits[0].coefficient("w2").estimate, abs=0.01)
-    assert "At other correlations" in spatialme.render_report(untold)
+    assert "at a correlation of 0.5 with w" in spatialme.render_report(untold)
 
 
 def test_validation_finds_the_readings_shift_scale_and_error_and_carries_their_uncertainty():

@@ -52,6 +52,15 @@ def test_the_error_size_stated_does_take_the_interval_to_zero():
         assert each.estimate == pytest.approx(refitted(each.error_scale).estimate, abs=0.05 * found.se)
 
 
+def test_with_one_covariate_a_larger_error_leaves_no_variation_before_it_leaves_no_effect():
+    data = simulated("li2009", n=900, error_spread=0.5)
+    result = spatialme.fit(data, **GRAPH)
+    (found,) = result.robustness.terms
+    # The covariate's nugget is as large as its error, and its spatial part is smaller than that between neighbours.
+    assert (found.error_scale, 2 < found.largest_error_scale < 4) == (None, True)
+    assert "more would leave no true variation" in result.robustness.sentences[2]
+
+
 def test_an_interval_that_holds_zero_needs_nothing_to_take_it_there():
     result = spatialme.fit(simulated("li2009", n=144, slope=0, error_spread=0.5), **GRAPH)
     assert (result.robustness.terms[0].confounding, result.robustness.terms[0].error_scale) == (0, 1)

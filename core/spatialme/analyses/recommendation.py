@@ -97,7 +97,8 @@ class Candidates:
         """Return the sound corrections that differ from the chosen one, and whose intervals leave it out."""
         found = []
         for fit in self.fits:
-            if self.objection(fit) or _warns(fit, margins.CODE) or _warns(fit, _AVERAGED):
+            takes_margins_as_exact = fit.method == "joint_ml" and self.problem.with_estimated_margins
+            if self.objection(fit) or takes_margins_as_exact or _warns(fit, margins.CODE) or _warns(fit, _AVERAGED):
                 continue
             terms = [each.term for each in disagreements if set(each.labels) == {fit.label, chosen.label}]
             if any(not _holds(fit.coefficient(term), chosen.coefficient(term).estimate) for term in terms):

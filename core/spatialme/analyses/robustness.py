@@ -85,20 +85,20 @@ class _Wording:
         )
         if not effect.sign:
             return sentence
-        if found.error_scale is None:
-            return (
-                f"{sentence} No error variance up to {MOST_ERROR_SCALE:g} times would take the interval to no effect."
-            )
-        return f"{sentence} The interval would reach no effect at {found.error_scale:.2g} times."
+        if found.error_scale is not None:
+            return f"{sentence} The interval would reach no effect at {found.error_scale:.2g} times."
+        most = found.largest_error_scale or MOST_ERROR_SCALE
+        sentence += f" No error variance up to {most:.2g} times would take the interval to no effect"
+        return f"{sentence}, and more would leave no true variation." if found.largest_error_scale else f"{sentence}."
 
     def _correlation(self) -> str:
         cases = [
-            f"{self._shown(each.estimate)} at {each.correlation:g} with {each.other_term}"
+            f"{self._shown(each.estimate)} at a correlation of {each.correlation:g} with {each.other_term}"
             for each in self._found.by_error_correlation
         ]
         return (
-            f"The errors were taken as uncorrelated. At other correlations, the {self._measure} for "
-            f"{self._found.term} would be {', or '.join(cases)}."
+            f"The errors were taken as uncorrelated. Otherwise the {self._measure} for "
+            f"{self._found.term} would be {', and '.join(cases)}."
         )
 
     def warnings(self) -> Iterator[Notice]:

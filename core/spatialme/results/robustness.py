@@ -24,7 +24,7 @@ class SlopeAtErrorScale(Record):
     """The slope, had every error variance been `error_scale` times the one given."""
 
     error_scale: float
-    estimate: Number = Field(description="Null where so much error leaves no true variation.")
+    estimate: Number = Field(description="Null where the data would not bound it.")
 
 
 class SlopeAtCorrelation(Record):
@@ -32,7 +32,7 @@ class SlopeAtCorrelation(Record):
 
     other_term: str
     correlation: float
-    estimate: Number = Field(description="Null where such errors leave no true variation.")
+    estimate: Number = Field(description="Null where the data would not bound it.")
 
 
 class TermRobustness(Record):
@@ -54,6 +54,9 @@ class TermRobustness(Record):
         None,
         description="The multiple of the error variances, nearest to 1, at which the interval holds zero. Null if none "
         f"up to {MOST_ERROR_SCALE:g} does.",
+    )
+    largest_error_scale: Number = Field(
+        None, description=f"The multiple that would leave no true variation. Null if above {MOST_ERROR_SCALE:g}."
     )
     by_error_scale: list[SlopeAtErrorScale] = []
     by_error_correlation: list[SlopeAtCorrelation] = Field(

@@ -3,7 +3,7 @@
 The slopes by scale and by correlation hold the residuals' covariance at its fit.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -37,7 +37,7 @@ _HIGH_DEPENDENCE = 0.999
 _SPACING_SAMPLE = 2000
 _ERROR_SCALES_SHOWN = (0.5, 1.5)
 _ERROR_SCALES_TRIED = (0.8, 1.25, 0.5, 1.5, 0.25, 2.0, 0.0, 3.0, MOST_ERROR_SCALE)
-_BISECTIONS = 5
+_BISECTIONS = 6
 _CORRELATIONS_SHOWN = (-0.5, 0.5)
 
 
@@ -60,20 +60,21 @@ class Examination:
             scales_p_value=p_value,
             confounding=self._confounding_to_zero(k, inversion),
             error_scale=self._error_scale_to_zero(inversion),
+            largest_error_scale=_nearest_scale(lambda scale: not self._is_identified(scale)),
             by_error_scale=[
-                SlopeAtErrorScale(error_scale=scale, estimate=None if found is None else float(inversion.form @ found))
-                for scale, found in self._by_error_scale.items()
+                SlopeAtErrorScale(error_scale=scale, estimate=self._slope(solution, inversion.form))
+                for scale, solution in self._by_error_scale.items()
             ],
             by_error_correlation=list(self._by_correlation(k, inversion.form)),
         )
 
     @cached_property
-    def _by_error_scale(self) -> dict[float, Array | None]:
-        """The coefficients, fitted anew at other sizes of the errors."""
-        found: dict[float, Array | None] = dict.fromkeys(_ERROR_SCALES_SHOWN)
+    def _by_error_scale(self) -> dict[float, Solution | None]:
+        """The solutions, found anew at other sizes of the errors."""
+        found: dict[float, Solution | None] = dict.fromkeys(_ERROR_SCALES_SHOWN)
         for scale in found:
             with suppress(NotIdentifiedError):
-                found[scale] = solve(self._model.with_error_scale(scale)).solution.coefficients
+                found[scale] = solve(self._model.with_error_scale(scale)).solution
         return found
 
     @cached_property
@@ -138,23 +139,27 @@ class Examination:
         share = float(solution.mix_for(inversion.form) @ (solution.equations.weights.T @ part))
         return nearest / share if share > 0 else None
 
+    def _is_identified(self, error_scale: float) -> bool:
+        return Solution(self._root.solution.equations.with_error_scale(error_scale)).has_signal
+
     def _error_scale_to_zero(self, inversion: Inversion) -> float | None:
         level = self._model.problem.confidence_level
 
-        def holds_zero(scale: float) -> bool:
-            if _slope(self._root.solution.equations.with_error_scale(scale), inversion.form) is None:
-                return False
-            return inversion.p_value(0.0, scale) > 1 - level
+        def loses_finding(scale: float) -> bool:
+            return not self._is_identified(scale) or inversion.p_value(0.0, scale) > 1 - level
 
         if inversion.inference.ci_low <= 0 <= inversion.inference.ci_high:
             return 1.0
-        if (holding := next(filter(holds_zero, _ERROR_SCALES_TRIED), None)) is None:
+        found = _nearest_scale(loses_finding)
+        return found if found is not None and self._is_identified(found) else None
+
+    def _slope(self, solution: Solution | None, form: Array) -> float | None:
+        """Return the slope if the data bound it. Beside a denominator of zero, an estimate means nothing."""
+        if solution is None or not solution.has_signal:
             return None
-        excluding = 1.0
-        for _ in range(_BISECTIONS):
-            middle = (holding + excluding) / 2
-            holding, excluding = (middle, excluding) if holds_zero(middle) else (holding, middle)
-        return holding
+        test = solution.test(form)
+        ends = [test.end(side, self._model.problem.confidence_level) for side in (-1, 1)]
+        return test.estimate if np.isfinite(ends).all() else None
 
     def _by_correlation(self, k: int, form: Array) -> Iterator[SlopeAtCorrelation]:
         model, problem = self._model, self._model.problem
@@ -167,7 +172,8 @@ class Examination:
                 readings = replace(model.readings, problem=replace(problem, error_correlations=supposed))
                 equations = model.equations(self._root.weighting, self._root.solution.coefficients, readings)
                 name = problem.noisy_terms[other]
-                yield SlopeAtCorrelation(other_term=name, correlation=correlation, estimate=_slope(equations, form))
+                slope = self._slope(Solution(equations), form)
+                yield SlopeAtCorrelation(other_term=name, correlation=correlation, estimate=slope)
 
 
 def _spacings(points: Array) -> Array:
@@ -177,9 +183,15 @@ def _spacings(points: Array) -> Array:
     return np.asarray(KDTree(distinct).query(chosen, [2])[0][:, 0])
 
 
-def _slope(equations: Equations, form: Array) -> float | None:
-    solution = Solution(equations)
-    return float(form @ solution.coefficients) if solution.has_signal else None
+def _nearest_scale(holds: Callable[[float], bool]) -> float | None:
+    """Return about the multiple of the error variances, nearest to 1, at which something starts to hold."""
+    if (holding := next(filter(holds, _ERROR_SCALES_TRIED), None)) is None:
+        return None
+    failing = 1.0
+    for _ in range(_BISECTIONS):
+        middle = (holding + failing) / 2
+        holding, failing = (middle, failing) if holds(middle) else (holding, middle)
+    return holding
 
 
 def _agreement(overall: Solution, broad: Solution, form: Array) -> float:
