@@ -19,7 +19,7 @@ def test_confounding_misleads_the_correction_and_the_confounded_fit_says_so():
         "joint_ml_confounded",
         "corrected_score",
     ]
-    plain, confounded = result.fits[-2:]
+    plain, confounded = result["joint_ml"], result["joint_ml_confounded"]
     assert plain.coefficient("w").ci_low > 1
     assert confounded.coefficient("w").estimate == pytest.approx(1, abs=3 * confounded.coefficient("w").se)
     strength = confounded.parameter("confounding")

@@ -204,7 +204,7 @@ def test_a_category_without_events_is_not_identified():
     data["outcome"][90:] = 0
     result = spatialme.fit(data, **MODEL | AREAS | known() | FAMILIES["poisson"], covariates=["group"])
     assert [(fit.method, fit.status) for fit in result.fits] == [
-        (name, "not_identified") for name in ("glm", "glmm", "joint_ml", "spatial_iv", "joint_ml")
+        (name, "not_identified") for name in ("glm", "glmm", "joint_ml", "spatial_iv", "joint_ml", "corrected_score")
     ]
 
 

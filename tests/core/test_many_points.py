@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import spatialme
-from spatialme.analyses import dispatch
+from spatialme.analyses import defaults
 from spatialme.joint import search
 from spatialme.spatial import latent_coupling
 from spatialme.spatial.kernels import Kernel
@@ -170,7 +170,7 @@ def test_an_error_in_a_progress_callback_is_not_taken_for_a_failed_fit():
 
 
 def test_a_fit_that_could_overrun_a_worker_is_no_default(monkeypatch):
-    monkeypatch.setattr(dispatch, "_MOST_DEFAULT_ENTRIES", 200)
+    monkeypatch.setattr(defaults, "_MOST_DEFAULT_ENTRIES", 200)
     result = spatialme.fit(simulated(), outcome="outcome", location={"x": "x", "y": "y"}, **KNOWN)
     assert "joint_ml" not in [fit.method for fit in result.fits]
     assert any("Name it in `methods`" in each.message for each in result.warnings)
