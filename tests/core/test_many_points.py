@@ -176,6 +176,13 @@ def test_a_fit_that_could_overrun_a_worker_is_no_default(monkeypatch):
     assert any("Name it in `methods`" in each.message for each in result.warnings)
 
 
+def test_on_very_many_rows_the_corrected_score_runs_only_where_the_errors_need_it(monkeypatch):
+    monkeypatch.setattr(defaults, "_MOST_CHECKED_ROWS", 50)
+    fields = {"outcome": "outcome", "error_prone": [{"column": "w", "se": "w_se"}]}
+    last = [spatialme.fit(simulated(error_spread=spread), **fields).fits[-1].method for spread in (0, 0.5)]
+    assert last == ["joint_ml", "corrected_score"]
+
+
 @pytest.mark.parametrize("replicate", [5, 7, 10])
 def test_a_heavily_attenuated_slope_agrees_with_the_exact_one(replicate):
     data = spatialme.generate(design={"name": "huque2016", "error_variance": 0.25}, seed=5, replicate=replicate)

@@ -13,11 +13,13 @@ from spatialme.problem.problem import Problem
 from spatialme.regression.estimate import not_applicable
 from spatialme.regression.families import counts_of
 from spatialme.regression.structures import default_covariance
-from spatialme.requests.methods import Glmm, JointMl, Options
+from spatialme.requests.methods import CorrectedScore, Glmm, JointMl, Options
 from spatialme.results.base import Notice
 
 # Of points times the square of the fields. The joint model then stays within 2 GB, so no default overruns a worker.
 _MOST_DEFAULT_ENTRIES = 400_000
+# Up to this many rows, so do the defaults with `corrected_score` as a mere check.
+_MOST_CHECKED_ROWS = 500_000
 # Binomial rows are small below this many trials, or above this chance that all their trials are events.
 _FEW_TRIALS = 10
 _OFTEN_ALL_EVENTS = 0.002
@@ -34,8 +36,7 @@ def default_methods(problem: Problem, limits: Limits, with_checks: bool = False)
             chosen.append(resolve(problem, JointMl(label="joint_ml_confounded", confounding=True), limits))
     last_names = ["spatial_iv"] if _has_small_binomial_rows(problem) else []
     errors_are_known = problem.classical and all(problem.errors[k] for k in problem.classical)
-    needs_score = problem.with_estimated_margins or problem.error_features or outcome_margins_follow(problem)
-    if errors_are_known and (with_checks or needs_score):
+    if errors_are_known and (with_checks or _needs_score(problem)):
         last_names.append("corrected_score")
     last, last_notices = _applicable(problem, last_names, limits)
     chosen += last
@@ -43,6 +44,10 @@ def default_methods(problem: Problem, limits: Limits, with_checks: bool = False)
     if not chosen:
         raise not_applicable(" ".join(["No method suits these data.", *(notice.message for notice in notices)]))
     return labelled(chosen), notices
+
+
+def _needs_score(problem: Problem) -> bool:
+    return bool(problem.with_estimated_margins or problem.error_features) or outcome_margins_follow(problem)
 
 
 def _first_names(problem: Problem) -> list[str]:
@@ -103,6 +108,11 @@ def _is_excused(problem: Problem, name: str, error: InputError) -> bool:
 
 
 def _check_affordable(problem: Problem, options: Options) -> None:
+    if isinstance(options, CorrectedScore) and problem.n > _MOST_CHECKED_ROWS and not _needs_score(problem):
+        message = (
+            f"These errors do not need it, and on more than {_MOST_CHECKED_ROWS} rows it is slow. Name it in `methods`."
+        )
+        raise InputError("too_large_for_method", message)
     if not isinstance(options, JointMl | Glmm) or options.covariance in (None, "car"):
         return
     fields = 2 if isinstance(options, Glmm) else 1 + len(problem.noisy_terms)

@@ -32,12 +32,24 @@ class Precision:
         return self._solve(right) - self.low_rank @ (self.low_rank.T @ right)
 
     def _solve(self, right: Array) -> Array:
-        return self.shared_out(self.factor.solve(self.means(right))) + self.within(right)
+        if self._noise is None:
+            return self.factor.solve(right)
+        means = self.means(right)
+        between = self.factor.solve(means) * (self._row_variance / self._noise.totals)[:, None]
+        solved = self.by_row(between - means)
+        solved += right
+        solved *= (self._noise.weights / self._row_variance)[:, None]
+        return solved
 
     @cached_property
     def _first_rows(self) -> Indices:
         assert self._noise is not None
         return np.flatnonzero(np.diff(self._noise.place, prepend=-1))
+
+    @cached_property
+    def _sizes(self) -> Indices:
+        assert self._noise is not None
+        return np.bincount(self._noise.place)
 
     @cached_property
     def _shares(self) -> Array:
@@ -54,7 +66,7 @@ class Precision:
 
     def by_row(self, columns: Array) -> Array:
         """Give each row its place's values."""
-        return columns if self._noise is None else columns[self._noise.place]
+        return columns if self._noise is None else np.repeat(columns, self._sizes, axis=0)
 
     def shared_out(self, columns: Array) -> Array:
         """Divide each place's values among its rows, by their weights."""
@@ -85,10 +97,9 @@ class Precision:
 
         These terms are nearly uncorrelated. For `right` = `left`, they are those terms' variances under S.
         """
-        both = np.column_stack([left, right])
-        totals = self.sums(both)
-        products = totals[:, 0] * totals[:, 1] * self._left_out_variances
+        between = self.sums(left) * self.sums(right)
+        products = between * self._left_out_variances
         if self._noise is not None:
-            within = both - self.shared_out(totals)
-            products += self.sums(within[:, 0] * within[:, 1] * self._row_variance / self._noise.weights)
+            within = self.sums(left * right / self._noise.weights) - between / self._noise.totals
+            products += self._row_variance * within
         return np.asarray(products)

@@ -75,6 +75,7 @@ class CountResiduals(Residuals):
         starts = np.diff(place, prepend=-1) > 0
         self._first_rows = np.flatnonzero(starts)
         self._place = np.cumsum(starts) - 1
+        self._sizes = np.bincount(self._place)
         self._origin = count_regression.solve(counts, exact).eta
         self.weights = counts.variance(self._origin)
         risk = counts.risk(self._origin)
@@ -90,7 +91,7 @@ class CountResiduals(Residuals):
 
     def _totals(self, values: Array) -> Array:
         """Return, for each row, the sum over its place."""
-        return np.asarray(np.add.reduceat(values, self._first_rows)[self._place])
+        return np.repeat(np.add.reduceat(values, self._first_rows), self._sizes, axis=0)
 
     def _halves(self, eta: Array) -> tuple[Array, Array]:
         tilt = np.exp((eta - self._origin) / 2)
@@ -106,12 +107,10 @@ class CountResiduals(Residuals):
 
     def fall(self, eta: Array, columns: Array) -> Array:
         events, others = self._halves(eta)
-        by_events = self._totals(events * columns)
-        by_others = self._totals(others * columns)
-        between = self._for_events * by_events + self._for_others * by_others
-        within = events * (columns * self._totals(others) - by_others)
-        within += others * (columns * self._totals(events) - by_events)
-        return np.asarray((between + self._for_pairs * within) / 2)
+        falls = columns * (self._for_pairs * (events * self._totals(others) + others * self._totals(events)))
+        falls += self._totals(events * columns) * (self._for_events - self._for_pairs * others)
+        falls += self._totals(others * columns) * (self._for_others - self._for_pairs * events)
+        return np.asarray(falls / 2)
 
     def naive_coefficients(self, design: Array) -> Array:
         return count_regression.solve(self._counts, design).coefficients

@@ -4,7 +4,6 @@ The slopes by scale and by correlation hold the residuals' covariance at its fit
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -46,8 +45,16 @@ class Examination:
         self._model = model
         self._root = root
 
-    def of_term(self, k: int, inversion: Inversion) -> TermRobustness:
-        """`inversion` is that of covariate k's slope, with whatever it interacts with at its mean."""
+    def of_terms(self, inversions: dict[int, Inversion]) -> list[TermRobustness]:
+        """`inversions` are those of the covariates' slopes, by number, with whatever they interact with at its mean."""
+        forms = [each.form for each in inversions.values()]
+        refitted = {scale: self._slopes_at(scale, forms) for scale in _ERROR_SCALES_SHOWN}
+        return [
+            self._of_term(k, inversion, {scale: slopes[index] for scale, slopes in refitted.items()})
+            for index, (k, inversion) in enumerate(inversions.items())
+        ]
+
+    def _of_term(self, k: int, inversion: Inversion, refitted: dict[float, float | None]) -> TermRobustness:
         found = inversion.inference
         scales, p_value = self._by_scale(k, inversion.form) if self._model.sample.whole.solver else ([], None)
         return TermRobustness(
@@ -61,21 +68,17 @@ class Examination:
             confounding=self._confounding_to_zero(k, inversion),
             error_scale=self._error_scale_to_zero(inversion),
             largest_error_scale=_nearest_scale(lambda scale: not self._is_identified(scale)),
-            by_error_scale=[
-                SlopeAtErrorScale(error_scale=scale, estimate=self._slope(solution, inversion.form))
-                for scale, solution in self._by_error_scale.items()
-            ],
+            by_error_scale=[SlopeAtErrorScale(error_scale=scale, estimate=slope) for scale, slope in refitted.items()],
             by_error_correlation=list(self._by_correlation(k, inversion.form)),
         )
 
-    @cached_property
-    def _by_error_scale(self) -> dict[float, Solution | None]:
-        """The solutions, found anew at other sizes of the errors."""
-        found: dict[float, Solution | None] = dict.fromkeys(_ERROR_SCALES_SHOWN)
-        for scale in found:
-            with suppress(NotIdentifiedError):
-                found[scale] = solve(self._model.with_error_scale(scale)).solution
-        return found
+    def _slopes_at(self, error_scale: float, forms: list[Array]) -> list[float | None]:
+        """Fit the slopes anew, at another size of the errors."""
+        try:
+            solution = solve(self._model.with_error_scale(error_scale)).solution
+        except NotIdentifiedError:
+            return [None] * len(forms)
+        return [self._slope(solution, form) for form in forms]
 
     @cached_property
     def _smoothers(self) -> list[Smoother]:
@@ -153,9 +156,9 @@ class Examination:
         found = _nearest_scale(loses_finding)
         return found if found is not None and self._is_identified(found) else None
 
-    def _slope(self, solution: Solution | None, form: Array) -> float | None:
+    def _slope(self, solution: Solution, form: Array) -> float | None:
         """Return the slope if the data bound it. Beside a denominator of zero, an estimate means nothing."""
-        if solution is None or not solution.has_signal:
+        if not solution.has_signal:
             return None
         test = solution.test(form)
         ends = [test.end(side, self._model.problem.confidence_level) for side in (-1, 1)]

@@ -19,9 +19,10 @@ from spatialme.regression.estimate import Inference
 from spatialme.regression.profile import ProfileFit
 
 _MOST_NEWTON_STEPS = 50
-# Root mean squares of a step in the counts' linear predictor: the longest allowed, and the last.
+# Root mean squares of a step in the counts' linear predictor: the longest allowed, and the last, which leaves
+# an error of about its square.
 _LONGEST_STEP = 0.5
-_LAST_STEP = 1e-7
+_LAST_STEP = 1e-4
 _MOST_REFITS = 12
 # In standard errors: a move that leaves the covariance as good as refitted. Going on would only chase noise, since a
 # slope that is too steep leaves the covariate's pattern in the residuals, and so weights that lose its signal.

@@ -90,7 +90,7 @@ def estimate(problem: Problem, options: CorrectedScore) -> Estimate:
         rows=cache(predictions.rows),
         redraw=predictions.redraw if can_redraw else None,
         p_value_at=lambda term, value: inferences.of({term: 1.0}).p_value(value),
-        robustness=lambda: [examination.of_term(k, inferences.of_mean_slope(k)) for k in problem.classical],
+        robustness=lambda: examination.of_terms({k: inferences.of_mean_slope(k) for k in problem.classical}),
         residuals_use_observed=not any(error and error.calibration for error in problem.errors),
         residual_curve=covariance.curve_of(root.fit) if problem.exposure is None else None,
     )
