@@ -178,11 +178,15 @@ def compare(problem: Problem, fits: list[Fit]) -> tuple[list[Disagreement], list
     return disagreements, notices + _confounding(fits)
 
 
+def tests_confounding(fit: Fit) -> bool:
+    """Return whether a fit has a test of confounding. Margins that follow the estimate set it off, and so void it."""
+    is_misled = any(notice.code == margins.CODE for notice in fit.warnings)
+    return fit.diagnostics.confounding_p_value is not None and not is_misled
+
+
 def _confounding(fits: list[Fit]) -> list[Notice]:
-    """Margins that follow the estimate set off the joint model's test too, so then it counts for nothing."""
-    for fit in fits:
-        codes = {notice.code for notice in fit.warnings}
-        if "spatial_confounding" in codes and margins.CODE not in codes:
+    for fit in filter(tests_confounding, fits):
+        if any(notice.code == "spatial_confounding" for notice in fit.warnings):
             message = (
                 f"'{fit.label}' finds signs of spatial confounding, or of a wrong error variance. The other "
                 "corrections assume neither, and lean on the broad pattern where confounding lives, so they can be "

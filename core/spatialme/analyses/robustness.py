@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from spatialme.analyses.diagnostics import tests_confounding
 from spatialme.results import FitResult, effects
 from spatialme.results.base import Notice
 from spatialme.results.effects import Effect
@@ -17,8 +18,11 @@ def add_to(result: FitResult, terms: list[TermRobustness]) -> None:
     """Give the result its `robustness`, and warn of whatever in it should change the answer."""
     sentences = [sentence for found in terms for sentence in _Wording(result, found).sentences()]
     result.robustness = Robustness(method="corrected_score", terms=terms, sentences=sentences)
-    for found in terms:
-        result.warnings += _Wording(result, found).warnings()
+    wordings = [_Wording(result, found) for found in terms]
+    # One test of confounding is enough, and two would raise twice the false alarms.
+    if not any(tests_confounding(fit) for fit in result.fits):
+        result.warnings += [notice for each in wordings for notice in each.scale_warnings()][:1]
+    result.warnings += [notice for each in wordings for notice in each.correlation_warnings()]
 
 
 class _Wording:
@@ -101,16 +105,18 @@ class _Wording:
             f"{self._found.term} would be {', and '.join(cases)}."
         )
 
-    def warnings(self) -> Iterator[Notice]:
+    def scale_warnings(self) -> Iterator[Notice]:
         found = self._found
-        warned = any(notice.code == "spatial_confounding" for notice in self._result.warnings)
-        if found.scales_p_value is not None and found.scales_p_value < _CONFOUNDING_LEVEL and not warned:
+        if found.scales_p_value is not None and found.scales_p_value < _CONFOUNDING_LEVEL:
             message = (
                 f"The outcome follows the broad pattern of '{found.term}' with another slope than its finer detail "
                 f"({p_equals(found.scales_p_value)}). An unmeasured cause may share that pattern, or the error's size "
                 "may be wrong. Check that size, and weigh the slope at each spatial scale."
             )
             yield Notice(code="spatial_confounding", message=message)
+
+    def correlation_warnings(self) -> Iterator[Notice]:
+        found = self._found
         supposed = [each.estimate for each in found.by_error_correlation]
         if any(slope is None or abs(slope - found.estimate) > found.se for slope in supposed):
             message = (
