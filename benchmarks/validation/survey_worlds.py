@@ -18,21 +18,25 @@ from tests.support.data import data_file
 # The degrees of freedom of a published margin.
 _MARGIN_FREEDOM = 20
 _DEPENDENCE = 0.95
+_RARE = {"mean_share": 0.025, "error_share": 0.5}
 
 
 @dataclass(frozen=True)
 class SurveyMap:
-    """`shares` are two real, skewed columns, whose shapes the true covariates take."""
+    """The true covariates take the shapes of real, skewed columns: the two `shares`, or `rare` for a rare share."""
 
     table: str
     gal: str
     shares: tuple[str, str]
+    rare: str
     population: str
 
 
 MAPS = {
-    "Georgia": SurveyMap("studies/ga_tracts.csv", "studies/ga_tracts.gal", ("EP_POV", "EP_NOVEH"), "E_TOTPOP"),
-    "NC": SurveyMap("nc_sids.csv", "ncCR85.gal", ("pnw74", "SID79"), "BIR74"),
+    "Georgia": SurveyMap(
+        "studies/ga_tracts.csv", "studies/ga_tracts.gal", ("EP_POV", "EP_NOVEH"), "EP_CROWD", "E_TOTPOP"
+    ),
+    "NC": SurveyMap("nc_sids.csv", "ncCR85.gal", ("pnw74", "SID79"), "pnw74", "BIR74"),
 }
 
 
@@ -128,7 +132,9 @@ class _Survey:
         self._size = population / population.mean() if world.uneven else np.ones(self._n)
 
     def _true_share(self, column: int) -> np.ndarray:
-        values = self._table[MAPS[self._place].shares[column]].to_numpy().astype(float)
+        source = MAPS[self._place]
+        is_rare = column == 0 and self._world.mean_share == _RARE["mean_share"]
+        values = self._table[source.rare if is_rare else source.shares[column]].to_numpy().astype(float)
         # No place's true share is zero, though its estimate may be.
         values = values + 0.1 * values.mean()
         return np.minimum(values * self._world.mean_share / values.mean(), 0.9)
@@ -217,7 +223,6 @@ class _Survey:
         return {"outcome": outcome, "exposure": exposure, "z": exact, "linear_true": linear}
 
 
-_RARE = {"mean_share": 0.025, "error_share": 0.5}
 EXACT_MARGINS = World("Gaussian errors; variances exact and unequal", errors="exact")
 WORLDS = [
     World("a share of 2.5%", **_RARE),

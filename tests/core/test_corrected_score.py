@@ -257,6 +257,19 @@ def test_an_outcomes_margins_that_follow_it_set_no_weights():
     assert "outcome_se_not_weights" in codes(result["corrected_score"])
 
 
+@pytest.mark.parametrize("direction", [1, -1])
+def test_the_margin_printed_for_a_share_at_its_limit_changes_nothing(direction):
+    world = World("limits", mean_share=0.025, error_share=0.6)
+    data = world.data("NC", 1)
+    assert (data["w"] == 0).sum() > 10
+    printed = data.with_columns(w=100 + direction * pl.col("w"), w_se=pl.when(w=0).then(0.8).otherwise("w_se"))
+    plain, found = (
+        spatialme.fit(each, **world.request("NC"), methods=["corrected_score"]).fits[0].coefficient("w")
+        for each in (data, printed)
+    )
+    assert direction * found.estimate == pytest.approx(plain.estimate, rel=1e-4)
+
+
 def test_a_few_gross_margins_do_not_swamp_the_rest():
     data = simulated("li2009", n=400, error_spread=0.5)
     fields = {"location": None, "neighbours": LISTED}

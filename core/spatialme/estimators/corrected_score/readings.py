@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spatialme.numerics import Array, Indices
+from spatialme.numerics import Array, Indices, Mask
 from spatialme.problem.known_errors import Calibration, KnownError
 from spatialme.problem.problem import Problem
 
 # In standard errors: a move that is small enough to act linearly.
 NUDGE = 1e-4
+# Fewer places than this may share an extreme value by rounding alone.
+_PILE = 3
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Readings:
             error = problem.errors[k]
             assert error is not None, "checked at submission"
             variances[:, k] = error.variances
+            if error.has_estimated_margins:
+                variances[_at_a_limit(values[:, k]), k] = 0.0
             if (line := error.calibration) is not None:
                 unknown = np.isnan(line.true)
                 values[:, k] = np.where(unknown, (values[:, k] - line.shift) / line.slope, line.true)
@@ -87,6 +91,16 @@ class Readings:
             for moved, freedom in _nudged(error) if error else ():
                 errors = [*self.problem.errors[:k], moved, *self.problem.errors[k + 1 :]]
                 yield Readings.of(self.problem.with_errors(errors)), freedom
+
+
+def _at_a_limit(values: Array) -> Mask:
+    """Return the places that pile up on the lowest or the highest value, as a share's do on 0% and 100%.
+
+    Their samples show no variation, so their own estimate of the variance is 0. A publisher prints a margin in its
+    place, which makes the variances too large on average.
+    """
+    piles = [values == limit for limit in (np.nanmin(values), np.nanmax(values))]
+    return np.asarray(np.any([pile & (pile.sum() >= _PILE) for pile in piles], axis=0))
 
 
 def estimated_freedom(error: KnownError) -> float:
