@@ -178,9 +178,10 @@ def test_a_fit_that_could_overrun_a_worker_is_no_default(monkeypatch):
 
 def test_on_very_many_rows_the_corrected_score_runs_only_where_the_errors_need_it(monkeypatch):
     monkeypatch.setattr(defaults, "_MOST_CHECKED_ROWS", 50)
-    fields = {"outcome": "outcome", "error_prone": [{"column": "w", "se": "w_se"}]}
-    last = [spatialme.fit(simulated(error_spread=spread), **fields).fits[-1].method for spread in (0, 0.5)]
-    assert last == ["joint_ml", "corrected_score"]
+    fields = {"outcome": "outcome", "error_prone": [{"column": "w", "se": "w_se"}], "location": {"x": "x", "y": "y"}}
+    equal, unequal = (spatialme.fit(simulated(error_spread=spread), **fields) for spread in (0, 0.5))
+    assert (equal.fits[-1].method, equal.robustness) == ("joint_ml", None)
+    assert unequal.fits[-1].method == "corrected_score"
 
 
 @pytest.mark.parametrize("replicate", [5, 7, 10])

@@ -144,8 +144,9 @@ class Fitting(Analysis[FitResult]):
     def _unlisted_robustness(self) -> list[TermRobustness]:
         """A request that asks after confounding gets the slope by scale, though it does not name `corrected_score`."""
         problem = self._data.problem
-        asks = any(isinstance(options, JointMl) and options.confounding for options in self._methods)
-        if not asks or any(isinstance(options, CorrectedScore) for options in self._methods):
+        named = self.spec.methods or []
+        asks = any(isinstance(options, JointMl) and options.confounding for options in named)
+        if not asks or any(isinstance(options, CorrectedScore) for options in named):
             return []
         try:
             options = dispatch.resolve(problem, CorrectedScore(), self._limits)
