@@ -202,8 +202,9 @@ class ScoreModel:
         variances *= 1 + relative
         return np.asarray(variances / variances.sum(axis=0))
 
-    def with_sources(self, equations: Equations, weighting: Weighting, coefficients: Array) -> Equations:
-        """Add the uncertainty of whatever repeats or validation estimated."""
+    def equations_with_sources(self, weighting: Weighting, coefficients: Array) -> Equations:
+        """Return the equations, with the uncertainty of whatever repeats or validation estimated."""
+        equations = self.equations(weighting, coefficients)
         sources = [
             Source((self.equations(weighting, coefficients, nudged).cross - equations.cross) / NUDGE, freedom)
             for nudged, freedom in self.readings.nudged()

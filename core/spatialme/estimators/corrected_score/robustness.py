@@ -103,8 +103,7 @@ class Examination:
         smoothed = Weighting.of(main.precision, [replace(each, smoother=s) for s in self._smoothers for each in own])
         instruments = main.instruments + smoothed.instruments
         both = Weighting(main.precision, instruments, np.hstack([main.own_slopes, smoothed.own_slopes]))
-        estimates = self._root.solution.coefficients
-        equations = model.with_sources(model.equations(both, estimates), both, estimates)
+        equations = model.equations_with_sources(both, self._root.solution.coefficients)
         # Each scale is what a smoother keeps beyond the one before it.
         differences = np.eye(len(instruments))
         differences[len(main.instruments) :, len(main.instruments) :] -= np.eye(len(own) * len(_SCALES), k=-len(own))

@@ -58,7 +58,7 @@ def solve(model: ScoreModel) -> Root:
             break
         # Shorter steps end a swing between two optima of the covariance.
         coefficients = coefficients + step / max(1, refits - 2)
-    equations = model.with_sources(solution.equations, weighting, solution.coefficients)
+    equations = model.equations_with_sources(weighting, solution.coefficients)
     return Root(Solution(equations), weighting, fit, refits, bool(move < _SMALL_MOVE))
 
 
@@ -103,7 +103,7 @@ class Inversion:
         trial = estimates + side * _REFITTED_AT * self.at_estimate.se * self._solution.following(self.form)
         if side not in self._refitted:
             weighting = model.weighting(model.residual_fit(trial))
-            self._refitted[side] = model.with_sources(model.equations(weighting, estimates), weighting, estimates)
+            self._refitted[side] = model.equations_with_sources(weighting, estimates)
         return [
             Solution(equations.with_error_scale(error_scale)).test(self.form, judged_at=np.append(-point, 1.0))
             for equations, point in [(self._solution.equations, estimates), (self._refitted[side], trial)]
