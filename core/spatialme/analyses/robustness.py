@@ -16,9 +16,9 @@ _CONFOUNDING_LEVEL = 0.01
 
 def add_to(result: FitResult, terms: list[TermRobustness]) -> None:
     """Give the result its `robustness`, and warn of whatever in it should change the answer."""
-    sentences = [sentence for found in terms for sentence in _Wording(result, found).sentences()]
-    result.robustness = Robustness(method="corrected_score", terms=terms, sentences=sentences)
     wordings = [_Wording(result, found) for found in terms]
+    sentences = [sentence for each in wordings for sentence in each.sentences()]
+    result.robustness = Robustness(method="corrected_score", terms=terms, sentences=sentences)
     # One test of confounding is enough, and two would raise twice the false alarms.
     if not any(tests_confounding(fit) for fit in result.fits):
         result.warnings += [notice for each in wordings for notice in each.scale_warnings()][:1]

@@ -16,6 +16,8 @@ from spatialme.results.estimates import Coefficient, Diagnostics, LevelCoefficie
 from spatialme.results.robustness import TermRobustness
 
 Curve = Callable[[Array], Array | None]
+# An instrument whose F statistic is below this is weak.
+WEAK_F = 10
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,12 @@ from spatialme.estimators.corrected_score.model import ScoreModel
 from spatialme.estimators.corrected_score.residuals import CountResiduals, outcome_is_surveyed
 from spatialme.numerics import Array, Mask
 from spatialme.problem.problem import Problem
-from spatialme.regression.estimate import weak
+from spatialme.regression.estimate import WEAK_F, weak
 from spatialme.regression.profile import Components
 from spatialme.results.base import Notice
 from spatialme.results.estimates import Coefficient
 from spatialme.tables.table import name_rows
 
-_WEAK_F = 10
 # A variance this many times the places' ninth decile comes from a place with next to no sample, not from its estimate.
 _GROSS_VARIANCE = 10
 # In standard errors: a bias that takes an interval's coverage from 95% to 92%.
@@ -53,11 +52,11 @@ def of_weights(problem: Problem) -> list[Notice]:
 def of_strengths(problem: Problem, strengths: list[float]) -> list[Notice]:
     return [
         weak(
-            f"Little of '{problem.noisy_terms[k]}' is left beyond its error (F = {strengths[k]:.3g}; {_WEAK_F} or "
+            f"Little of '{problem.noisy_terms[k]}' is left beyond its error (F = {strengths[k]:.3g}; {WEAK_F} or "
             "more is wanted). Rely on the interval, not on the estimate or its `se`."
         )
         for k in problem.classical
-        if strengths[k] < _WEAK_F
+        if strengths[k] < WEAK_F
     ]
 
 

@@ -17,6 +17,7 @@ from spatialme.numerics import Array, Indices
 from spatialme.problem.margins import outcome_margins_follow
 from spatialme.problem.problem import Problem
 from spatialme.regression import count_regression
+from spatialme.regression.estimate import on_all_rows
 from spatialme.regression.families import Counts, counts_of
 from spatialme.regression.least_squares import least_squares
 
@@ -124,8 +125,7 @@ def residuals_of(problem: Problem) -> tuple[Residuals, Problem]:
     rows = problem.complete
     if (counts := counts_of(problem, rows)) is not None:
         residuals = CountResiduals(counts, problem.exact[rows], problem.places.of_row[rows])
-        weights = np.full(problem.n, np.nan)
-        weights[rows] = residuals.weights / residuals.weights.mean()
+        weights = on_all_rows(problem, rows, residuals.weights / residuals.weights.mean())
         return residuals, problem.changed(family="gaussian", exposure=None, weights=weights)
     weighted = problem.changed(outcome_variances=None) if outcome_is_surveyed(problem) else problem
     return GaussianResiduals(problem.outcome[rows]), weighted

@@ -11,7 +11,16 @@ from spatialme.estimators.spatial_iv.solution import Solution, solve
 from spatialme.numerics import Array
 from spatialme.problem.problem import Problem
 from spatialme.regression import covariance
-from spatialme.regression.estimate import Estimate, Inference, RowValues, coefficient_table, per_term, unbounded, weak
+from spatialme.regression.estimate import (
+    WEAK_F,
+    Estimate,
+    Inference,
+    RowValues,
+    coefficient_table,
+    per_term,
+    unbounded,
+    weak,
+)
 from spatialme.regression.profile import Fixed, ProfileFit
 from spatialme.regression.redrawing import about_trend
 from spatialme.regression.sample import Sample
@@ -22,7 +31,6 @@ from spatialme.results.base import Notice
 from spatialme.results.estimates import Diagnostics, Parameter
 from spatialme.spatial.structure import Structure
 
-_WEAK_F = 10
 _MISLEADING_SE = 2
 # The bounds are the same at any level, so their `se` is that of a 95% interval as wide.
 _WIDTH_IN_ERRORS = 3.92
@@ -175,10 +183,10 @@ def _warnings(problem: Problem, solution: Solution) -> list[Notice]:
 
 def _interval_warnings(term: str, strength: float, interval: Interval, wald_width: float) -> list[Notice]:
     notices, width = [], interval.high - interval.low
-    if strength < _WEAK_F or np.isinf(width):
+    if strength < WEAK_F or np.isinf(width):
         notices.append(
             weak(
-                f"Neighbours say little about '{term}' (F = {strength:.3g}; {_WEAK_F} or more is wanted). "
+                f"Neighbours say little about '{term}' (F = {strength:.3g}; {WEAK_F} or more is wanted). "
                 "Rely on the interval, not on the estimate or its `se`."
             )
         )
