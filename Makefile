@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo serve test test-image test-r test-redis test-studies lint openapi
+.PHONY: install demo serve test test-image test-r test-redis test-studies lint openapi warnings
 
 install: .venv/.run
 
@@ -37,6 +37,9 @@ lint: .venv/.lint
 
 openapi: .venv/.run
 	$(BIN)/python -m spatialme_service.api > openapi/openapi.json
+
+warnings: .venv/.run
+	$(BIN)/python -m spatialme.notices > docs/warnings.md
 
 .venv/.run: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -1,3 +1,4 @@
+import logging
 import os
 
 import pytest
@@ -13,6 +14,21 @@ os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "10")
 def _one_thread():
     with blas_threads(1):
         yield
+
+
+@pytest.fixture(autouse=True)
+def method_faults():
+    """A fault in a method only fails its fit, which a test could overlook. A test that expects one clears this list."""
+    faults = []
+
+    def keep(record):
+        faults.extend([record.fault] if hasattr(record, "fault") else [])
+        return True
+
+    logging.getLogger("spatialme").addFilter(keep)
+    yield faults
+    logging.getLogger("spatialme").removeFilter(keep)
+    assert faults == []
 
 
 @pytest.fixture(scope="session")

@@ -13,7 +13,7 @@ _TYPICAL_HALF = 35
 _WORTH_TELLING, _LONGEST_SILENCE = 0.05, 1.0
 
 
-class _ListenerError(Exception):
+class _ListenerError(BaseException):
     """Carries a listener's own error past the handlers that would take it for a fit's failure."""
 
 

@@ -12,9 +12,11 @@ import httpx
 import polars as pl
 
 from spatialme.errors import SpatialMeError
+from spatialme.notices.wording import Wording
 from spatialme.results import BY_KIND, AttenuationResult, FitResult, Result, SensitivityResult, SimulationResult
 from spatialme.tables.archives import read_local
 from spatialme_service.models import PATHS, Dataset, DatasetPage, Job, Problem, Usage
+from spatialme_service.naming import Names
 from spatialme_worker.records import Kind
 
 Progress = Callable[[float], None]
@@ -142,8 +144,8 @@ class Client:
         empty = [column.name for column in table if column.null_count() == table.height and column.name not in texts]
         return table.cast(dict.fromkeys(empty, pl.Float64))
 
-    def report(self, job_id: str) -> str:
-        return self._output(job_id, "report").text
+    def report(self, job_id: str, names: Names = "fields") -> str:
+        return self._output(job_id, f"report?names={names}").text
 
     def _output(self, job_id: str, name: str) -> httpx.Response:
         response = self._call("GET", f"/v1/jobs/{job_id}/{name}")
@@ -180,7 +182,8 @@ class Client:
 def _error_of(response: httpx.Response) -> ApiError:
     try:
         problem = Problem.model_validate_json(response.content)
-        error = ApiError(problem.code, problem.detail, [(each.pointer, each.detail) for each in problem.errors])
+        message = Wording(problem.detail_words) if problem.detail_words else problem.detail
+        error = ApiError(problem.code, message, [(each.pointer, each.detail) for each in problem.errors])
     except ValueError:
         error = ApiError(
             "unexpected_response", f"{response.url} answered {response.status_code}. Check the server's URL."

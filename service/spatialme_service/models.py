@@ -5,6 +5,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
+from spatialme.notices.wording import Words
 from spatialme.results.base import Notice
 from spatialme.tables.summary import ColumnSummary
 from spatialme_worker.records import DatasetRecord, JobRecord
@@ -106,3 +107,4 @@ class Problem(BaseModel):
     code: str = Field(description="Stable: programs may rely on it.")
     detail: str = Field(description="The cause and the remedy.")
     errors: list[FieldError] = []
+    detail_words: Words = Field((), description="`detail` in pieces, for a client with its own names for fields.")

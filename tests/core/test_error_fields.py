@@ -105,7 +105,7 @@ def test_a_fault_names_its_remedy(fields, words):
     ],
 )
 def test_a_method_that_cannot_use_a_field_is_refused_or_left_out(fields):
-    with pytest.raises(spatialme.InputError, match=r"`joint_ml` cannot use .* Use one of `corrected_score`"):
+    with pytest.raises(spatialme.InputError, match=r"`joint_ml` cannot use .* Use (one of )?`corrected_score`"):
         fit(**fields, methods=["joint_ml"])
     result = fit(**fields, methods=None)
     assert (result.recommended.label, "method_left_out" in codes(result)) == ("corrected_score", True)

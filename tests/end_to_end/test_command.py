@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 import spatialme
 from spatialme_service.cli import app, main, own_process
+from spatialme_service.naming import naming_of
 from tests.support.data import FILES, NY, NY_FIT, ROOT, simulated
 from tests.support.stack import COMMAND, Stack, alive, environment, family, until
 
@@ -31,12 +32,25 @@ def test_fit_gives_the_librarys_result_report_and_observations(stack, tmp_path, 
     server = ["--server", stack.url] * remote
     outputs = ["--report", tmp_path / "report.html", "--observations", tmp_path / "rows.csv"]
     expected = spatialme.fit(NY, **NY_FIT)
-    assert run("fit", *NY_FLAGS, *LOCATION, *outputs, *server).strip() == str(expected)
-    assert (tmp_path / "report.html").read_text() == spatialme.render_report(expected)
+    naming = naming_of("flags", "fit")
+    assert run("fit", *NY_FLAGS, *LOCATION, *outputs, *server).strip() == expected.text(naming)
+    assert (tmp_path / "report.html").read_text() == spatialme.render_report(expected, naming=naming)
     assert (tmp_path / "rows.csv").read_text() == expected.observations().write_csv()
     refusal = run("fit", *NY_FLAGS, *LOCATION, "--covariate", "pop", *server, code=2)
     assert "closest are: POP8" in " ".join(refusal.split())
     assert "Traceback" not in refusal
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_warnings_name_flags_in_print_and_in_the_report(stack, tmp_path, remote):
+    server = ["--server", stack.url] if remote else []
+    file = tmp_path / "data.csv"
+    file.write_text("y,`margins`\n1,\n" + "".join(f"{row % 7},{row}\n" for row in range(30)))
+    model = ["--outcome", "y", "--error-prone", "`margins`", "--variance", 1, "--method", "ols"]
+    printed = run("fit", file, *model, "--report", tmp_path / "report.html", *server)
+    assert "in '`margins`': row 1. With --incomplete keep," in " ".join(printed.split())
+    assert "With --incomplete keep," in (tmp_path / "report.html").read_text()
+    assert "`margins`." in run("fit", file, *model, "--covariate", "zzzzzzzzzzzz", *server, code=2)
 
 
 @pytest.mark.parametrize("remote", [False, True])

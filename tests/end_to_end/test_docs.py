@@ -47,12 +47,9 @@ def test_an_example_runs(stack, tmp_path, page, language, code, output):
         assert len(numbers) >= 3 and [number for number in numbers if number not in run.stdout] == []
 
 
-def test_every_setting_and_warning_is_documented():
+def test_every_setting_is_documented():
     settings = (ROOT / "docs/settings.md").read_text()
     assert [name for name in Settings.model_fields if f"`SPATIALME_{name.upper()}`" not in settings] == []
-    source = "".join(path.read_text() for path in (ROOT / "core").rglob("*.py"))
-    warnings = (ROOT / "docs/warnings.md").read_text()
-    assert [code for code in re.findall(r'Notice\(\s*code="(\w+)"', source) if f"`{code}`" not in warnings] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -79,6 +79,24 @@ def test_from_upload_to_report_with_hostile_names(stack, visit, tmp_path):
     assert json.loads(again.stdout) == result
 
 
+def test_warnings_name_the_pages_controls(stack, visit, tmp_path):
+    file = tmp_path / "data.csv"
+    rows = "".join(f"{row % 7},{row},{'<5' if row % 9 == 0 else row}\n" for row in range(30))
+    file.write_text(f"rate,<b>,`suppressed`\n1,,1\n{rows}")
+    page = visit(stack.url)
+    page.set_input_files("#file", file)
+    expect(page.locator("#data-warnings")).to_contain_text("Column '`suppressed`' has suppressed cells")
+    expect(page.locator("#data-warnings")).to_contain_text("as “Are small counts withheld?”.")
+    page.select_option("[name=outcome]", "rate")
+    page.select_option("[name=noisy]", "<b>")
+    page.select_option("[name=error]", "variance")
+    page.fill("[name=variance]", "1")
+    page.select_option("[name=places]", "none")
+    page.get_by_role("button", name="Run").click()
+    warnings = page.frame_locator("#report").locator(".warnings")
+    expect(warnings).to_contain_text("in '<b>': row 1. With “Rows without the outcome or covariate” = “Keep and")
+
+
 def test_the_example_runs_from_the_keyboard_alone(stack, visit):
     def tab_to(identifier):
         for _ in range(60):

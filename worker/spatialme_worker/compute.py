@@ -5,9 +5,11 @@ and may kill it at any moment.
 """
 
 import json
+import logging
 import os
 import socket
 import time
+from collections.abc import Callable
 from functools import partial
 from multiprocessing.connection import Connection
 from typing import Any
@@ -15,12 +17,11 @@ from typing import Any
 import spatialme
 from spatialme.analyses.base import Analysis
 from spatialme.analyses.kinds import KINDS
-from spatialme.errors import SpatialMeError
+from spatialme.errors import SpatialMeError, describe
 from spatialme.numerics import blas_threads, load_libraries
 from spatialme.results.base import Result
 from spatialme.results.stored import observations_to_bytes
 from spatialme.tables.table import Table
-from spatialme_worker import logs
 from spatialme_worker.children import WARM_UP
 from spatialme_worker.connection import through_outage
 from spatialme_worker.forking import serve_forks
@@ -34,6 +35,18 @@ from spatialme_worker.store import Store
 _KEEP_SECONDS = 2
 
 
+class _Relay(logging.Handler):
+    """Passes a method's faults to the slot, which logs them. A child's own output is thrown away."""
+
+    def __init__(self, tell: Callable[..., None]) -> None:
+        super().__init__(logging.ERROR)
+        self._tell = tell
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if fault := getattr(record, "fault", None):
+            self._tell(fault=fault)
+
+
 class Computer:
     def __init__(self, settings: Settings, slot: Connection) -> None:
         self._settings, self._slot = settings, slot
@@ -41,6 +54,7 @@ class Computer:
         self._open: dict[str, Analysis[Result]] = {}
 
     def serve(self) -> None:
+        logging.getLogger("spatialme").addHandler(_Relay(self._tell))
         while True:
             if not self._slot.poll(_KEEP_SECONDS):
                 self._open.clear()
@@ -55,7 +69,7 @@ class Computer:
                 }
             except Exception as error:
                 detail = f"The job hit a fault in spatialme ({type(error).__name__}). Report it, with the job's id."
-                outcome = {"error": ["internal_error", detail], "log": logs.describe(error)}
+                outcome = {"error": ["internal_error", detail], "log": describe(error)}
             self._tell(done=True, **outcome)
 
     def _tell(self, **message: Any) -> None:

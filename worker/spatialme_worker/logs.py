@@ -3,20 +3,15 @@
 import json
 import logging
 import sys
-import traceback
 import warnings
 from contextvars import ContextVar
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
+
+from spatialme.errors import describe
 
 request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 _log = logging.getLogger("spatialme")
-
-
-def describe(error: BaseException) -> dict[str, Any]:
-    frames = traceback.extract_tb(error.__traceback__)[-8:]
-    return {"exception": type(error).__name__, "at": [f"{Path(f.filename).name}:{f.lineno}" for f in frames]}
 
 
 def event(message: str, level: int = logging.INFO, **fields: Any) -> None:

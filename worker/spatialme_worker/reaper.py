@@ -10,6 +10,7 @@ from typing import Any
 
 from redis import RedisError, ResponseError
 
+from spatialme.errors import describe
 from spatialme_worker import logs
 from spatialme_worker.connection import PREFIX
 from spatialme_worker.jobs import CHUNKS, FITS, Jobs
@@ -60,7 +61,7 @@ class Reaper(threading.Thread):
                     logs.event("republishing", job_id=job)
             except RedisError as error:
                 if time.monotonic() - outage > lease:
-                    logs.event("store unreachable", logging.WARNING, **logs.describe(error))
+                    logs.event("store unreachable", logging.WARNING, **describe(error))
                 outage, upgraded = time.monotonic(), False
             if time.monotonic() > beat + _HEARTBEAT_SECONDS and self._announce(alive=True):
                 beat = time.monotonic()

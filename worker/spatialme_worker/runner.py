@@ -15,6 +15,7 @@ from typing import Any
 
 from redis import RedisError
 
+from spatialme.errors import describe
 from spatialme_worker import logs
 from spatialme_worker.children import Child, Children
 from spatialme_worker.connection import through_outage
@@ -44,7 +45,7 @@ class Runner:
                 self._run(job, child)
         except OSError as error:
             # The job is still waiting, so the reaper will bring it back.
-            logs.event("cannot start a child", logging.ERROR, job_id=job, **logs.describe(error))
+            logs.event("cannot start a child", logging.ERROR, job_id=job, **describe(error))
 
     def pass_on(self, job: str) -> None:
         """To another worker. If that fails, the reaper will do it."""
@@ -75,6 +76,8 @@ class Runner:
                 message = json.loads(child.connection.recv_bytes()) if child.connection.poll(_WATCH_SECONDS) else {}
                 if message.get("done"):
                     return self._conclude(claim, message)
+                if "fault" in message:
+                    logs.event("method failed", logging.ERROR, job_id=claim.job, **message["fault"])
                 # Checked one poll late, since the lease also ends when the child commits.
                 if not held:
                     child.kill()

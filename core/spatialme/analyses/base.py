@@ -16,7 +16,14 @@ R = TypeVar("R", bound=Result, covariant=True)
 # Below this many rows, more BLAS threads only get in each other's way.
 THREADED_ROWS = 1200
 # To store: a result with its notes; one method's fit; and one line of a table, such as a row's predictions.
-RESULT_BYTES, FIT_BYTES, LINE_BYTES = 16_000, 4000, 130
+RESULT_BYTES, FIT_BYTES, LINE_BYTES = 24_000, 6000, 130
+# A number in JSON, at its longest.
+_NUMBER_BYTES = 25
+
+
+def fit_bytes(terms: int) -> int:
+    """Return the room for a fit and the covariance matrix of its coefficients."""
+    return FIT_BYTES + terms**2 * _NUMBER_BYTES
 
 
 class Analysis(ABC, Generic[R]):

@@ -39,11 +39,7 @@ def add_errors(fit: Fit, refits: list[list[float] | None]) -> None:
     fit.diagnostics.bootstrap_failures = lost = len(refits) - len(kept)
     if lost:
         many = lost > _MANY_FAILURES * len(refits)
-        message = f"{lost} of the {len(refits)} bootstrap refits failed or were not identified, and were left out."
-        message += " `bootstrap_se` is probably too small." * many
-        fit.warnings.append(
-            Notice(code="bootstrap_incomplete", message=message, severity="warning" if many else "note")
-        )
+        fit.warnings.append(Notice.of("bootstrap_incomplete", None if many else "few", lost=lost, count=len(refits)))
     if len(kept) > 1:
         for coefficient, error in zip(fit.coefficients, np.std(kept, axis=0, ddof=1), strict=True):
             coefficient.bootstrap_se = float(error)

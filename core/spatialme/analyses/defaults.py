@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from spatialme.analyses.dispatch import USE_ANOTHER, labelled, resolve
+from spatialme.analyses.dispatch import labelled, resolve
 from spatialme.errors import InputError
 from spatialme.estimators import METHODS
 from spatialme.limits import Limits
@@ -95,8 +95,8 @@ def _applicable(problem: Problem, names: list[str], limits: Limits) -> tuple[lis
             if not _is_excused(problem, name, error) or no_map:
                 raise
             # The methods that can run are being run.
-            reason = error.message.partition(USE_ANOTHER)[0]
-            notices.append(Notice(code="method_left_out", message=f"`{name}` was left out: {reason}"))
+            reason = error.wording.without_advice_to_run(METHODS).words
+            notices.append(Notice.of("method_left_out", method=name, reason=reason))
     return chosen, notices
 
 

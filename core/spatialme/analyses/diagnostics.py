@@ -6,7 +6,6 @@ from itertools import combinations
 import numpy as np
 from scipy.special import ndtr
 
-from spatialme.analyses.guards import margins
 from spatialme.errors import listing
 from spatialme.numerics import Array, compiled, fixed_sample, independent_columns
 from spatialme.problem.neighbours import Graph, nearest_graph
@@ -128,11 +127,7 @@ class Examiner:
             )
         fit.diagnostics.morans_i = moran = morans_i(self._graphs[key], residuals[seen])
         if moran and moran.p_value is not None and moran.p_value < _MORAN_LEVEL:
-            message = (
-                f"Neighbouring residuals are alike (Moran's I = {moran.value:.2g}), so this method misses some "
-                "spatial structure and its standard errors may be too small."
-            )
-            fit.warnings.append(Notice(code="residual_autocorrelation", message=message))
+            fit.warnings.append(Notice.of("residual_autocorrelation", morans_i=moran.value))
 
     def _add_variograms(self, fit: Fit, estimate: Estimate, rows: RowValues, residuals: Array) -> None:
         problem, places = self._problem, self._problem.places
@@ -170,27 +165,17 @@ def compare(problem: Problem, fits: list[Fit]) -> tuple[list[Disagreement], list
                 disagreements.append(Disagreement(term=term, labels=(first.label, second.label), z=z))
     for term in dict.fromkeys(each.term for each in disagreements):
         pairs = [" and ".join(each.labels) for each in disagreements if each.term == term]
-        message = (
-            f"Corrected slopes of '{term}' differ by more than their errors allow ({listing(pairs, len(pairs), 4)}). "
-            "The assumptions of at least one method do not hold here."
-        )
-        notices.append(Notice(code="methods_disagree", message=message))
+        notices.append(Notice.of("methods_disagree", term=term, pairs=listing(pairs, len(pairs), 4)))
     return disagreements, notices + _confounding(fits)
 
 
 def tests_confounding(fit: Fit) -> bool:
     """Return whether a fit has a test of confounding. Margins that follow the estimate set it off, and so void it."""
-    is_misled = any(notice.code == margins.CODE for notice in fit.warnings)
-    return fit.diagnostics.confounding_p_value is not None and not is_misled
+    return fit.diagnostics.confounding_p_value is not None and not fit.warns("margins_follow_estimate")
 
 
 def _confounding(fits: list[Fit]) -> list[Notice]:
     for fit in filter(tests_confounding, fits):
-        if any(notice.code == "spatial_confounding" for notice in fit.warnings):
-            message = (
-                f"'{fit.label}' finds signs of spatial confounding, or of a wrong error variance. The other "
-                "corrections assume neither, and lean on the broad pattern where confounding lives, so they can be "
-                "further off than the naive fits. Check the error's size, and weigh the slope at each scale."
-            )
-            return [Notice(code="spatial_confounding", message=message)]
+        if fit.warns("spatial_confounding"):
+            return [Notice.of("spatial_confounding", "other_fits", label=fit.label)]
     return []

@@ -1,12 +1,18 @@
 """Which methods apply to a problem, and how one becomes a `Fit`."""
 
+import logging
 from collections import Counter
 from collections.abc import Sequence
 
+import numpy as np
+from pydantic import ValidationError
+
 from spatialme.analyses.guards import margins
-from spatialme.errors import InputError, NotIdentifiedError, NumericalError, SpatialMeError, invalid
+from spatialme.errors import InputError, NotIdentifiedError, SpatialMeError, describe, invalid
 from spatialme.estimators import METHODS
 from spatialme.limits import Limits
+from spatialme.notices.catalogue import case_of
+from spatialme.notices.wording import Wording, fill, use
 from spatialme.problem.checks import check_columns, check_problem
 from spatialme.problem.problem import ALL_ERROR_FEATURES, ErrorFeature, Feature, Problem
 from spatialme.regression.covariance import may_have_broken_down
@@ -16,20 +22,22 @@ from spatialme.requests.methods import CovarianceChoice, Options
 from spatialme.results.base import Notice
 from spatialme.results.estimates import Fit
 
-USE_ANOTHER = " Use one of "
+_log = logging.getLogger("spatialme")
 _FEATURE_NAMES: dict[Feature | ErrorFeature, str] = {
-    "area": "several rows per `area`",
-    "weights": "`weights`",
-    "outcome_se": "`outcome_se`",
-    "incomplete": "the rows that `incomplete: keep` keeps",
-    "interactions": "`interactions` of an error-prone covariate",
-    "suppressed": "`suppressed` counts",
-    "berkson": "a covariate of `kind: berkson`",
-    "margins": "`margins: estimated`",
-    "error_correlations": "`error_correlations`",
-    "validation": "`validation`",
+    "area": "several rows per [area]",
+    "weights": "[weights]",
+    "outcome_se": "[outcome_se]",
+    "incomplete": "the rows that [incomplete: keep] keeps",
+    "interactions": "[interactions] of an error-prone covariate",
+    "suppressed": "[suppressed] counts",
+    "berkson": "a covariate of [kind: berkson]",
+    "margins": "[margins: estimated]",
+    "error_correlations": "[error_correlations]",
+    "validation": "[validation]",
 }
 _SPARE_COMPLETE_ROWS = 5
+# NumPy and SciPy refuse a number that is not finite with a plain ValueError, which only its text tells from a bug's.
+_NOT_FINITE = ("must not contain infs or NaNs", "is NaN; solver cannot continue")
 
 
 def resolve(problem: Problem, options: Options, limits: Limits) -> Options:
@@ -57,9 +65,9 @@ def _check_features(problem: Problem, method: Method) -> None:
     for feature in (*problem.features, *problem.error_features):
         if not method.can_use(feature):
             others = [other for other in METHODS.values() if other.corrected or feature not in ALL_ERROR_FEATURES]
-            able = [f"`{other.name}`" for other in others if other.can_use(feature) and other.takes(problem.family)]
-            fault = f"`{method.name}` cannot use {_FEATURE_NAMES[feature]}."
-            raise not_applicable(f"{fault}{USE_ANOTHER}{', '.join(able)}.")
+            able = [other.name for other in others if other.can_use(feature) and other.takes(problem.family)]
+            fault = fill("`{method}` cannot use {feature}.", method=method.name, feature=fill(_FEATURE_NAMES[feature]))
+            raise not_applicable(Wording(fault, (use(*able),) if able else ()))
     if method.infers_missing or "incomplete" not in problem.features:
         return
     rows, terms = problem.complete, problem.terms
@@ -78,7 +86,7 @@ def resolve_all(problem: Problem, chosen: Sequence[Options], limits: Limits) -> 
         try:
             resolved.append(resolve(problem, options, limits))
         except InputError as error:
-            raise invalid(error.code, error.message, f"/methods/{index}") from None
+            raise invalid(error.code, error.wording, f"/methods/{index}") from None
     return labelled(resolved)
 
 
@@ -104,8 +112,30 @@ def unfitted(options: Options, error: SpatialMeError) -> Fit:
         label=options.label or options.name,
         corrected=METHODS[options.name].corrected,
         status="not_identified" if isinstance(error, NotIdentifiedError) else "failed",
-        warnings=[Notice(code=error.code, message=error.message)],
+        warnings=[Notice.worded(error.code, error.wording)],
     )
+
+
+def failed(options: Options, error: Exception) -> Fit:
+    """Return the fit of a method that raised an exception, and log any that is a fault of our own."""
+    # Memory is the whole job's to run out of, and a warning is raised only for a caller who asked for that.
+    if isinstance(error, MemoryError | Warning):
+        raise error
+    if isinstance(error, SpatialMeError):
+        return unfitted(options, error)
+    code = "numerical_failure" if _is_numerical(error) else "internal_error"
+    if code == "internal_error":
+        fault = {"method": options.name, **describe(error)}
+        _log.error("method failed: %s at %s", fault["exception"], " ".join(fault["at"]), extra={"fault": fault})
+    return unfitted(options, SpatialMeError(code, case_of(code).wording({"exception": type(error).__name__})))
+
+
+def _is_numerical(error: Exception) -> bool:
+    if isinstance(error, ValidationError):
+        return all(fault["type"] == "finite_number" for fault in error.errors())
+    if isinstance(error, np.linalg.LinAlgError | ArithmeticError):
+        return True
+    return isinstance(error, ValueError) and any(words in str(error) for words in _NOT_FINITE)
 
 
 def run(problem: Problem, options: Options) -> tuple[Fit, Estimate | None]:
@@ -123,17 +153,15 @@ def _attempt(problem: Problem, options: Options) -> tuple[Fit, Estimate | None]:
         return unfitted(options, NotIdentifiedError("error_variance_too_large", reason)), None
     try:
         estimate = method.estimate(problem, options)
-    except (NotIdentifiedError, NumericalError) as error:
-        return unfitted(options, error), None
-    except (ValueError, ArithmeticError) as error:  # Includes LinAlgError, and a result that is not finite.
-        message = f"The computation broke down ({type(error).__name__}). Check for near-collinear or extreme values."
-        return unfitted(options, NumericalError("numerical_failure", message)), None
+    except Exception as error:
+        return failed(options, error), None
     fit = Fit(
         method=options.name,
         label=options.label or options.name,
         corrected=method.corrected,
         status="ok",
         coefficients=estimate.coefficients.rows,
+        covariance=estimate.coefficients.covariance.tolist(),
         level_slopes=estimate.coefficients.level_slopes,
         parameters=estimate.parameters,
         log_likelihood=estimate.log_likelihood,
@@ -149,8 +177,7 @@ def _attempt(problem: Problem, options: Options) -> tuple[Fit, Estimate | None]:
 def _unused_outcomes(problem: Problem) -> list[Notice]:
     if not (unused := len(problem.with_outcome) - len(problem.complete)):
         return []
-    message = f"This method cannot infer a missing covariate, so {unused} rows with an outcome did not inform it."
-    return [Notice(code="rows_not_used", message=message)]
+    return [Notice.of("rows_not_used", count=unused)]
 
 
 def estimates_of(problem: Problem, options: Options) -> list[float] | None:

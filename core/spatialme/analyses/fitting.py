@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from spatialme.analyses import diagnostics, dispatch, resampling, robustness
-from spatialme.analyses.base import FIT_BYTES, LINE_BYTES, RESULT_BYTES, THREADED_ROWS, Analysis
+from spatialme.analyses.base import LINE_BYTES, RESULT_BYTES, THREADED_ROWS, Analysis, fit_bytes
 from spatialme.analyses.defaults import default_methods
 from spatialme.analyses.guards.unequal_variance import signs_of_noise
 from spatialme.analyses.observations import row_table
@@ -52,8 +52,7 @@ def choose_methods(
         methods, notices = dispatch.resolve_all(problem, spec.methods, limits), []
     covariances = {getattr(options, "covariance", None) for options in methods} - {None}
     if spec.neighbours is not None and covariances and "car" not in covariances:
-        message = "With a `location`, the covariance depends on distance. To use `neighbours`, set `covariance: car`."
-        notices.append(Notice(code="neighbours_unused", message=message))
+        notices.append(Notice.of("neighbours_unused"))
     return methods, notices
 
 
@@ -119,7 +118,7 @@ class Fitting(Analysis[FitResult]):
     def result_bytes(self) -> int:
         problem = self._data.problem
         lines = problem.n + len(problem.terms) * (2 + len(self._parts))
-        return RESULT_BYTES + len(self._methods) * (FIT_BYTES + lines * LINE_BYTES)
+        return RESULT_BYTES + len(self._methods) * (fit_bytes(len(problem.terms)) + lines * LINE_BYTES)
 
     def run_chunk(self, index: int, progress: Progress) -> Any:
         with blas_threads(1):
@@ -133,12 +132,16 @@ class Fitting(Analysis[FitResult]):
         fit, estimate = dispatch.run(problem, options)
         if estimate is None:
             return fit, None
-        rows = estimate.rows()
-        examiner.examine(fit, estimate, rows)
-        if estimate.standardised and fit.method not in evidence.residuals and signs_of_noise(problem):
-            evidence.residuals[fit.method] = estimate.standardised()
-        if not evidence.robustness:
-            evidence.robustness = _robustness_of(estimate)
+        # A method defers part of its work until now, so it can still fail.
+        try:
+            rows = estimate.rows()
+            examiner.examine(fit, estimate, rows)
+            if estimate.standardised and fit.method not in evidence.residuals and signs_of_noise(problem):
+                evidence.residuals[fit.method] = estimate.standardised()
+            if not evidence.robustness:
+                evidence.robustness = _robustness_of(estimate)
+        except Exception as error:
+            return dispatch.failed(options, error), None
         return fit, row_table(problem, fit.label, rows)
 
     def _unlisted_robustness(self) -> list[TermRobustness]:

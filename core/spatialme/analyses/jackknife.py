@@ -25,11 +25,7 @@ def add_errors(fit: Fit, refits: list[list[float] | None]) -> None:
     if fit.status != "ok":
         return
     if lost := sum(refit is None for refit in refits):
-        message = (
-            f"{lost} of the {len(refits)} fits with a block left out failed or were not identified, so there is no "
-            "`jackknife_se`. The slope hangs on part of the map: treat it as unreliable, or use more blocks."
-        )
-        fit.warnings.append(Notice(code="jackknife_incomplete", message=message))
+        fit.warnings.append(Notice.of("jackknife_incomplete", lost=lost, count=len(refits)))
         return
     errors = np.sqrt((len(refits) - 1) * np.array(refits, dtype=float).var(axis=0))
     for coefficient, error in zip(fit.coefficients, errors, strict=True):

@@ -63,11 +63,7 @@ def reference_warnings(problem: Problem) -> list[Notice]:
         return []
     if abs(np.log(overall := counts.observed.sum() / counts.exposure.sum())) <= np.log(_FAR_FROM_EXPECTED):
         return []
-    message = (
-        f"The counts total {overall:.3g} times `expected`, and each row's relative risk is relative to `expected`. If "
-        "that is a population, multiply it by this overall rate first. The slopes are the same either way."
-    )
-    return [Notice(code="reference_risk_in_doubt", message=message)]
+    return [Notice.of("reference_risk_in_doubt", ratio=overall)]
 
 
 def _risks(problem: Problem, eta: Array, errors: Array) -> dict[str, Array]:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from spatialme.analyses import dispatch
-from spatialme.analyses.guards import margins
 from spatialme.analyses.scales import reliability
 from spatialme.errors import InputError
 from spatialme.estimators import METHODS
 from spatialme.limits import DEFAULT_LIMITS
+from spatialme.notices.wording import Remedy, Words, fill, sentences
 from spatialme.problem.margins import following_terms, outcome_margins_follow
 from spatialme.problem.problem import Problem
 from spatialme.requests.methods import JointMl, Options, SpatialIv
@@ -19,11 +19,11 @@ from spatialme.results.fit import Disagreement, Recommendation
 
 # Each guard, and the step that would lift it.
 _GUARDS = {
-    "shared_covariate_values": "Rows seem to share one area's measurement. Name their `area`, and fit again.",
+    "shared_covariate_values": "Rows seem to share one area's measurement. Name their [area], and fit again.",
     "repeated_outcomes": "Rows seem to be copies of one outcome. Keep one row for each, and fit again.",
-    "built_from_error_prone": "A covariate seems to be made from an error-prone one. Remove it, or use `interactions`.",
-    "error_exceeds_roughness": "The covariate is too smooth for its error. Set `kind: berkson`, or correct its size.",
-    "unequal_variance": "The outcomes are not equally precise. Give `weights` or `outcome_se`, and fit again.",
+    "built_from_error_prone": "A covariate seems to be made from an error-prone one. Remove it, or use [interactions].",
+    "error_exceeds_roughness": "The covariate is too smooth for its error. Set [kind: berkson], or correct its size.",
+    "unequal_variance": "The outcomes are not equally precise. Give [weights] or [outcome_se], and fit again.",
 }
 # A fit's own warnings that leave neither its estimate nor its interval to be trusted.
 _FAULTS = {"not_converged", "sparse_counts", "assumptions_contradicted", "implausible_correction"}
@@ -34,15 +34,11 @@ _NEARLY_EXACT = 0.9
 # A fit that warns of this estimates something else than the others do, and so comes after them.
 _AVERAGED = "population_averaged"
 # The warnings that the reported fit's number must not be quoted without.
-_CAVEATS = (_AVERAGED, "validation_not_random")
+_CAVEATS = (_AVERAGED, "validation_not_random", "family_in_doubt", "profile_failed")
 
 
 def _sound(fit: Fit) -> bool:
-    return fit.status == "ok" and not _FAULTS & {notice.code for notice in fit.warnings}
-
-
-def _warns(fit: Fit, code: str) -> bool:
-    return any(notice.code == code for notice in fit.warnings)
+    return fit.status == "ok" and not fit.warns(*_FAULTS)
 
 
 @dataclass(frozen=True)
@@ -62,29 +58,30 @@ class Candidates:
             order = ["corrected_score", "joint_ml", "spatial_iv"]
         confounded = {each.label for each in methods if isinstance(each, JointMl) and each.confounding}
         eligible = [fit for fit in fits if fit.method in order]
-        eligible.sort(key=lambda fit: (_warns(fit, _AVERAGED), fit.label in confounded, order.index(fit.method)))
+        eligible.sort(key=lambda fit: (fit.warns(_AVERAGED), fit.label in confounded, order.index(fit.method)))
         # No test settles confounding, so the fit that allows for it is chosen only if no plain one was asked for.
         has_plain = any(fit.method == "joint_ml" and fit.label not in confounded for fit in fits)
         choices = [fit for fit in eligible if not (has_plain and fit.label in confounded)]
         guards = [code for code in _GUARDS if any(notice.code == code for notice in notices)]
         return cls(problem, eligible, choices, guards)
 
-    def objection(self, fit: Fit) -> str | None:
+    def objection(self, fit: Fit) -> Words | None:
         """Return why a fit cannot be trusted here, with the next step."""
         if not _sound(fit):
             return _fault_of(fit)
         if fit.method in _ROBUST:
             return None
         if "unequal_variance" in self.guards:
-            return _GUARDS["unequal_variance"]
+            return fill(_GUARDS["unequal_variance"])
         if fit.method == "joint_ml" and (terms := self._misleading_margins):
             remedy = "Ask for `corrected_score`, or see why it was left out."
             if self.problem.suppressed is not None:
-                remedy = "`corrected_score` cannot use `suppressed` counts, so pool years or areas until none is."
-            return (
-                f"The margins of '{terms[0]}' follow its values, and `joint_ml` takes them as exact. {remedy} If the "
-                "margins are known exactly, set `margins: exact`."
+                remedy = "`corrected_score` cannot use [suppressed] counts, so pool years or areas until none is."
+            template = (
+                "The margins of '{term}' follow its values, and `joint_ml` takes them as exact. {remedy} If the "
+                "margins are known exactly, set [margins: exact]."
             )
+            return fill(template, term=terms[0], remedy=fill(remedy))
         return None
 
     @cached_property
@@ -98,7 +95,7 @@ class Candidates:
         found = []
         for fit in self.fits:
             takes_margins_as_exact = fit.method == "joint_ml" and self.problem.with_estimated_margins
-            if self.objection(fit) or takes_margins_as_exact or _warns(fit, margins.CODE) or _warns(fit, _AVERAGED):
+            if self.objection(fit) or takes_margins_as_exact or fit.warns("margins_follow_estimate", _AVERAGED):
                 continue
             terms = [each.term for each in disagreements if set(each.labels) == {fit.label, chosen.label}]
             if any(not _holds(fit.coefficient(term), chosen.coefficient(term).estimate) for term in terms):
@@ -114,25 +111,29 @@ def recommend(candidates: Candidates, fits: list[Fit], disagreements: list[Disag
     sound = [fit for fit in candidates.choices if candidates.objection(fit) is None]
     guards = [code for code in candidates.guards if not (sound and code == "unequal_variance")]
     if guards:
-        return Recommendation(label=None, reason=" ".join(_GUARDS[code] for code in guards))
+        return Recommendation.of(None, sentences(fill(_GUARDS[code]) for code in guards))
     if not candidates.fits:
         return _without_correction(candidates.problem, fits)
     if not sound:
-        return Recommendation(label=None, reason=candidates.objection(candidates.choices[0]) or "")
+        return Recommendation.of(None, candidates.objection(candidates.choices[0]) or ())
     chosen = sound[0]
-    sentences = [_why(candidates, chosen), *_implied_reliabilities(chosen)]
-    sentences += [notice.message for notice in chosen.warnings if notice.code in _CAVEATS]
-    if _warns(chosen, "weak_identification") and chosen.method == "spatial_iv":
-        sentences.append("Neighbours say little of this covariate, so report the interval rather than the estimate.")
-    if rivals := candidates.rivals(chosen, disagreements):
-        sentences.append(
-            f"But it disagrees with {' and '.join(rivals)}, and nothing shows which is at fault, so report them "
-            "together. The error's size may be wrong, or there may be spatial confounding."
+    reasons = [fill(_why(candidates, chosen)), *_implied_reliabilities(chosen)]
+    reasons += [notice.wording.words for notice in chosen.warnings if notice.code in _CAVEATS]
+    if chosen.warns("weak_identification") and chosen.method == "spatial_iv":
+        reasons.append(
+            fill("Neighbours say little of this covariate, so report the interval rather than the estimate.")
         )
-    return Recommendation(label=chosen.label, reason=" ".join(sentences), rivals=rivals)
+    if rivals := candidates.rivals(chosen, disagreements):
+        template = (
+            "But it disagrees with {rivals}, and nothing shows which is at fault, so report them together. The "
+            "error's size may be wrong, or there may be spatial confounding."
+        )
+        reasons.append(fill(template, rivals=" and ".join(rivals)))
+    return Recommendation.of(chosen.label, sentences(reasons), rivals)
 
 
 def _why(candidates: Candidates, chosen: Fit) -> str:
+    """Return a template, which holds none of the user's names."""
     problem = candidates.problem
     passed_over = [fit.method for fit in candidates.choices[: candidates.choices.index(chosen)]]
     if chosen.method == "joint_ml" and problem.with_estimated_margins:
@@ -154,7 +155,7 @@ def _why_not_the_score(candidates: Candidates) -> str:
     scores = [fit for fit in candidates.fits if fit.method == "corrected_score"]
     if not scores:
         return "`corrected_score` was not run"
-    if _warns(scores[0], _AVERAGED):
+    if scores[0].warns(_AVERAGED):
         return "the places have too few trials for `corrected_score`"
     return "`corrected_score` gave no sound fit"
 
@@ -165,7 +166,7 @@ def _why_the_score(candidates: Candidates) -> str:
     if outcome_margins_follow(candidates.problem):
         return "The outcome's standard errors follow its values, and this method allows for that."
     if features := candidates.problem.error_features:
-        return f"This method can use `{features[0]}`."
+        return f"This method can use [{features[0]}]."
     if "unequal_variance" in candidates.guards:
         return "The outcomes are not equally precise, and this method allows for that."
     return "The error's size is known, and `joint_ml` was not run or gave no sound fit."
@@ -175,31 +176,33 @@ def _best_for(problem: Problem) -> str:
     return "corrected_score" if problem.with_estimated_margins or problem.error_features else "joint_ml"
 
 
-def _implied_reliabilities(fit: Fit) -> list[str]:
+def _implied_reliabilities(fit: Fit) -> list[Words]:
+    template = (
+        "Its estimate implies a reliability of {value:.2f}, so that {rest:.0%} of the variance of {term} is error."
+    )
     return [
-        f"Its estimate implies a reliability of {each.value:.2f}, so that {1 - each.value:.0%} of the variance of "
-        f"{each.term} is error."
+        fill(template, value=each.value, rest=1 - each.value, term=each.term)
         for each in fit.diagnostics.implied_reliability or []
         if each.value is not None
     ]
 
 
-def _fault_of(fit: Fit) -> str:
+def _fault_of(fit: Fit) -> Words:
     fault = next(each for each in fit.warnings if fit.status != "ok" or each.code in _FAULTS)
-    return f"{fit.label}: {fault.message}"
+    return fill("{label}: {fault}", label=fit.label, fault=fault.wording.words)
 
 
 def _without_correction(problem: Problem, fits: list[Fit]) -> Recommendation:
     if problem.classical:
-        return Recommendation(label=None, reason=f"No correction that can be recommended was run. {next_step(problem)}")
+        return Recommendation.of(None, fill(f"No correction that can be recommended was run. {_next_step(problem)}"))
     why = "A model's prediction does not shrink a slope" if problem.berkson else "No covariate is error-prone"
     for fit in sorted(filter(_sound, fits), key=lambda fit: list(METHODS).index(fit.method)):
-        return Recommendation(label=fit.label, reason=f"{why}, and of the fits made, this one allows for most.")
-    return Recommendation(label=None, reason=_fault_of(fits[0]))
+        return Recommendation.of(fit.label, fill(f"{why}, and of the fits made, this one allows for most."))
+    return Recommendation.of(None, _fault_of(fits[0]))
 
 
-def next_step(problem: Problem) -> str:
-    """Return what to do to get a correction."""
+def _next_step(problem: Problem) -> str:
+    """Return the template of what to do to get a correction."""
     if all(problem.errors):
         return f"The error's size is given, so ask for `{_best_for(problem)}`, or see why it was left out."
     step = "Give the error's size, or run a sensitivity analysis"
@@ -215,16 +218,9 @@ def next_step(problem: Problem) -> str:
 def not_corrected(problem: Problem, fits: list[Fit]) -> list[Notice]:
     if not problem.noisy_terms or any(fit.corrected and fit.status == "ok" for fit in fits):
         return []
-    message = "No fit corrects for measurement error"
     if not problem.classical:
-        return [
-            Notice(
-                code="not_corrected",
-                message=f"{message}, but a model's prediction does not shrink a slope.",
-                severity="note",
-            )
-        ]
+        return [Notice.of("not_corrected", "berkson")]
     tried = any(fit.corrected for fit in fits)
-    message += ", so any slope here is biased, usually towards zero" * any(fit.status == "ok" for fit in fits)
-    advice = "Each correction's own warning says why." if tried else next_step(problem)
-    return [Notice(code="not_corrected", message=f"{message}. {advice}")]
+    advice = "Each correction's own warning says why." if tried else _next_step(problem)
+    case = None if any(fit.status == "ok" for fit in fits) else "no_slopes"
+    return [Notice.of("not_corrected", case, Remedy.of(fill(advice)))]

@@ -108,19 +108,10 @@ class _Wording:
     def scale_warnings(self) -> Iterator[Notice]:
         found = self._found
         if found.scales_p_value is not None and found.scales_p_value < _CONFOUNDING_LEVEL:
-            message = (
-                f"The outcome follows the broad pattern of '{found.term}' with another slope than its finer detail "
-                f"({p_equals(found.scales_p_value)}). An unmeasured cause may share that pattern, or the error's size "
-                "may be wrong. Check that size, and weigh the slope at each spatial scale."
-            )
-            yield Notice(code="spatial_confounding", message=message)
+            yield Notice.of("spatial_confounding", "by_scale", term=found.term, test=p_equals(found.scales_p_value))
 
     def correlation_warnings(self) -> Iterator[Notice]:
         found = self._found
         supposed = [each.estimate for each in found.by_error_correlation]
         if any(slope is None or abs(slope - found.estimate) > found.se for slope in supposed):
-            message = (
-                f"{self._correlation()} Shares from one survey often have correlated errors. Give "
-                "`error_correlations`, with 0 if they come from different surveys."
-            )
-            yield Notice(code="error_correlation_unknown", message=message)
+            yield Notice.of("error_correlation_unknown", term=found.term, finding=self._correlation())

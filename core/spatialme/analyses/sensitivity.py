@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from spatialme.analyses import dispatch
-from spatialme.analyses.base import FIT_BYTES, LINE_BYTES, RESULT_BYTES, Analysis
+from spatialme.analyses.base import LINE_BYTES, RESULT_BYTES, Analysis, fit_bytes
 from spatialme.analyses.fitting import choose_methods, data_fields, prepare
 from spatialme.analyses.guards import check_data, unequal_variance
 from spatialme.analyses.resampling import fit_and_resample
@@ -86,7 +86,9 @@ class Sensitivity(Analysis[SensitivityResult]):
 
     @property
     def result_bytes(self) -> int:
-        fit = FIT_BYTES + 2 * len(self._data.problem.terms) * LINE_BYTES
+        terms = len(self._data.problem.terms)
+        # Each fit is stored twice: as a chunk, and in the result.
+        fit = 2 * (fit_bytes(terms) + terms * LINE_BYTES)
         return RESULT_BYTES + len(self._grid) * len(self._methods) * fit
 
     def run_chunk(self, index: int, progress: Progress) -> dict[str, Any]:

@@ -52,7 +52,7 @@ def _prepare(design: Model, chosen: list[Options] | None, table: Table | None, l
             options = truths.adapt(generator.design, options)
             methods.append(dispatch.resolve(truths.as_seen_by(outline, None, options), options, limits))
         except InputError as error:
-            raise invalid(error.code, error.message, f"/methods/{index}") from None
+            raise invalid(error.code, error.wording, f"/methods/{index}") from None
     return _Cell(generator, dispatch.labelled(methods), notices)
 
 
@@ -129,11 +129,7 @@ class Simulation(Analysis[SimulationResult]):
         methods = [method for cell in cells for method in cell.methods]
         failed, unidentified = sum(m.failed for m in methods), sum(m.not_identified for m in methods)
         if failed or unidentified:
-            message = (
-                f"{failed} fits failed and {unidentified} were not identified. Means and errors describe the other "
-                "fits only; coverage counts a failure as a miss and an unidentified fit as covering."
-            )
-            result.warnings.append(Notice(code="incomplete_replicates", message=message))
+            result.warnings.append(Notice.of("incomplete_replicates", failed=failed, unidentified=unidentified))
         result._observations = lines
         return result
 

@@ -1,6 +1,5 @@
 """What the fits of one request say together: the guards, the recommendation, and which warnings still matter."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,9 +13,6 @@ from spatialme.requests.methods import Options
 from spatialme.results.base import Notice
 from spatialme.results.estimates import Fit
 from spatialme.results.fit import DataDiagnostics, Recommendation
-
-# Advice to run another method is written as a sentence of its own, in this form.
-_ADVICE = re.compile(r" (?:Use|Compare with) (`\w+`(?: or `\w+`)?)\.")
 
 
 @dataclass(frozen=True)
@@ -53,12 +49,7 @@ def _demote_to_notes(recommended: Recommendation, fits: list[Fit], notices: list
 
 
 def drop_advice_taken(fits: Sequence[Fit]) -> None:
-    run = {f"`{fit.method}`" for fit in fits}
-
-    def unless_taken(advice: re.Match[str]) -> str:
-        return "" if run & set(advice[1].split()) else advice[0]
-
+    """Take from the fits' notices any advice to run a method that is among them."""
+    methods = {fit.method for fit in fits}
     for fit in fits:
-        fit.warnings = [
-            each.model_copy(update={"message": _ADVICE.sub(unless_taken, each.message)}) for each in fit.warnings
-        ]
+        fit.warnings = [notice.without_advice_to_run(methods) for notice in fit.warnings]

@@ -20,11 +20,8 @@ _BEYOND_CHANCE = 3
 
 
 def _dispersion_warnings(dispersion: float, freedom: int) -> list[Notice]:
-    message = (
-        f"The counts vary {dispersion:.3g} times as much as this model allows, so its errors are too small. Use `glmm`."
-    )
     overdispersed = dispersion > max(_HARMLESS_DISPERSION, 1 + _BEYOND_CHANCE * np.sqrt(2 / freedom))
-    return [Notice(code="overdispersion", message=message)] if overdispersed else []
+    return [Notice.of("overdispersion", dispersion=dispersion)] if overdispersed else []
 
 
 def resolve(problem: Problem, options: Glm, limits: Limits) -> Glm:

@@ -8,6 +8,7 @@ import polars as pl
 
 from spatialme.errors import InputError
 from spatialme.limits import DEFAULT_LIMITS, Limits
+from spatialme.notices.wording import Wording, sentences
 from spatialme.numerics import Array, Indices, Mask
 from spatialme.problem.checks import check_problem, check_rows
 from spatialme.problem.columns import Columns
@@ -53,7 +54,8 @@ def assemble(table: Table, spec: FitSpec, limits: Limits = DEFAULT_LIMITS) -> As
         check_problem(problem, table.rows)
     except InputError as error:
         if error.code == "too_few_rows" and dropped.any():
-            raise InputError(error.code, f"{error.message} {missing[-1].message}", error.errors) from None
+            both = Wording(sentences([error.wording.words, missing[-1].wording.words]))
+            raise InputError(error.code, both, error.errors) from None
         raise
     warnings = [each for each in columns.warnings() if not (spec.suppressed and each.code == "suppressed_cells")]
     warnings += whole.outcome.warnings + missing + problem.places.warnings
@@ -137,19 +139,13 @@ def _any_missing(columns: Sequence[Array | pl.Series], rows: int) -> Mask:
 def _missing_warnings(columns: Columns, missing: Mask, could_keep: bool) -> list[Notice]:
     used = [columns.table.frame.get_column(name) for name in dict.fromkeys(columns.used)]
     notices = [
-        Notice(
-            code="possible_missing_code",
-            message=f"The lowest value in column '{column.name}' is a common code for missing, and was used as a "
-            "number. If it is such a code, give it in the `missing` option.",
-        )
+        Notice.of("possible_missing_code", name=column.name)
         for column in used
         if column.dtype == pl.Float64 and column.min() in _MISSING_CODES
     ]
     if missing.any():
         names = ", ".join(f"'{column.name}'" for column in used if column.null_count()) or "a column used"
-        message = f"Dropped {missing.sum()} for missing values in {names}: {name_rows(np.flatnonzero(missing))}."
-        message += (
-            " With `incomplete: keep`, those that lack only the outcome or an error-prone value stay in." * could_keep
-        )
-        notices.append(Notice(code="dropped_rows", message=message))
+        case = "could_keep" if could_keep else None
+        rows = name_rows(np.flatnonzero(missing))
+        notices.append(Notice.of("dropped_rows", case, count=missing.sum(), columns=names, rows=rows))
     return notices

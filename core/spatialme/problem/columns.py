@@ -82,7 +82,7 @@ class Columns:
 
     def as_numbers(self, series: pl.Series, name: str, pointer: str, remedy: str = _TEXT) -> Array:
         if series.name in self.table.ambiguous:
-            raise invalid("ambiguous_number", cells.ambiguity(series.name), pointer)
+            raise invalid("ambiguous_number", cells.ambiguity(series.name).wording, pointer)
         if series.name in self.table.level_orders and series.name in self.table.written:
             series = missing.blank_where(self.table.as_written(series.name), series.is_null())
         if series.dtype == pl.String:
@@ -126,9 +126,5 @@ class Columns:
         ):
             return self.numbers(name, pointer)
         if series.name not in self.table.level_orders and 2 * present.str.contains(_MEASUREMENT).sum() > len(present):
-            message = (
-                f"Column '{name}' is text that looks like numbers, and was used as categories. If that is meant, name "
-                "it in `categories`. If not, write plain numbers, without leading zeros, units or intervals."
-            )
-            self.notices.append(Notice(code="numbers_as_categories", message=message))
+            self.notices.append(Notice.of("numbers_as_categories", name=name))
         return series

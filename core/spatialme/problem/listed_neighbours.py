@@ -27,11 +27,8 @@ def read_links(columns: Columns, spec: Neighbours, ids: Areas) -> tuple[Links, l
     matched = codes.match(named, ids.names or [])
     unknown = [area for area in named if area not in matched]
     if unknown and (numbers := _row_numbers(named, ids)) and (listed.numbered or spec.id is None):
-        message = "The neighbours are numbered, so they were matched to the rows in order. Check that order."
         by_design = listed.numbered or spec.gal is None
-        columns.notices.append(
-            Notice(code="matched_by_row", message=message, severity="note" if by_design else "warning")
-        )
+        columns.notices.append(Notice.of("matched_by_row", "by_design" if by_design else None))
         return links, numbers
     # One id may be written in two ways, such as 1 as a key and 1.0 in a list.
     matched |= codes.match(unknown, ids.names or [])
@@ -96,11 +93,8 @@ def _header_notices(columns: Columns, named: str | None, ids: Areas) -> list[Not
     if named is None or fold(named) in (*_NO_ID_COLUMN, fold(ids.column or "")):
         return []
     used = f"'{ids.column}'" if ids.column else "row number"
-    message = f"The neighbour file says that its ids are those of '{named}', but they were matched by {used}."
     if fold(named) not in map(fold, columns.table.frame.columns):
-        return [Notice(code="gal_id_mismatch", message=f"{message} Check that those are the same ids.")]
+        return [Notice.of("gal_id_mismatch", named=named, used=used)]
     if ids.names and columns.codes(named, "/neighbours/gal", complete=True).equals(ids.name_of_row()):
         return []
-    return [
-        Notice(code="gal_id_mismatch", message=f"{message} The graph is probably scrambled: set `id` to '{named}'.")
-    ]
+    return [Notice.of("gal_id_mismatch", "scrambled", named=named, used=used)]

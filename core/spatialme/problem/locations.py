@@ -109,11 +109,7 @@ def to_plane(points: Array, degrees: bool, names: list[str]) -> tuple[Array, Pro
     plane = projection(points)
     if np.hypot(*plane.T).max() <= _WIDE_KM:
         return plane, projection, []
-    message = (
-        f"Some locations lie over {_WIDE_KM} km from the centre, where the projection stretches distances by "
-        "4% or more. Analyse regions separately, or give your own `x` and `y`."
-    )
-    return plane, projection, [Notice(code="wide_extent", message=message)]
+    return plane, projection, [Notice.of("wide_extent", km=_WIDE_KM)]
 
 
 def _degree_warning(points: Array, names: list[str]) -> list[Notice]:
@@ -126,11 +122,7 @@ def _degree_warning(points: Array, names: list[str]) -> list[Notice]:
     )
     if reach.max() > 360 or reach.min() > 90 or not (named or offset):
         return []
-    message = (
-        "The planar coordinates look like degrees. If they are, give them as `lon` and `lat`: "
-        "a degree east is shorter than a degree north."
-    )
-    return [Notice(code="coordinates_look_like_degrees", message=message)]
+    return [Notice.of("coordinates_look_like_degrees")]
 
 
 def canonical_order(points: Array, tie_breaks: list[Array]) -> Indices:

@@ -65,12 +65,8 @@ def _gwt(lines: list[list[str]], id_column: str | None) -> Listed:
     links: Links = {}
     for area, other, _ in lines:
         links.setdefault(area, {}).update({} if other == area else {other: 1.0})
-    message = (
-        "The GWT file's values may be distances, so every link got the weight 1. To use them as weights, give an "
-        "`adjacency`."
-    )
     unequal = len({value for area, other, value in lines if area != other}) > 1
-    return Listed(links, False, id_column, [Notice(code="weights_ignored", message=message)] * unequal)
+    return Listed(links, False, id_column, [Notice.of("weights_ignored")] if unequal else [])
 
 
 def _vector(text: str, name: str) -> list[float]:

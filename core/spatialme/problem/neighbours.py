@@ -152,10 +152,8 @@ def check_graph(graph: Graph, areas: Indices, ids: list[str] | None, some_droppe
     islands = np.sort(areas[np.diff(graph.indptr) == 0])
     if len(islands):
         names = listing((ids[area] for area in islands), len(islands)) if ids else name_rows(islands)
-        message = f"These areas have no neighbours, so each gets an independent spatial effect: {names}."
-        notices.append(Notice(code="islands", message=message))
+        notices.append(Notice.of("islands", areas=names))
     pieces = connected_components(graph, directed=False)[0] - len(islands)
     if pieces > 1:
-        message = f"The neighbour graph falls into {pieces} separate components, with independent spatial effects."
-        notices.append(Notice(code="disconnected_graph", message=message))
+        notices.append(Notice.of("disconnected_graph", count=pieces))
     return notices

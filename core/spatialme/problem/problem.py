@@ -7,6 +7,8 @@ from typing import Any, Literal, TypeVar, cast, get_args
 
 import numpy as np
 
+from spatialme.notices.catalogue import case_of
+from spatialme.notices.wording import Wording
 from spatialme.numerics import Array, Indices, Mask
 from spatialme.problem.known_errors import ErrorCorrelation, KnownError
 from spatialme.problem.places import Places
@@ -203,18 +205,15 @@ class Problem:
             _shared={},
         )
 
-    def excessive_error(self) -> str | None:
+    def excessive_error(self) -> Wording | None:
         """Why the stated error leaves no true covariate, if it does."""
         for k in self.classical:
             term, error, seen = self.noisy_terms[k], self.errors[k], self.measured_places(k)
             whole = self.measured[seen, k].var(ddof=1)
             # The median, since a few very imprecise rows do not spoil the rest.
             if error is not None and (typical := np.median(error.subset(seen).variances)) >= whole:
-                return (
-                    f"The error variance of '{term}' ({typical:.4g}) is at least its whole variance ({whole:.4g}), "
-                    "which leaves no true covariate. Check that it is a variance, in the column's own units. "
-                    "If the values are a model's estimates, which vary less than the truth, set `kind: berkson`."
-                )
+                facts = {"term": term, "error_variance": typical, "variance": whole}
+                return case_of("error_variance_too_large").wording(facts)
         return None
 
     def sha256(self) -> str:

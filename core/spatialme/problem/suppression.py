@@ -48,12 +48,12 @@ def _check_stated_limits(marks: pl.Series, name: str, limits: SuppressedRange) -
 
 def doubts(name: str, counts: Array, suppressed: Mask, limits: SuppressedRange) -> list[Notice]:
     """Signs that `suppressed` misdescribes the file."""
-    messages = []
+    notices = []
     if len(shown := np.flatnonzero((counts >= limits.low) & (counts <= limits.high))) and suppressed.any():
-        messages.append(
-            f"Column '{name}' shows counts from {limits.low} to {limits.high} in {name_rows(shown)}, so they cannot be "
-            "what its suppressed cells hide. Check `low` and `high`: where zeros are shown, `low` is 1."
+        rows = name_rows(shown)
+        notices.append(
+            Notice.of("suppression_in_doubt", "shown", name=name, low=limits.low, high=limits.high, rows=rows)
         )
     if not suppressed.any() and np.isnan(counts).any():
-        messages.append(f"No cell of '{name}' is marked as suppressed. If its empty cells are, set `blank: true`.")
-    return [Notice(code="suppression_in_doubt", message=message) for message in messages]
+        notices.append(Notice.of("suppression_in_doubt", "unmarked", name=name))
+    return notices

@@ -196,18 +196,12 @@ def component_parameters(
 def fit_warnings(structure: Structure, parameters: list[Parameter], converged: bool) -> list[Notice]:
     notices = []
     if not converged:
-        message = "The optimiser did not converge, so these numbers may be wrong. Fix a parameter, or simplify."
-        notices.append(Notice(code="not_converged", message=message))
+        notices.append(Notice.of("not_converged"))
     if edges := [p.name + (f" of '{p.term}'" if p.term else "") for p in parameters if p.at_boundary]:
-        message = f"Estimated on a boundary: {', '.join(edges)}. The standard errors hold such a parameter fixed."
-        notices.append(Notice(code="boundary_estimate", message=message))
+        notices.append(Notice.of("boundary_estimate", parameters=", ".join(edges)))
     ranges = [p.estimate for p in parameters if p.name == "range" and not p.fixed]
     if isinstance(structure, PointStructure) and any(value > _LONG_RANGE * structure.diameter for value in ranges):
-        message = (
-            "The range is far beyond the map, so the data fix only its ratio to the spatial variance, and the "
-            "intercept is poorly determined. The slopes are little affected."
-        )
-        notices.append(Notice(code="range_beyond_map", message=message))
+        notices.append(Notice.of("range_beyond_map"))
     return notices
 
 

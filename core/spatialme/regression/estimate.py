@@ -9,10 +9,11 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from spatialme.errors import InputError, NumericalError
+from spatialme.notices.wording import Remedy, Wording, fill, use
 from spatialme.numerics import Array, Indices, row_dots
 from spatialme.problem.problem import Problem
 from spatialme.results.base import Notice
-from spatialme.results.estimates import Coefficient, Diagnostics, LevelCoefficient, Parameter, TermValue
+from spatialme.results.estimates import Coefficient, Diagnostics, IntervalKind, LevelCoefficient, Parameter, TermValue
 from spatialme.results.robustness import TermRobustness
 
 Curve = Callable[[Array], Array | None]
@@ -45,12 +46,14 @@ class Inference:
     ci_high: float
     p_value: float
     total_se: float | None = None
+    kind: IntervalKind = "profile"
 
     @classmethod
     def wald(cls, problem: Problem, estimate: float, se: float, freedom: float | None = None) -> "Inference":
         upper, score = (1 + problem.confidence_level) / 2, -abs(estimate / se)
         width = se * (ndtri(upper) if freedom is None else stdtrit(freedom, upper))
-        return cls(estimate - width, estimate + width, 2 * (ndtr(score) if freedom is None else stdtr(freedom, score)))
+        p_value = 2 * (ndtr(score) if freedom is None else stdtr(freedom, score))
+        return cls(estimate - width, estimate + width, p_value, kind="wald")
 
     @classmethod
     def from_total(cls, problem: Problem, estimate: float, se: float, freedom: float | None = None) -> "Inference":
@@ -65,6 +68,8 @@ Infer = Callable[[dict[str, float], float, float], Inference | None]
 class CoefficientTable:
     rows: list[Coefficient]
     level_slopes: list[LevelCoefficient]
+    # Of the `rows`, in their order.
+    covariance: Array
 
 
 @dataclass(frozen=True)
@@ -99,9 +104,7 @@ def coefficient_table(
     infer: Infer = lambda terms, estimate, se: None,
 ) -> CoefficientTable:
     """For coefficients in the order of `problem.terms`. Wald's intervals use Student's t where `freedom` is given."""
-    if not (
-        np.isfinite(estimates).all() and np.isfinite(covariance.diagonal()).all() and (covariance.diagonal() > 0).all()
-    ):
+    if not (np.isfinite(estimates).all() and np.isfinite(covariance).all() and (covariance.diagonal() > 0).all()):
         raise NumericalError("singular_fit", "The fit is numerically singular. Remove near-collinear covariates.")
     position = {term: index for index, term in enumerate(problem.terms)}
 
@@ -112,18 +115,23 @@ def coefficient_table(
         se = float(np.sqrt(weights @ covariance[np.ix_(chosen, chosen)] @ weights))
         found = infer(dict(parts), estimate, se) or Inference.wald(problem, estimate, se, freedom)
         fields = {"estimate": estimate, "se": se, **vars(found)}
+        fields["interval"] = fields.pop("kind")
         if problem.family != "gaussian":
             with np.errstate(over="ignore"):
                 ratios = np.exp([estimate, found.ci_low, found.ci_high])
             fields |= dict(zip(("ratio", "ratio_ci_low", "ratio_ci_high"), ratios, strict=True))
         return fields
 
+    listed = [position[term] for term in problem.listed_terms]
+    # Rounding leaves a product of matrices slightly asymmetric, which a caller's Cholesky factorisation may refuse.
+    symmetric = (covariance + covariance.T) / 2
     return CoefficientTable(
         [Coefficient(term=term, **row((term, 1.0))) for term in problem.listed_terms],
         [
             LevelCoefficient(term=each.term, by=each.by, level=each.level, **row(*each.parts.items()))
             for each in problem.level_slopes
         ],
+        symmetric[np.ix_(listed, listed)],
     )
 
 
@@ -135,7 +143,7 @@ def weak(message: str) -> Notice:
     return Notice(code="weak_identification", message=message)
 
 
-def not_applicable(message: str) -> InputError:
+def not_applicable(message: str | Wording) -> InputError:
     return InputError("method_not_applicable", message)
 
 
@@ -152,10 +160,9 @@ def trend_errors(design: Array, covariance: Array) -> Array:
 
 
 def unbounded(term: str) -> Notice:
-    message = f"The interval for '{term}' is unbounded: the data cannot rule out arbitrarily large slopes."
-    return Notice(code="unbounded_interval", message=message)
+    return Notice.of("unbounded_interval", term=term)
 
 
-def towards_joint_ml(problem: Problem) -> str:
-    """Advice for when a method that needs no error variance finds too little to go on."""
-    return "Use `joint_ml`." if all(problem.errors) else "Give the error's size, for `joint_ml`."
+def towards_joint_ml(problem: Problem) -> Remedy:
+    """Return the advice for when a method that needs no error variance finds too little to go on."""
+    return use("joint_ml") if all(problem.errors) else Remedy.of(fill("Give the error's size, for `joint_ml`."))

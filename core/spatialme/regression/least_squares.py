@@ -32,11 +32,7 @@ class Clustered:
 
     def warnings(self, terms: list[str]) -> list[Notice]:
         few = [f"'{term}'" for term, count in zip(terms, self.effective, strict=True) if count < _FEWEST_CLUSTERS]
-        message = (
-            f"Few areas inform {listing(few, len(few))}, so this method's standard errors for that are too small. "
-            "Use `gls` or `glmm`."
-        )
-        return [Notice(code="few_areas", message=message)] if few else []
+        return [Notice.of("few_areas", terms=listing(few, len(few)))] if few else []
 
 
 def clustered(unscaled: Array, design: Array, residuals: Array, cluster: Indices) -> Clustered:

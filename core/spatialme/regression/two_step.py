@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spatialme.errors import InputError, not_identified
+from spatialme.errors import InputError, NotIdentifiedError
 from spatialme.limits import Limits
 from spatialme.numerics import Array
 from spatialme.problem.problem import Problem
@@ -19,7 +19,6 @@ from spatialme.regression.estimate import (
     coefficient_table,
     not_applicable,
     per_term,
-    weak,
 )
 from spatialme.regression.profile import CLEAR_EVIDENCE, SOME_EVIDENCE, Components, ProfileFit
 from spatialme.regression.redrawing import about_trend, place_effects
@@ -169,11 +168,7 @@ def covariate_model(problem: Problem, options: TwoStep) -> CovariateModel:
 
 def require_reliability(problem: Problem, reliability: float) -> None:
     if not reliability >= _LOWEST_RELIABILITY:
-        raise not_identified(
-            f"Nearly all the usable variance of '{problem.noisy_terms[0]}' is taken for error, so the corrected "
-            "slope would be noise divided by almost zero. "
-            f"{'Check' if problem.errors[0] else 'Give'} the error variance."
-        )
+        raise NotIdentifiedError.of("all_error" if problem.errors[0] else "all_nugget", term=problem.noisy_terms[0])
 
 
 def estimate(problem: Problem, options: TwoStep, correct: Correct) -> Estimate:
@@ -200,10 +195,7 @@ def estimate(problem: Problem, options: TwoStep, correct: Correct) -> Estimate:
 
 def _require_pattern(problem: Problem, model: CovariateModel) -> None:
     if model.estimated and model.fit.spatial_evidence < SOME_EVIDENCE:
-        raise not_identified(
-            f"'{problem.noisy_terms[0]}' shows no clear spatial correlation, so its true values cannot be told from "
-            "its errors. Give its error variance, or run a sensitivity analysis."
-        )
+        raise NotIdentifiedError.of("no_pattern", term=problem.noisy_terms[0])
 
 
 def _uncertainty_of_repeats(
@@ -265,11 +257,7 @@ def _covariate_parameters(
 def _warnings(term: str, model: CovariateModel, reliability: float) -> list[Notice]:
     notices = []
     if reliability < _LOW_RELIABILITY or (model.estimated and model.fit.spatial_evidence < CLEAR_EVIDENCE):
-        notices.append(weak(f"The true part of '{term}' is hard to tell from its error, so the slope is unreliable."))
+        notices.append(Notice.of("weak_identification", "hard_to_tell", term=term))
     if model.estimated:
-        message = (
-            f"The error variance was taken to be the whole nugget of '{term}'. If the true covariate has a nugget of "
-            "its own, the slope is overcorrected, and the interval does not allow for that. Use `spatial_iv`."
-        )
-        notices.append(Notice(code="error_variance_estimated", message=message))
+        notices.append(Notice.of("error_variance_estimated", term=term))
     return notices

@@ -1,7 +1,9 @@
 """What a report is made of."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from spatialme.notices.wording import Words
 from spatialme.report.drawing import Plot
 from spatialme.results.text import Grid
 
@@ -13,8 +15,8 @@ class Content:
     """`findings` come first, with their `basis`; then the warnings; then the `sections`, by heading."""
 
     title: str
-    findings: list[str]
-    basis: list[str] = field(default_factory=list)
+    findings: Sequence[str | Words]
+    basis: list[str | Words] = field(default_factory=list)
     sections: dict[str, list[Part]] = field(default_factory=dict)
     # The methods that were run, by label; and the labels of those that gave nothing.
     methods: dict[str, str] = field(default_factory=dict)

@@ -1,10 +1,12 @@
 """The report of a fit."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import polars as pl
 
 from spatialme.estimators import METHODS
+from spatialme.notices.wording import Words, fill
 from spatialme.report import maps, robustness, variograms, wording
 from spatialme.report.content import Content, Part
 from spatialme.report.forest import forest, is_doubtful
@@ -69,20 +71,23 @@ def _rows_observed(result: FitResult, observations: pl.DataFrame | None) -> str:
     return f" Of the rows used, {'; '.join(partial)}." if partial else ""
 
 
-def _opening(result: FitResult) -> tuple[list[str], list[str]]:
+def _opening(result: FitResult) -> tuple[Sequence[str | Words], list[str | Words]]:
     naive = result.naive_fit()
     if result.recommended is None or result.recommended.label is None:
-        reason = result.recommended.reason if result.recommended else "An earlier release made this result."
+        reason = result.recommended.words if result.recommended else "An earlier release made this result."
         beside = (
             [f"For comparison only, without any correction ({naive.label}):", *result.findings(naive)] if naive else []
         )
-        return [f"No result can be recommended. {reason}"], [" ".join(beside)] * (len(beside) > 1)
+        finding = fill("No result can be recommended. {reason}", reason=reason)
+        return [finding], [" ".join(beside)] if len(beside) > 1 else []
     fit = result[result.recommended.label]
     naive = naive if fit.corrected else None
-    basis = f"The fit to report is {fit.label}. {result.recommended.reason}"
+    basis = fill("The fit to report is {label}. {reason}", label=fit.label, reason=result.recommended.words)
     if naive:
-        basis += f" The uncorrected figure is that of {naive.label}."
-        basis += " Their models differ in more than the error, so not all of a gap between them need be due to it."
+        basis += (
+            f" The uncorrected figure is that of {naive.label}.",
+            " Their models differ in more than the error, so not all of a gap between them need be due to it.",
+        )
     findings = result.headline()
     findings += ["The data say little about this: report the interval, not the estimate alone."] * is_doubtful(fit)
     return (findings, [basis]) if findings else ([basis], [])
@@ -119,7 +124,7 @@ def _effects(result: FitResult, terms: list[str]) -> list[Part]:
                 rows.append([fit.label, "", "", "", "", "no estimate"])
                 continue
             remarks = ["report this"] * (fit.label == label) + ["weak"] * is_doubtful(fit)
-            if any(notice.code == "margins_follow_estimate" for notice in fit.warnings):
+            if fit.warns("margins_follow_estimate"):
                 remarks.append("takes the margins as exact")
             if result.recommended and fit.label in result.recommended.rivals:
                 remarks.insert(0, "report this too")

@@ -18,7 +18,7 @@ Line = tuple[Fit, Coefficient | None]
 
 
 def is_doubtful(fit: Fit) -> bool:
-    return any(notice.code in _DOUBTS for notice in fit.warnings)
+    return fit.warns(*_DOUBTS)
 
 
 def forest(result: FitResult, term: str) -> Plot:

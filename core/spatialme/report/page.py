@@ -3,16 +3,17 @@
 import base64
 import json
 import re
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from itertools import groupby
 from typing import Any
 
 import jinja2
 import polars as pl
-from markupsafe import Markup, escape
+from markupsafe import Markup
 from matplotlib.figure import Figure
 
+from spatialme.notices.wording import Name, Naming, Words, as_fields, recognise, renamed
 from spatialme.report import drawing, fits, maps, sensitivity, studies, wording
 from spatialme.report.content import Content, Part
 from spatialme.report.drawing import Plot
@@ -23,12 +24,17 @@ from spatialme.tables.writing import csv_pieces
 _MOST_REQUEST_CHARACTERS = 20_000
 
 
-def render_report(result: Result, observations: pl.DataFrame | None = None) -> str:
-    """A fit's maps need its observations, which a result made in this process already has."""
-    return render_with(map, result, observations)
+def render_report(result: Result, observations: pl.DataFrame | None = None, *, naming: Naming = as_fields) -> str:
+    """A fit's maps need its observations, which a result made in this process already has.
+
+    `naming` gives a surface's own names for the request fields that warnings mention.
+    """
+    return render_with(map, result, observations, naming)
 
 
-def render_with(mapper: drawing.Mapper, result: Result, observations: pl.DataFrame | None = None) -> str:
+def render_with(
+    mapper: drawing.Mapper, result: Result, observations: pl.DataFrame | None = None, naming: Naming = as_fields
+) -> str:
     with drawing.styled():
         content = _content(result, observations)
         drawn = drawing.drawings(content.plots, mapper)
@@ -37,7 +43,8 @@ def render_with(mapper: drawing.Mapper, result: Result, observations: pl.DataFra
     request = json.dumps(result.provenance.request, indent=2, ensure_ascii=False)
     return _template().render(
         content=content,
-        prose=_prose,
+        prose=partial(_prose, naming=naming),
+        note=lambda text: _prose(recognise(text)),
         sections=sections,
         notices=result.all_warnings(),
         paragraph=paragraph,
@@ -78,9 +85,13 @@ def _content(result: Result, observations: pl.DataFrame | None) -> Content:
     return studies.simulation(result)
 
 
-def _prose(text: str) -> Markup:
-    """Escaped, with the names of fields set as code."""
-    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(escape(text))))
+def _prose(text: str | Words, naming: Naming = as_fields) -> Markup:
+    """Return escaped text, in which only our own names are set as code."""
+    pieces = [text] if isinstance(text, str) else renamed(text, naming)
+    return Markup().join(
+        Markup("<code>{}</code>").format(str(piece).strip("`")) if isinstance(piece, Name) else piece
+        for piece in pieces
+    )
 
 
 def _laid_out(parts: list[Part], drawn: dict[int, bytes]) -> list[tuple[str, list[Any]]]:

@@ -60,7 +60,7 @@ class _Curve:
 
     @property
     def is_misled(self) -> bool:
-        return any(notice.code == "margins_follow_estimate" for fit in self.fits for notice in fit.warnings)
+        return any(fit.warns("margins_follow_estimate") for fit in self.fits)
 
     def turns(self) -> list[tuple[float, int]]:
         """Where an end of the interval passes no effect, by interpolation; and the conclusion beyond."""

@@ -89,7 +89,7 @@ def simulation(result: SimulationResult) -> Content:
             f"the truth {_span([row.coverage for row in rows], 100)}% of the time"
             + (f" (95% interval {_span([*ends], 100, 2)}%)." if ends else ".")
         )
-    report = Content("Simulation study", findings, _assumed(result), methods={m.label: m.method for m in methods})
+    report = Content("Simulation study", findings, [*_assumed(result)], methods={m.label: m.method for m in methods})
     for row in methods[0].coefficients[1:]:
         report.sections[f"The slope of {row.term}"] = [*_simulation_plots(result, row.term or "")]
     report.sections["In full"] = [*result.grids(), _designs(result)]

@@ -1,14 +1,17 @@
 """What all result models share."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from html import escape
-from typing import Annotated, Any, Literal, Self
+from numbers import Integral, Real
+from typing import Annotated, Any, Self
 
 import polars as pl
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PrivateAttr, model_validator
 
 from spatialme.errors import InputError
+from spatialme.notices.catalogue import Severity, case_of, severity_of
+from spatialme.notices.wording import Naming, Remedy, Wording, Words, as_fields, as_text
 from spatialme.results.text import Grid, paragraph
 
 
@@ -24,36 +27,66 @@ class Record(BaseModel):
     model_config = ConfigDict(json_schema_serialization_defaults_required=True)
 
 
-# What is worth knowing, but calls for nothing.
-_NOTES = {
-    "boundary_estimate",
-    "disjoint_interval",
-    "error_variance_ignored",
-    "codes_matched",
-    "method_left_out",
-    "numbers_decorated",
-    "outcome_se_not_weights",
-    "reprojected",
-    "value_labels",
-    "range_beyond_map",
-    "rows_not_used",
-    "se_understates_interval",
-}
+Fact = str | int | float | None
+
+
+def _as_fact(value: Any) -> Fact:
+    """Return a value as JSON holds it, so that a stored notice equals the one that was raised."""
+    if isinstance(value, tuple):
+        return as_text(value)
+    if isinstance(value, Integral):
+        return int(value)
+    return _finite_or_none(float(value)) if isinstance(value, Real) else str(value)
 
 
 class Notice(Record):
-    """A warning: a stable code, and what it means in plain words."""
+    """A warning: a stable code, the facts behind it, and what to do. `message` says all of that in plain words."""
 
     code: str
     message: str
-    severity: Literal["warning", "note"] = Field("warning", description="`warning` if it should change what you do.")
+    severity: Severity = Field("warning", description="`warning` if it should change what you do.")
     column: str | None = Field(None, description="Set where it is about how one column of the file was read.")
+    facts: dict[str, Fact] = Field({}, description="The names and numbers that the message was made from.")
+    statement: Words = Field(
+        (), description="The message before its remedies, in pieces. Empty where an earlier release stored it."
+    )
+    remedies: tuple[Remedy, ...] = ()
 
     @model_validator(mode="after")
     def _by_code(self) -> Self:
-        if "severity" not in self.model_fields_set and self.code in _NOTES:
-            self.severity = "note"
+        if "severity" not in self.model_fields_set:
+            self.severity = severity_of(self.code)
         return self
+
+    @classmethod
+    def of(cls, code: str, case: str | None = None, remedy: Remedy | None = None, /, **facts: Any) -> Self:
+        """Return the catalogue's notice for a code, or for one of its cases.
+
+        `remedy` is one that depends on the request. A fact named `column` also becomes the notice's `column`.
+        """
+        found = case_of(code, case)
+        return cls.worded(code, found.wording(facts, remedy), severity=found.severity, column=facts.get("column"))
+
+    @classmethod
+    def worded(cls, code: str, wording: Wording, **fields: Any) -> Self:
+        facts = {name: _as_fact(value) for name, value in wording.facts.items()}
+        return cls(
+            code=code,
+            message=str(wording),
+            facts=facts,
+            statement=wording.statement,
+            remedies=wording.remedies,
+            **fields,
+        )
+
+    @property
+    def wording(self) -> Wording:
+        """A notice that has only a message is one piece of text, which no surface rewords."""
+        return Wording(self.statement or (self.message,), self.remedies, self.facts)
+
+    def without_advice_to_run(self, methods: Collection[str]) -> Self:
+        wording = self.wording.without_advice_to_run(methods)
+        return self.model_copy(update={"message": str(wording), "remedies": wording.remedies})
 
 
 class Provenance(Record):
@@ -78,7 +111,7 @@ class Result(Record):
             raise InputError("no_observations", "This result came without its table; fetch /observations.")
         return self._observations
 
-    def opening(self) -> list[str]:
+    def opening(self, naming: Naming = as_fields) -> list[str]:
         """The paragraphs that are printed before the tables."""
         return []
 
@@ -97,17 +130,23 @@ class Result(Record):
         return type(other) is type(self) and self.__dict__ == other.__dict__
 
     def __str__(self) -> str:
-        parts = [*map(paragraph, self.opening()), *map(str, self.grids()), *map(paragraph, self.closing())]
-        for heading, lines in self._notice_lines().items():
+        return self.text()
+
+    def text(self, naming: Naming = as_fields) -> str:
+        """Return the printed result. `naming` gives a surface's own names for request fields."""
+        parts = [*map(paragraph, self.opening(naming)), *map(str, self.grids()), *map(paragraph, self.closing())]
+        for heading, lines in self._notice_lines(naming).items():
             parts.append("\n".join([heading, *(paragraph(f"- {line}", hanging="  ") for line in lines)]))
         return "\n\n".join(parts)
 
     __repr__ = __str__
 
-    def _notice_lines(self) -> dict[str, list[str]]:
+    def _notice_lines(self, naming: Naming = as_fields) -> dict[str, list[str]]:
         lines: dict[str, list[str]] = {"Warnings": [], "Notes": []}
         for source, notice in self.all_warnings():
-            line = f"{source}{': ' * bool(source)}{notice.message} [{notice.code}]"
+            line = f"{as_text(notice.wording.words, naming)} [{notice.code}]"
+            if source:
+                line = f"{source}: {line}"
             lines["Notes" if notice.severity == "note" else "Warnings"].append(line)
         return {heading: each for heading, each in lines.items() if each}
 

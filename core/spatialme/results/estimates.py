@@ -8,6 +8,7 @@ from spatialme.errors import InputError
 from spatialme.results.base import Finite, Notice, Number, Record
 
 INTERCEPT = "(Intercept)"
+IntervalKind = Literal["wald", "profile", "test_inversion", "bounds"]
 
 
 class Coefficient(Record):
@@ -23,6 +24,12 @@ class Coefficient(Record):
     ratio: Number = Field(None, description="exp(estimate): a rate ratio (poisson) or odds ratio (binomial).")
     ratio_ci_low: Number = None
     ratio_ci_high: Number = None
+    interval: IntervalKind | None = Field(
+        None,
+        description="How the interval was made: from a standard error (`wald`), by likelihood ratio (`profile`), as "
+        "the values that a test accepts (`test_inversion`), or as those that need no negative variance (`bounds`). "
+        "Null where an earlier release stored it.",
+    )
 
     @property
     def name(self) -> str:
@@ -101,11 +108,20 @@ class Fit(Record):
     corrected: bool
     status: Literal["ok", "not_identified", "failed"]
     coefficients: list[Coefficient] = []
+    covariance: list[list[Finite]] | None = Field(
+        None,
+        description="Of `coefficients`, as a list of rows in their order. Its diagonal is `se` squared. Null without "
+        "an estimate, and where an earlier release stored the fit.",
+    )
     level_slopes: list[LevelCoefficient] = Field([], description="For each interaction of a number with a category.")
     parameters: list[Parameter] = []
     log_likelihood: Number = None
     diagnostics: Diagnostics = Diagnostics()
     warnings: list[Notice] = []
+
+    def warns(self, *codes: str) -> bool:
+        """Return whether the fit has a notice with any of these codes."""
+        return any(notice.code in codes for notice in self.warnings)
 
     def coefficient(self, term: str) -> Coefficient:
         for coefficient in self.coefficients:

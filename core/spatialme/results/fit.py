@@ -3,11 +3,12 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import polars as pl
 from pydantic import Field
 
+from spatialme.notices.wording import Naming, Words, as_fields, as_text
 from spatialme.results import effects, text
 from spatialme.results.base import Notice, Number, Record, Result
 from spatialme.results.effects import Effect
@@ -75,7 +76,7 @@ class TermScale(Record):
 
 
 _HEADER = ("term", "estimate", "se", "per", "ratio", "interval", "p", "total se", "bootstrap se", "jackknife se")
-_NUMBERS = [name for name in Coefficient.model_fields if name != "term"]
+_NUMBERS = [name for name in Coefficient.model_fields if name not in ("term", "interval")]
 _KEYS = {"label": pl.String, "method": pl.String, "corrected": pl.Boolean, "status": pl.String}
 _TERMS = dict.fromkeys(("term", "by", "level"), pl.String)
 
@@ -167,7 +168,8 @@ class DataResult(Result):
             for keys, fit in fits
             for row in [self._line(each) for each in (*fit.coefficients, *fit.level_slopes)] or [{}]
         ]
-        return pl.DataFrame(lines, schema=_KEYS | schema | _TERMS | dict.fromkeys([*_NUMBERS, "step"], pl.Float64))
+        numbers = dict.fromkeys([*_NUMBERS, "step"], pl.Float64)
+        return pl.DataFrame(lines, schema=_KEYS | schema | _TERMS | numbers | {"interval": pl.String})
 
     def _line(self, row: Coefficient | LevelCoefficient) -> dict[str, Any]:
         return row.model_dump() | {"step": self.effect(row).step}
@@ -177,6 +179,15 @@ class Recommendation(Record):
     label: str | None = Field(description="The fit to report. Null when none can be trusted.")
     reason: str = Field(description="Why; and where the label is null, what to do next.")
     rivals: list[str] = Field([], description="Sound corrections that disagree with it. Report them beside it.")
+    reason_words: Words = Field((), description="`reason` in pieces. Empty where an earlier release stored it.")
+
+    @classmethod
+    def of(cls, label: str | None, reason: Words, rivals: Sequence[str] = ()) -> Self:
+        return cls(label=label, reason=as_text(reason), rivals=list(rivals), reason_words=reason)
+
+    @property
+    def words(self) -> Words:
+        return self.reason_words or (self.reason,)
 
 
 class FitResult(DataResult):
@@ -229,12 +240,13 @@ class FitResult(DataResult):
             naive, key=lambda fit: (bool(fit.diagnostics.solver), bool(fit.diagnostics.outcome_edf)), default=None
         )
 
-    def opening(self) -> list[str]:
+    def opening(self, naming: Naming = as_fields) -> list[str]:
         if self.recommended is None:
             return []
+        reason = as_text(self.recommended.words, naming)
         if (label := self.recommended.label) is None:
-            return [f"No fit is recommended. {self.recommended.reason}"]
-        return [f"Recommended: {label}. {self.recommended.reason}", *self.headline()]
+            return [f"No fit is recommended. {reason}"]
+        return [f"Recommended: {label}. {reason}", *self.headline()]
 
     def headline(self) -> list[str]:
         """Return the recommended fit's findings, and those of any sound correction that disagrees with it."""

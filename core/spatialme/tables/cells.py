@@ -149,11 +149,8 @@ class _Proofs:
         """Where such a file usually has decimal points, and other columns have decimal commas."""
         if not (usual == "." and "," in self.plain | self.decorated and column.reads_two_ways):
             return []
-        message = (
-            f"In column '{column.cells.name}', 1.234 was read as {'1234' if mark == ',' else 'a little over 1'}, "
-            "though the file's signs of its decimal mark differ. If that is wrong, set the `decimal` option."
-        )
-        return [Notice(code="decimal_in_doubt", message=message, column=column.cells.name)]
+        reading = "1234" if mark == "," else "a little over 1"
+        return [Notice.of("decimal_in_doubt", column=column.cells.name, reading=reading)]
 
 
 def infer_table(
@@ -187,7 +184,7 @@ def infer_table(
                 values = column.cells.zip_with(column.marks, as_text(values))
         elif readable:
             ambiguous.append(name)
-            warnings.append(Notice(code="ambiguous_number", message=ambiguity(name), column=name))
+            warnings.append(ambiguity(name))
         if stored is not None:
             values = values.fill_null(as_text(stored) if values.dtype == pl.String else stored)
         values, notices = absent.without_census_codes(blank_values(values, missing, mark or "."))
@@ -198,11 +195,8 @@ def infer_table(
     return Table(pl.DataFrame(typed), ambiguous=tuple(ambiguous), warnings=warnings, written=written)
 
 
-def ambiguity(name: str) -> str:
-    return (
-        f"In column '{name}' it is unclear whether the point or comma marks decimals or thousands. "
-        "Read the file with the `decimal` option set to the mark it uses, '.' or ','."
-    )
+def ambiguity(name: str) -> Notice:
+    return Notice.of("ambiguous_number", column=name)
 
 
 def _suppression_notices(column: pl.Series) -> list[Notice]:
@@ -212,10 +206,5 @@ def _suppression_notices(column: pl.Series) -> list[Notice]:
     if marks.is_empty() or not looks_numeric(column).any():
         return []
     if (marks == absent.CONTROLLED_TEXT).any():
-        message = f"As a margin of error, the {absent.CONTROLLED_TEXT} in column '{column.name}' is a margin of zero."
-        return [Notice(code="census_codes", message=message, severity="note", column=column.name)]
-    message = (
-        f"Column '{column.name}' has suppressed cells, so it is kept as text. If it is an outcome of counts, give the "
-        "range that they lie in as `suppressed`."
-    )
-    return [Notice(code="suppressed_cells", message=message, column=column.name)]
+        return [Notice.of("census_codes", "stars", column=column.name, mark=absent.CONTROLLED_TEXT)]
+    return [Notice.of("suppressed_cells", column=column.name)]

@@ -72,5 +72,5 @@ def match(ours: Iterable[str], theirs: Iterable[str]) -> dict[str, str]:
 def loose_match_notices(matched: Mapping[str, str]) -> list[Notice]:
     if not (loose := [pair for pair in matched.items() if pair[0] != pair[1]]):
         return []
-    message = f"{len(loose)} code(s) were matched though written differently, such as {loose[0][0]} with {loose[0][1]}."
-    return [Notice(code="codes_matched", message=message)]
+    first, second = loose[0]
+    return [Notice.of("codes_matched", count=len(loose), first=first, second=second)]

@@ -34,13 +34,9 @@ def undecorated(cells: pl.Series) -> tuple[pl.Series, list[Notice]] | None:
     if found:
         # Accountants' brackets.
         bare = bare.str.replace(r"^\((.*)\)$", "$1" if found in (["%"], ["‰"], ["±"]) else "-$1")
-        message = f"Column '{cells.name}' was read as the numbers written, without their {found[0]}."
-        notices.append(Notice(code="numbers_decorated", message=message, column=cells.name))
+        notices.append(Notice.of("numbers_decorated", column=cells.name, unit=found[0]))
     if flags.count():
         kinds = flags.drop_nulls().unique(maintain_order=True)
-        message = (
-            f"Column '{cells.name}' has flags ({listing(kinds, len(kinds))}) in "
-            f"{name_rows(flags.is_not_null().arg_true())}. The numbers were used; check what the flags mean."
-        )
-        notices.append(Notice(code="flagged_values", message=message, column=cells.name))
+        rows = name_rows(flags.is_not_null().arg_true())
+        notices.append(Notice.of("flagged_values", column=cells.name, flags=listing(kinds, len(kinds)), rows=rows))
     return bare, notices

@@ -60,11 +60,7 @@ def read_delimited(content: bytes, options: ReadOptions, limits: Limits) -> Tabl
         raise InputError("unreadable_file", f"The file is not valid CSV ({error}). Check its quotes.") from None
     table = from_sheet(body, header, options, None if delimiter == ";" else ".")
     if short_lines:
-        message = (
-            f"These lines have fewer cells than there are names, and their last cells were taken as empty: "
-            f"{listing(short_lines, len(short_lines))}. Check that no cell was lost before those."
-        )
-        warnings.append(Notice(code="short_rows", message=message))
+        warnings.append(Notice.of("short_rows", lines=listing(short_lines, len(short_lines))))
     return replace(table, warnings=warnings + table.warnings)
 
 
@@ -77,9 +73,7 @@ def _with_row_names(header: Header, rows: list[list[str]], text: str, header_lin
     # An unquoted decimal comma makes one cell more too.
     if delimiter == "," and not next(islice(_lines(text), header_line, None)).startswith('"'):
         return header
-    message = "Each row has one cell more than there are names, so the first was taken for R's row name."
-    notice = Notice(code="row_names", message=message, severity="note")
-    return replace(header, names=["row_name", *header.names], warnings=[*header.warnings, notice])
+    return replace(header, names=["row_name", *header.names], warnings=[*header.warnings, Notice.of("row_names")])
 
 
 def decode(content: bytes, encoding: str | None) -> tuple[str, list[Notice]]:
@@ -97,8 +91,7 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, list[Notice]]:
             ) from None
         encoding = _guess_code_page(content)
         text = content.decode(encoding, errors="replace")
-        message = f"The file is not UTF-8 and was read as {encoding}. If names look wrong, set `encoding`."
-        warnings.append(Notice(code="encoding_guessed", message=message))
+        warnings.append(Notice.of("encoding_guessed", encoding=encoding))
     if "\0" in text:
         raise InputError("unsupported_format", f"The file is not text. {SUPPORTED}")
     return text.lstrip("\ufeff"), warnings

@@ -84,8 +84,7 @@ def read_geoparquet(frame: pl.DataFrame, metadata: str, options: ReadOptions) ->
     name = about["primary_column"]
     column = about["columns"][name]
     if column["encoding"].upper() != "WKB":
-        message = "The geometry is in GeoArrow's encoding, and was left out. Save it with the WKB encoding."
-        return from_frame(frame, options.missing).warned(Notice(code="geometry_unreadable", message=message))
+        return from_frame(frame, options.missing).warned(Notice.of("geometry_unreadable", "geoarrow"))
     # Left out, the system is longitude and latitude; null means that it is unknown.
     definition = column.get("crs", WGS_84.to_wkt())
     crs = pyproj.CRS.from_json_dict(definition) if isinstance(definition, dict) else crs_from_wkt(definition)

@@ -76,11 +76,9 @@ def find_header(head: Sequence[Row], header_row: int | None) -> Header:
         names = _stacked(rows[first], names, everywhere=False)
     warnings = []
     if stacked := last - first - labels:
-        message = f"The column names were put together from {stacked + 1} rows."
-        warnings.append(Notice(code="header_combined", message=message, severity="note"))
+        warnings.append(Notice.of("header_combined", count=stacked + 1))
     if labels:
-        message = f"Left out as labels: {labels} row(s) of words below the column names, above columns of numbers."
-        warnings.append(Notice(code="rows_skipped", message=message))
+        warnings.append(Notice.of("rows_skipped", "labels", count=labels))
     return Header(names, last + 1, sum(map(any, rows[:first])), warnings)
 
 

@@ -31,11 +31,14 @@ class _Side:
 
     def unmatched(self, matched: set[str], which: str, fate: str) -> list[Notice]:
         lacking, blank = [code for code in self.distinct if code not in matched], self.codes.null_count()
+        if not (lacking or blank):
+            return []
+        case = None
+        if blank:
+            case = "both" if lacking else "blank"
+        counts = {"unmatched": len(lacking), "count": len(self.distinct), "blank": blank}
         named = listing(lacking, len(lacking), _MOST_NAMED)
-        faults = [f"{len(lacking)} of {len(self.distinct)} codes have no match: {named}."] * bool(lacking)
-        faults += [f"{blank} row(s) have no code."] * bool(blank)
-        message = f"In '{self.name}' of the {which} table, {' '.join(faults)} Their rows were {fate}."
-        return [Notice(code="unmatched_codes", message=message)] if faults else []
+        return [Notice.of("unmatched_codes", case, name=self.name, side=which, codes=named, fate=fate, **counts)]
 
 
 def join_tables(left_table: Table, right_table: Table, spec: JoinSpec, limits: Limits) -> Table:
@@ -86,11 +89,9 @@ def _repeat_notices(right: _Side, matched: set[str]) -> list[Notice]:
     repeated = [
         code for code in right.codes.filter(right.codes.is_duplicated()).unique(maintain_order=True) if code in matched
     ]
-    message = (
-        f"{len(repeated)} code(s) stand in several rows of the right table, and the left table's row was repeated for "
-        f"each: {listing(repeated, len(repeated))}. If the outcome is on the left, it now counts more than once."
-    )
-    return [Notice(code="rows_repeated", message=message)] if repeated else []
+    if not repeated:
+        return []
+    return [Notice.of("rows_repeated", count=len(repeated), codes=listing(repeated, len(repeated)))]
 
 
 def _pairs(left: _Side, right: _Side, matched: dict[str, str], spec: JoinSpec) -> tuple[pl.Series, pl.Series]:
@@ -133,8 +134,7 @@ def _side_by_side(left: Table, right: Table, shared_key: str | None) -> Table:
             while names[name] in taken:
                 names[name] += "_right"
             taken.add(names[name])
-            message = f"Both tables have a column '{name}'. That is the left one's; the right one's is '{names[name]}'."
-            notices.append(Notice(code="column_renamed", message=message, column=name))
+            notices.append(Notice.of("column_renamed", column=name, renamed=names[name]))
     carried = [
         each if each.column is None else each.model_copy(update={"column": names[each.column]})
         for each in right.warnings

@@ -55,9 +55,5 @@ def without_census_codes(numbers: pl.Series) -> tuple[pl.Series, list[Notice]]:
     controlled, not_given = (numbers == CONTROLLED).fill_null(False), numbers.is_in(_NOT_GIVEN)
     if not (controlled.any() or not_given.any()):
         return numbers, []
-    message = (
-        f"Column '{numbers.name}' has the US Census Bureau's codes: {controlled.sum()} were read as a margin of zero, "
-        f"and {not_given.sum()} as missing."
-    )
-    notice = Notice(code="census_codes", message=message, severity="note", column=numbers.name)
+    notice = Notice.of("census_codes", column=numbers.name, controlled=controlled.sum(), missing=not_given.sum())
     return blank_where(numbers.set(controlled, 0.0), not_given), [notice]

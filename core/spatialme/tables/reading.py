@@ -136,8 +136,7 @@ def _read_zip(content: bytes, options: ReadOptions, limits: Limits, packed: bool
         table = _read_format(read_member(archive, member), options, limits, packed=True)
     if len(members) == 1:
         return table
-    message = f"Of the zip's {len(members)} files, '{member}' was read. The `layer` option names another."
-    return table.warned(Notice(code="file_chosen", message=message, severity="note"))
+    return table.warned(Notice.of("file_chosen", count=len(members), file=member))
 
 
 def _read_parquet(content: bytes, options: ReadOptions, limits: Limits) -> Table:

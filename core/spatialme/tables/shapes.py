@@ -30,18 +30,15 @@ def crs_from_wkt(definition: str | None) -> pyproj.CRS | None:
 def with_shapes(table: Table, shapes: Any, crs: pyproj.CRS | None) -> Table:
     degrees = crs is not None and crs.is_geographic
     if crs is None:
-        message = "The file names no coordinate system, so its coordinates are taken as planar."
-        table = table.warned(Notice(code="no_crs", message=message))
+        table = table.warned(Notice.of("no_crs"))
     elif degrees:
         if not np.isclose(to_degrees := np.degrees(crs.axis_info[0].unit_conversion_factor), 1):
             shapes = shapely.transform(shapes, lambda points: points * to_degrees)
     elif _WEB_MERCATOR.search(f"{crs.name} {_projection(crs)}"):
         shapes, degrees = shapely.transform(shapes, _from_web_mercator), True
-        message = "Web Mercator stretches distances, so the map was taken back to degrees. Distances are in km."
-        table = table.warned(Notice(code="reprojected", message=message))
+        table = table.warned(Notice.of("reprojected"))
     elif _STRETCHED.match(_projection(crs)):
-        message = "The file's projection stretches distances away from the equator. Save it in degrees (EPSG:4326)."
-        table = table.warned(Notice(code="distorted_crs", message=message))
+        table = table.warned(Notice.of("distorted_crs"))
     wkb = pl.Series(shapely.to_wkb(shapes, output_dimension=2).tolist(), dtype=pl.Binary)
     return replace(table, geometry=Geometry(wkb, degrees))
 
@@ -64,8 +61,7 @@ def with_text_shapes(table: Table, columns: list[pl.Series]) -> Table:
         try:
             readable.append((column, shapely.from_wkt(column.str.replace(_SYSTEM, "").to_list())))
         except (shapely.errors.ShapelyError, NotImplementedError):
-            message = f"Column '{column.name}' has curves or broken cells, so it is not used as geometry."
-            table = table.warned(Notice(code="geometry_unreadable", message=f"{message} Export it as a GeoPackage."))
+            table = table.warned(Notice.of("geometry_unreadable", "text", name=column.name))
     if not readable:
         return table
     column, shapes = max(readable, key=lambda each: shapely.get_dimensions(each[1]).max())
@@ -73,8 +69,7 @@ def with_text_shapes(table: Table, columns: list[pl.Series]) -> Table:
         return with_shapes(table, shapes, _by_number(systems[0]))
     if (np.abs(shapely.get_coordinates(shapes)) > (180, 90)).any():
         return with_shapes(table, shapes, None)
-    message = f"Column '{column.name}' was taken for longitude and latitude. If it is planar, give `x` and `y` columns."
-    return with_shapes(table, shapes, WGS_84).warned(Notice(code="degrees_assumed", message=message, severity="note"))
+    return with_shapes(table, shapes, WGS_84).warned(Notice.of("degrees_assumed", name=column.name))
 
 
 def _by_number(code: str) -> pyproj.CRS | None:

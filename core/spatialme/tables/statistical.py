@@ -48,15 +48,10 @@ def _labelled(table: Table, name: str, labels: dict[Any, str]) -> Table:
         return table
     if len(used) < len(present):
         shown = listing((f"{code:g} ({label})" for code, label in used.items()), len(used))
-        message = (
-            f"Only some values of column '{name}' have labels, and they are used as numbers: {shown}. If they stand "
-            "for no answer, give them in the `missing` option."
-        )
-        return table.warned(Notice(code="labelled_numbers", message=message, column=name))
-    message = f"Column '{name}' has value labels. As a covariate it is a category; elsewhere its codes are used."
+        return table.warned(Notice.of("labelled_numbers", column=name, labels=shown))
     return replace(
         table,
         frame=table.frame.with_columns(codes.replace_strict(used, default=None, return_dtype=pl.String)),
         level_orders=table.level_orders | {name: [used[code] for code in sorted(used)]},
         written=table.written | {name: as_text(codes)},
-    ).warned(Notice(code="value_labels", message=message, column=name))
+    ).warned(Notice.of("value_labels", column=name))

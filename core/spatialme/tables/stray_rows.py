@@ -140,18 +140,12 @@ def trim(body: pl.DataFrame, header: Header) -> tuple[Indices, list[Notice]]:
     totals, doubtful = _totals(body.head(body.height - foot), codes)
     notices = []
     if header.titles or foot:
-        message = f"Left out as titles or notes: {header.titles} row(s) above the column names and {foot} at the foot."
-        notices.append(Notice(code="rows_skipped", message=message))
+        notices.append(Notice.of("rows_skipped", "titles", above=header.titles, below=foot))
     if len(dropped := np.flatnonzero(totals)):
         lines = listing(rows[dropped] + header.end + 1, len(dropped))
-        message = f"Left out as totals or subtotals: {len(dropped)} row(s), which the file has as its row(s) {lines}."
-        notices.append(Notice(code="rows_skipped", message=message))
+        notices.append(Notice.of("rows_skipped", "totals", count=len(dropped), lines=lines))
     if doubtful.any():
-        message = (
-            f"These stayed in, but may be totals: {name_rows(np.flatnonzero(doubtful[~totals]))}. If they add up other "
-            "rows, remove either them or those rows."
-        )
-        notices.append(Notice(code="possible_totals", message=message))
+        notices.append(Notice.of("possible_totals", rows=name_rows(np.flatnonzero(doubtful[~totals]))))
     return rows[: len(totals)][~totals], notices
 
 
@@ -168,10 +162,7 @@ def without_grand_total(table: Table) -> Table:
         if (column % 1 == 0).all() and not (column < 0).any():
             rows = name_rows(tops.arg_true())
             if gap:
-                message = (
-                    f"In {rows}, '{column.name}' is about the sum of the other rows'. If that is a total, remove it."
-                )
-                return table.warned(Notice(code="possible_totals", message=message))
-            message = f"Left out as a total: {rows}, whose '{column.name}' is the sum of all the other rows'."
-            return table.take((~tops).arg_true()).warned(Notice(code="rows_skipped", message=message))
+                return table.warned(Notice.of("possible_totals", "near_sum", rows=rows, name=column.name))
+            notice = Notice.of("rows_skipped", "grand_total", rows=rows, name=column.name)
+            return table.take((~tops).arg_true()).warned(notice)
     return table

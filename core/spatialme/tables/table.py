@@ -14,6 +14,7 @@ from unicodedata import normalize
 import polars as pl
 
 from spatialme.errors import InputError, invalid, listing
+from spatialme.notices.wording import Wording
 from spatialme.results.base import Notice
 from spatialme.tables.summary import ColumnSummary
 
@@ -80,11 +81,12 @@ class Table:
             message = (
                 f"More than one column is named '{name}'. From the left, they are: {listing(repeats, len(repeats))}."
             )
-            raise invalid("duplicate_column", f"{message} Use one of those names.", pointer)
+            raise invalid("duplicate_column", Wording((f"{message} Use one of those names.",)), pointer)
+        # The names are listed without quotes, so the message goes as one piece of text that no surface rewords.
         folded = {fold(candidate): candidate for candidate in names}
         close = alike or [folded[key] for key in difflib.get_close_matches(fold(name), folded, cutoff=0.5)]
         remedy = f"The closest are: {', '.join(close)}." if close else f"Use one of: {listing(names, len(names), 30)}."
-        raise invalid("unknown_column", f"The data has no column '{name}'. {remedy}", pointer)
+        raise invalid("unknown_column", Wording((f"The data has no column '{name}'. {remedy}",)), pointer)
 
     def as_written(self, name: str) -> pl.Series:
         text = as_text(self.frame.get_column(name))

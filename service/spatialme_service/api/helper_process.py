@@ -9,11 +9,10 @@ from typing import IO, Any
 
 from redis import RedisError
 
-from spatialme.errors import SpatialMeError
+from spatialme.errors import SpatialMeError, describe
 from spatialme_service.api.bodies import BODIES
 from spatialme_service.api.messages import LENGTH_BYTES, End, framed
 from spatialme_service.api.tasks import Tasks
-from spatialme_worker import logs
 from spatialme_worker.forking import serve_forks
 
 
@@ -30,7 +29,7 @@ def _answers(tasks: Tasks, stream: IO[bytes]) -> Iterator[Any]:
     except (SpatialMeError, RedisError, MemoryError) as error:
         yield End(error)
     except Exception as error:
-        yield End(RuntimeError(), logs.describe(error))
+        yield End(RuntimeError(), describe(error))
     else:
         yield End()
 

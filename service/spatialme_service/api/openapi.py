@@ -48,6 +48,7 @@ def document(app: FastAPI) -> dict[str, Any]:
     models = [(model, "validation") for model in (*BODIES.values(), Problem)]
     definitions = models_json_schema(models, ref_template=_SCHEMAS + "{model}")[1]["$defs"]  # type: ignore[arg-type]
     known = schema["components"]["schemas"]
-    assert not known.keys() & definitions.keys(), "a request model has the name of a response model"
+    shared = known.keys() & definitions.keys()
+    assert all(known[name] == definitions[name] for name in shared), "a request model has the name of a response model"
     schema["components"]["schemas"] = dict(sorted((known | definitions).items()))
     return schema

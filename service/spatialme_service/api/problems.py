@@ -11,7 +11,8 @@ from redis import OutOfMemoryError, RedisError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from spatialme.errors import SpatialMeError, TooLargeError
+from spatialme.errors import SpatialMeError, TooLargeError, describe
+from spatialme.notices.wording import Wording
 from spatialme_service.models import FieldError, Problem
 from spatialme_worker import logs
 from spatialme_worker.capacity import store_full
@@ -47,18 +48,20 @@ _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "5"}, 503:
 def _problem(
     status: int,
     code: str,
-    detail: str,
+    detail: str | Wording,
     errors: Sequence[tuple[str, str]] = (),
     headers: Mapping[str, str] | None = None,
 ) -> Response:
     fields = [FieldError(pointer=pointer, detail=message) for pointer, message in errors]
-    body = Problem(title=HTTPStatus(status).phrase, status=status, code=code, detail=detail, errors=fields)
+    body = Problem(title=HTTPStatus(status).phrase, status=status, code=code, detail=str(detail), errors=fields)
+    if isinstance(detail, Wording):
+        body.detail_words = detail.words
     return Response(body.model_dump_json(), status, {**_HEADERS.get(status, {}), **(headers or {})}, MEDIA_TYPE)
 
 
 def response_for(error: Exception) -> Response:
     if isinstance(error, SpatialMeError):
-        return _problem(_STATUSES.get(type(error), 422), error.code, error.message, error.errors)
+        return _problem(_STATUSES.get(type(error), 422), error.code, error.wording, error.errors)
     if isinstance(error, RequestValidationError):
         errors = [("".join(f"/{step}" for step in fault["loc"]), fault["msg"]) for fault in error.errors()]
         detail = "; ".join(f"{pointer}: {message}" for pointer, message in errors)
@@ -71,9 +74,9 @@ def response_for(error: Exception) -> Response:
     if isinstance(error, OutOfMemoryError):
         return response_for(store_full())
     if isinstance(error, RedisError):
-        logs.event("store unreachable", logging.WARNING, **logs.describe(error))
+        logs.event("store unreachable", logging.WARNING, **describe(error))
         return _problem(503, "store_unavailable", "The store cannot be reached. Try again shortly.")
-    logs.event("unhandled error", logging.ERROR, **logs.describe(error))
+    logs.event("unhandled error", logging.ERROR, **describe(error))
     return _problem(500, "internal_error", "A fault in spatialme. Report it, with the X-Request-ID header's value.")
 
 

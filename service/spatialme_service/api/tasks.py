@@ -27,6 +27,7 @@ from spatialme.tables.writing import csv_pieces
 from spatialme_service.api.backend import Backend
 from spatialme_service.api.bodies import BODIES, MOST_NAME
 from spatialme_service.models import Dataset, MethodDescription, Preview
+from spatialme_service.naming import Names, naming_of
 from spatialme_worker.connection import new_id
 from spatialme_worker.jobs import NewJob, Submitter
 from spatialme_worker.records import JobRecord
@@ -101,13 +102,13 @@ class Tasks(Backend):
     def observations(self, job: str) -> Iterator[bytes]:
         yield from csv_pieces(pl.read_parquet(io.BytesIO(self.jobs.read(job, "observations"))))
 
-    def report(self, kind: str, job: str) -> str:
+    def report(self, kind: str, job: str, names: Names) -> str:
         from spatialme.report.page import render_report
 
         parsed = BY_KIND[kind].model_validate_json(self.jobs.read(job, "result"))
-        return render_report(
-            attach_observations(parsed, self.jobs.read(job, "observations")) if kind == "fit" else parsed
-        )
+        if kind == "fit":
+            attach_observations(parsed, self.jobs.read(job, "observations"))
+        return render_report(parsed, naming=naming_of(names, kind))
 
     def methods(self) -> list[MethodDescription]:
         return [MethodDescription.model_validate(method, from_attributes=True) for method in METHODS.values()]

@@ -1,6 +1,7 @@
 """The `spatialme` command. Heavy imports wait until a command runs, so that `--help` is instant."""
 
 import sys
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -203,7 +204,8 @@ def health(role: Literal["api", "worker"], port: Port = 8000) -> None:
     check_health(role, port)
 
 
-def _flags_of(name: str) -> list[str]:
+@cache
+def flags_of(name: str) -> list[str]:
     command = getattr(typer.main.get_command(app), "commands", {}).get(name)
     return [flag for parameter in command.params for flag in parameter.opts] if command else []
 
@@ -213,5 +215,5 @@ def main() -> None:
     try:
         app(prog_name="spatialme")
     except SpatialMeError as error:
-        print(explain(error, _flags_of(sys.argv[1])), file=sys.stderr)
+        print(explain(error, flags_of(sys.argv[1])), file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) or getattr(error, "status", 0) in (413, 422) else 1)

@@ -10,10 +10,12 @@ from typing import Any
 import spatialme
 from spatialme.errors import InputError, SpatialMeError
 from spatialme.limits import DEFAULT_LIMITS, Limits
+from spatialme.notices.wording import Naming
 from spatialme.results import Result
 from spatialme_service.cli import own_process
 from spatialme_service.cli.options import Reading, Running, json_object, read_text
 from spatialme_service.cli.reporter import reporter
+from spatialme_service.naming import naming_of
 from spatialme_worker.records import Kind
 
 # Past this, a second copy of the result costs more than drawing in another process saves.
@@ -79,9 +81,9 @@ def _uploaded(client: Any, file: Path | None, reading: Reading) -> Iterator[dict
                 client.delete_dataset(dataset.id)
 
 
-def _show(result: Result, running: Running) -> None:
+def _show(result: Result, running: Running, naming: Naming) -> None:
     # Names from the user's file must not send control sequences to the terminal.
-    text = result.model_dump_json(indent=2) if running.as_json else str(result).replace("\x1b", "?")
+    text = result.model_dump_json(indent=2) if running.as_json else result.text(naming).replace("\x1b", "?")
     print(text, flush=True)
 
 
@@ -109,7 +111,8 @@ def _analysis_of(kind: Kind) -> tuple[Any, Callable[..., Any]]:
 def _locally(kind: Kind, file: Path | None, reading: Reading, running: Running, fields: dict[str, Any]) -> None:
     own_process.defer_unused_numpy()
     small = file is not None and file.is_file() and file.stat().st_size < _SMALL_FILE_BYTES
-    with reporter(ahead=own_process.taken and kind == "fit" and small and bool(running.report)) as draw:
+    naming = naming_of("flags", kind)
+    with reporter(own_process.taken and kind == "fit" and small and bool(running.report), naming) as draw:
         with own_process.importing():
             from spatialme.numerics import load_libraries
             from spatialme.requests.base import parse
@@ -120,7 +123,7 @@ def _locally(kind: Kind, file: Path | None, reading: Reading, running: Running, 
             load_libraries()
         with _progress_bar(kind) as progress:
             result = analysis(spec, read_here(file, reading, limits), limits).run(progress)
-        _show(result, running)
+        _show(result, running, naming)
         if running.observations:
             write(running.observations, csv_pieces(result.observations()))
         if running.report:
@@ -141,8 +144,8 @@ def _remotely(kind: Kind, file: Path | None, reading: Reading, running: Running,
                 raise
             except SpatialMeError as error:
                 raise SpatialMeError(error.code, f"Job {job.id}: {error.message}") from None
-        _show(result, running)
+        _show(result, running, naming_of("flags", kind))
         if running.observations:
             write(running.observations, [client.observations_csv(job.id)])
         if running.report:
-            write(running.report, [client.report(job.id).encode()])
+            write(running.report, [client.report(job.id, names="flags").encode()])

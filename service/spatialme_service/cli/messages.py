@@ -1,10 +1,10 @@
-"""Errors in the command's own terms: flags in place of request fields and JSON pointers."""
+"""Errors and warnings in the command's own terms: flags in place of request fields and JSON pointers."""
 
-import re
 import textwrap
 from collections.abc import Collection
 
 from spatialme.errors import SpatialMeError
+from spatialme.notices.wording import Name, as_text, recognise
 
 _WIDTH = 80
 # The fields whose flag is not their own name with dashes.
@@ -35,12 +35,24 @@ _WITHIN = {
     ("outcome", "transform"): "--ratio",
     ("suppressed", "blank"): "--suppressed-blank",
 }
-_FIELD = re.compile(r"`([a-z_.]+)(?:: ([\w.]+))?`")
+# A method's own options have no flags.
+_METHOD_OPTIONS = ("bootstrap", "confounding", "covariance", "dependence", "range", "residual_variance", "smoothing")
 
 
 def _flag(field: str, flags: Collection[str]) -> str | None:
     flag = _FLAGS.get(field, "--" + field.replace("_", "-"))
     return flag if flag in flags else None
+
+
+def as_flag(name: Name, flags: Collection[str]) -> str | None:
+    """Return how a command with these `flags` sets a request field, if it can."""
+    if name.name == "blank" and "--suppressed-blank" in flags:
+        return "--suppressed-blank"
+    if flag := _GROUPS.get(name.name) or _flag(name.name, flags):
+        return flag if name.value is None else f"{flag} {name.value}"
+    if name.name in _METHOD_OPTIONS and "--method" in flags:
+        return f"{name} (in the JSON of --method)"
+    return None
 
 
 def _place(pointer: str, flags: Collection[str]) -> str:
@@ -56,17 +68,11 @@ def _place(pointer: str, flags: Collection[str]) -> str:
 
 def explain(error: SpatialMeError, flags: Collection[str]) -> str:
     """`flags` are those of the command that was run."""
-
-    def as_flag(found: re.Match[str]) -> str:
-        field, value = found.groups()
-        flag = _GROUPS.get(field) or _flag(field, flags)
-        return found[0] if flag is None else " ".join(filter(None, (flag, value)))
-
-    message = error.message
-    if error.code == "invalid_request" and any(f"{at or 'the request'}: " in message for at, _ in error.errors):
+    words = error.wording.words
+    if error.code == "invalid_request" and any(f"{at or 'the request'}: " in error.message for at, _ in error.errors):
         faults = (
             ": ".join(filter(None, (_place(at, flags).removesuffix(" name"), detail))) for at, detail in error.errors
         )
-        message = "; ".join(dict.fromkeys(faults)).replace(": Field required", " is required") + "."
-    text = f"Error: {_FIELD.sub(as_flag, message)} [{error.code}]".replace("\x1b", "?")
+        words = recognise("; ".join(dict.fromkeys(faults)).replace(": Field required", " is required") + ".")
+    text = f"Error: {as_text(words, lambda name: as_flag(name, flags))} [{error.code}]".replace("\x1b", "?")
     return textwrap.fill(text, _WIDTH, break_on_hyphens=False, break_long_words=False)

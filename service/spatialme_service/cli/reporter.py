@@ -13,6 +13,7 @@ from importlib import import_module
 from typing import TypeVar
 
 import spatialme
+from spatialme.notices.wording import Naming, as_fields
 from spatialme.results import Result
 from spatialme_worker.processes import end_with_parent, usable_cores
 
@@ -20,16 +21,16 @@ T = TypeVar("T")
 
 
 @contextlib.contextmanager
-def reporter(ahead: bool) -> Iterator[Callable[[Result], bytes]]:
+def reporter(ahead: bool, naming: Naming = as_fields) -> Iterator[Callable[[Result], bytes]]:
     """A function that draws one report. `ahead` forks, so polars must not have computed anything in this process."""
     if not (ahead and sys.platform == "linux" and usable_cores() > 1 and threading.active_count() == 1):
-        yield _draw
+        yield lambda result: _draw(result, naming)
         return
     ours, theirs = socket.socketpair()
     if (pid := os.fork()) == 0:
         try:
             ours.close()
-            _draw_when_asked(theirs)
+            _draw_when_asked(theirs, naming)
         finally:
             os._exit(0)
     theirs.close()
@@ -39,7 +40,7 @@ def reporter(ahead: bool) -> Iterator[Callable[[Result], bytes]]:
             ours.sendall(pickle.dumps(result))
             return bytes(pickle.load(answer))
         # Whatever went wrong there will show itself here.
-        return _draw(result)
+        return _draw(result, naming)
 
     try:
         yield draw_there
@@ -48,17 +49,17 @@ def reporter(ahead: bool) -> Iterator[Callable[[Result], bytes]]:
         os.kill(pid, signal.SIGKILL)
 
 
-def _draw(result: Result) -> bytes:
-    return spatialme.render_report(result).encode()
+def _draw(result: Result, naming: Naming) -> bytes:
+    return spatialme.render_report(result, naming=naming).encode()
 
 
-def _draw_when_asked(connection: socket.socket) -> None:
+def _draw_when_asked(connection: socket.socket, naming: Naming) -> None:
     end_with_parent()
     gc.disable()
     page = import_module("spatialme.report.page")
     page.prepare()
     result = pickle.load(connection.makefile("rb"))
-    connection.sendall(pickle.dumps(page.render_with(_on_two_cores, result).encode()))
+    connection.sendall(pickle.dumps(page.render_with(_on_two_cores, result, naming=naming).encode()))
 
 
 def _on_two_cores(draw: Callable[[T], bytes], plots: Sequence[T]) -> list[bytes]:

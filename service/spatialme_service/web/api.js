@@ -1,5 +1,7 @@
 // Calls to the public API, and the same calls written for curl. URLs are relative, to work behind a path prefix.
 
+import { asText } from "./wording.js";
+
 export class Problem extends Error {
   constructor(code, detail) {
     super(detail);
@@ -24,7 +26,8 @@ export async function call(path, options = {}) {
     const named = ({ pointer, detail }) => [pointer.split("/").findLast((step) => isNaN(step)), detail].filter(Boolean).join(": ");
     throw new Problem(problem.code, `Check the form. ${problem.errors.map(named).join("; ")}.`);
   }
-  if (problem.code !== "unauthorized") throw new Problem(problem.code, problem.detail);
+  const detail = problem.detail_words?.length ? asText(problem.detail_words) : problem.detail;
+  if (problem.code !== "unauthorized") throw new Problem(problem.code, detail);
   document.getElementById("access").hidden = false;
   throw new Problem(problem.code, "This server needs a valid API key. Enter it at the top of the page.");
 }

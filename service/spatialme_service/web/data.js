@@ -4,6 +4,7 @@ import { call, get, post } from "./api.js";
 import { element, form, make } from "./dom.js";
 import { EXAMPLES } from "./examples.js";
 import { choices, fill, offerMethods } from "./form.js";
+import { noticeText } from "./wording.js";
 
 const CODE_NAMES = [/geo_?id|fips/i, /code|^id$|key/i];
 const PLACE_FIELDS = ["places", "east", "north", "areaId", "neighbours"];
@@ -86,7 +87,7 @@ function showPreview(id, { dataset, preview }) {
 }
 
 function showWarnings(...held) {
-  element("data-warnings").replaceChildren(...held.flatMap(({ dataset }) => dataset.warnings).map(({ message }) => make("li", {}, message)));
+  element("data-warnings").replaceChildren(...held.flatMap(({ dataset }) => dataset.warnings).map((notice) => make("li", {}, noticeText(notice))));
 }
 
 function show(next, chosen, credit = "") {

@@ -39,7 +39,7 @@ export async function openJob(id, script) {
       if (job.progress) element("progress").value = job.progress;
     });
     showState("Drawing the report…", { busy: true });
-    element("report").srcdoc = await (await call(`v1/jobs/${id}/report`, { signal })).text();
+    element("report").srcdoc = await (await call(`v1/jobs/${id}/report?names=controls`, { signal })).text();
     element("curl").textContent = script;
     element("copied").textContent = "";
     element("result").hidden = false;
@@ -59,7 +59,8 @@ function showError(problem) {
 }
 
 async function download({ download: what, suffix }) {
-  const href = URL.createObjectURL(await (await call(`v1/jobs/${openId}/${what}`)).blob());
+  const query = what === "report" ? "?names=controls" : "";
+  const href = URL.createObjectURL(await (await call(`v1/jobs/${openId}/${what}${query}`)).blob());
   make("a", { href, download: `spatialme-${what}.${suffix}` }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }

@@ -68,13 +68,7 @@ def check(problem: Problem) -> list[Notice]:
                 # A category's indicators are tried together.
                 others.setdefault(other.rpartition("[")[0] or other, []).append(columns[other])
             if name != term and (recipe := _recipe(column, columns[term], others)):
-                remedy = "Remove it, and name the pair in `interactions`."
-                if "product" not in recipe:
-                    remedy = "Keep one form of it, as the error-prone covariate. `interactions` can vary its slope."
-                message = (
-                    f"'{name}' seems to be {recipe} '{term}', so it carries that column's error. No fit here allows "
-                    f"for that, and both slopes can be far off, even in sign. {remedy}"
-                )
-                notices.append(Notice(code="built_from_error_prone", message=message))
+                case = "product" if "product" in recipe else None
+                notices.append(Notice.of("built_from_error_prone", case, name=name, recipe=recipe, term=term))
                 break
     return notices

@@ -23,8 +23,4 @@ def check(problem: Problem) -> list[Notice]:
     chance = np.bincount(location).max() * np.sum((np.unique(outcome, return_counts=True)[1] / len(seen)) ** 2)
     if 2 * copies <= together.sum() or min(4 * chance, 1) ** copies > _BEYOND_CHANCE:
         return []
-    message = (
-        f"{copies} rows have the same outcome as another row at the same location. If they are copies, as after a "
-        "join, every spatial fit is biased. Keep one row for each outcome, with any further measurements as `repeats`."
-    )
-    return [Notice(code="repeated_outcomes", message=message)]
+    return [Notice.of("repeated_outcomes", count=copies)]

@@ -89,10 +89,5 @@ def check(problem: Problem, shared: list[str]) -> list[Notice]:
         if error is None or error.freedom is not None or error.calibration is not None or term in shared:
             continue
         if (ratio := _share_of_least_variance(problem, k)) is not None:
-            message = (
-                f"Neighbours' values of '{term}' differ too little for its stated error: they vary {ratio:.0%} as much "
-                "as that error alone would make them. It is probably a model's prediction, which these corrections "
-                "would inflate. If so, set `kind: berkson`; if not, check the error's size and units."
-            )
-            notices.append(Notice(code="error_exceeds_roughness", message=message))
+            notices.append(Notice.of("error_exceeds_roughness", term=term, share=ratio))
     return notices

@@ -70,13 +70,7 @@ def check(problem: Problem) -> tuple[list[SharedValues], list[Notice]]:
         if not rows and _neighbours_are_tied(problem, seen, level, errors, chance):
             rows, how = int(counts[counts > 1].sum()), "and these lie side by side"
         if rows:
-            unit, remedy = "row", "Name the column that says which area each row is in, as `area`."
-            if problem.places.grouped:
-                unit, remedy = "area", "Set `area` to the larger areas for which it was measured."
-            message = (
-                f"{rows} {unit}s have the same value of '{term}' as another {unit}, {how}. If they inherit one area's "
-                f"measurement they share its error, and the corrections fall short. {remedy}"
-            )
             found.append(SharedValues(term=term, rows=rows))
-            notices.append(Notice(code="shared_covariate_values", message=message))
+            case = "areas" if problem.places.grouped else "rows"
+            notices.append(Notice.of("shared_covariate_values", case, count=rows, term=term, where=how))
     return found, notices

@@ -37,11 +37,5 @@ def check(problem: Problem, standardised: Array | None) -> list[Notice]:
         return []
     for where, sign in signs_of_noise(problem).items():
         if _trend(standardised**2, sign) > ndtri(1 - _LEVEL):
-            column = "the expected counts" if problem.ratio_expected is not None else "a column such as population"
-            message = (
-                f"The outcome is noisier where {where}, and every fit here takes the rows as equally precise. "
-                "`corrected_score` and `spatial_iv` allow for that; it can bias the other corrections, and makes their "
-                f"intervals too narrow. Give {column} as `weights`, or give `outcome_se`."
-            )
-            return [Notice(code="unequal_variance", message=message)]
+            return [Notice.of("unequal_variance", None if problem.ratio_expected is None else "ratio", where=where)]
     return []

@@ -6,7 +6,7 @@ from spatialme.estimators.corrected_score.model import ScoreModel
 from spatialme.estimators.corrected_score.residuals import CountResiduals, outcome_is_surveyed
 from spatialme.numerics import Array, Mask
 from spatialme.problem.problem import Problem
-from spatialme.regression.estimate import WEAK_F, weak
+from spatialme.regression.estimate import WEAK_F
 from spatialme.regression.profile import Components
 from spatialme.results.base import Notice
 from spatialme.results.estimates import Coefficient
@@ -33,27 +33,18 @@ def without_gross_errors(problem: Problem) -> tuple[Problem, list[Notice]]:
         if limit > 0 and len(gross := seen[error.variances[seen] > limit]):
             measured[gross, k] = np.nan
             rows = np.sort(problem.places.rows[problem.places.first_rows[gross]])
-            message = (
-                f"The margin of '{problem.noisy_terms[k]}' is far beyond the others' in {name_rows(rows)}, so this fit "
-                "did not use those readings. Check that they are not codes for no value."
-            )
-            notices.append(Notice(code="imprecise_readings", message=message))
+            notices.append(Notice.of("imprecise_readings", term=problem.noisy_terms[k], rows=name_rows(rows)))
     return (problem.changed(measured=measured) if notices else problem), notices
 
 
 def of_weights(problem: Problem) -> list[Notice]:
-    message = (
-        "The outcome's standard errors are taken for a survey's own estimates, so they do not weight the rows. The "
-        "interval allows for the rows' unequal precision."
-    )
-    return [Notice(code="outcome_se_not_weights", message=message)] if outcome_is_surveyed(problem) else []
+    return [Notice.of("outcome_se_not_weights")] if outcome_is_surveyed(problem) else []
 
 
 def of_strengths(problem: Problem, strengths: list[float]) -> list[Notice]:
     return [
-        weak(
-            f"Little of '{problem.noisy_terms[k]}' is left beyond its error (F = {strengths[k]:.3g}; {WEAK_F} or "
-            "more is wanted). Rely on the interval, not on the estimate or its `se`."
+        Notice.of(
+            "weak_identification", "little_left", term=problem.noisy_terms[k], strength=strengths[k], wanted=WEAK_F
         )
         for k in problem.classical
         if strengths[k] < WEAK_F
@@ -68,11 +59,7 @@ def of_validation(problem: Problem) -> list[Notice]:
             continue
         seen = problem.measured_places(k)
         if _are_unlike(problem.measured[seen, k], ~np.isnan(error.calibration.true[seen])):
-            message = (
-                f"The validated places' readings of '{problem.noisy_terms[k]}' are unlike the others'. If those places "
-                "were chosen for their readings, the slope can be far off: validate a random sample instead."
-            )
-            notices.append(Notice(code="validation_not_random", message=message))
+            notices.append(Notice.of("validation_not_random", term=problem.noisy_terms[k]))
     return notices
 
 
@@ -98,9 +85,4 @@ def of_averaging(model: ScoreModel, components: Components, rows: list[Coefficie
     slopes = [row for row in rows if row.term in model.problem.noisy_terms]
     if all(shrinkage * abs(row.estimate) < _MATERIAL_BIAS * (row.se or 0) for row in slopes):
         return []
-    message = (
-        "Places have few trials and differ much, so this odds ratio is an average over the population. It is nearer "
-        f"to 1 than the odds ratio within a place that `glmm` and `joint_ml` estimate, by {shrinkage:.0%} or more on "
-        "the log scale. Say so when you report it, or use larger areas."
-    )
-    return [Notice(code="population_averaged", message=message)]
+    return [Notice.of("population_averaged", shrinkage=shrinkage)]

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spatialme.errors import NotIdentifiedError, not_identified
+from spatialme.errors import NotIdentifiedError
 from spatialme.estimators.corrected_score.equations import Equations, SlopeTest, Solution
 from spatialme.estimators.corrected_score.model import ScoreModel, Weighting
 from spatialme.numerics import Array
@@ -79,10 +79,7 @@ def _newton(model: ScoreModel, weighting: Weighting, coefficients: Array) -> Sol
 
 def _no_signal(problem: Problem) -> NotIdentifiedError:
     names = " or ".join(f"'{problem.noisy_terms[k]}'" for k in problem.classical)
-    return not_identified(
-        f"With the errors given, {names} has no true variation left beyond the other covariates and any spatial "
-        "effect. Check the error's size and units. If the values are a model's estimates, set `kind: berkson`."
-    )
+    return NotIdentifiedError.of("no_signal", terms=names)
 
 
 class Inversion:
@@ -121,5 +118,5 @@ class Inversion:
         high = max(test.end(1, level) for test in self._tests(1))
         p_value = self.p_value(0.0)
         if p_value > 1 - level:  # The accepted values may come in pieces, and the interval spans them.
-            return Inference(min(low, 0.0), max(high, 0.0), p_value)
-        return Inference(low, high, p_value)
+            return Inference(min(low, 0.0), max(high, 0.0), p_value, kind="test_inversion")
+        return Inference(low, high, p_value, kind="test_inversion")

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from spatialme.estimators.semiparametric.stages import TwoStages
 from spatialme.numerics import fixed_sample
 from spatialme.problem.problem import Problem
-from spatialme.regression.estimate import towards_joint_ml, weak
+from spatialme.regression.estimate import towards_joint_ml
 from spatialme.requests.methods import Semiparametric
 from spatialme.results.base import Notice
 
@@ -25,21 +25,11 @@ _CLEARLY_ALIKE, _BEYOND_CHANCE = 0.9, 2
 def warnings(problem: Problem, options: Semiparametric, stages: TwoStages) -> list[Notice]:
     term, notices = problem.noisy_terms[0], []
     if _is_weak(stages):
-        notices.append(
-            weak(
-                f"The smooth of '{term}' explains little beyond the outcome's own smooth, or cannot be told from "
-                f"noise, so the slope and its error are unreliable. {towards_joint_ml(problem)}"
-            )
-        )
+        notices.append(Notice.of("weak_identification", "weak_smooth", towards_joint_ml(problem), term=term))
     if options.smoothing == "gcv" and _is_rough(problem, stages):
-        message = (
-            f"Close neighbours share part of what is taken for error in '{term}', so the true covariate is rougher "
-            "than its smooth and the slope may be overcorrected. Compare with `spatial_iv`. Try `smoothing: quartic`."
-        )
-        notices.append(Notice(code="rough_covariate", message=message))
+        notices.append(Notice.of("rough_covariate", term=term))
     if problem.errors[0] is not None:
-        message = f"This method estimates the error variance of '{term}' itself, and ignores the one given."
-        notices.append(Notice(code="error_variance_ignored", message=message))
+        notices.append(Notice.of("error_variance_ignored", term=term))
     return notices
 
 

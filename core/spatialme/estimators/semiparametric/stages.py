@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spatialme.errors import not_identified
+from spatialme.errors import NotIdentifiedError
 from spatialme.estimators.semiparametric.knots import splines_for
 from spatialme.numerics import Array, standardise
 from spatialme.problem.problem import Problem
@@ -152,14 +152,11 @@ def fit(problem: Problem, options: Semiparametric) -> TwoStages:
 
     first = _first_stage(splines[1], Smoother(data.fixed, covariate_basis, problem.n), data.w, rows, options)
     if first.shrinkage.sum() < _PLANE_EDF:
-        raise not_identified(
-            f"'{problem.noisy_terms[0]}' shows no spatial pattern beyond a plane, so its smooth cannot be told from "
-            f"the outcome's. {towards_joint_ml(problem)}"
-        )
+        raise NotIdentifiedError.of("only_a_plane", towards_joint_ml(problem), term=problem.noisy_terms[0])
     x, smoother = first.smooth(data.w), Smoother(data.fixed, outcome_basis, problem.n)
     stages = TwoStages(data, first, _second_stage(splines[0], smoother, x, data.y, options.outcome_penalty), x)
     if stages.xmx <= _ABSORBED * (data.w @ data.w):
-        raise not_identified("The outcome's smooth absorbs the covariate's. Give the outcome fewer knots.")
+        raise NotIdentifiedError.of("absorbed")
     return stages
 
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
-from spatialme.errors import not_identified
+from spatialme.errors import NotIdentifiedError
 from spatialme.estimators.spatial_iv import pooling
 from spatialme.estimators.spatial_iv.instrument import LOOSE, Instrument, Moments
 from spatialme.numerics import Array
@@ -73,18 +73,13 @@ def naive_slopes(problem: Problem) -> Array:
 
 def require_credible(problem: Problem, slopes: Array) -> None:
     if (np.abs(slopes) * problem.noisy[problem.complete].std(axis=0) > _STEEPEST).any():
-        raise not_identified(
-            f"Neighbours point to no ratio below {np.exp(_STEEPEST):.0f} per standard deviation of the covariate, "
-            f"and this method cannot judge a steeper one. {towards_joint_ml(problem)}"
-        )
+        raise NotIdentifiedError.of("too_steep", towards_joint_ml(problem), ratio=np.exp(_STEEPEST))
 
 
 def require_near(problem: Problem, slopes: Array, origin: Array) -> None:
     """r held linear about `origin` says nothing of a root that lies far from it."""
     if (np.abs(slopes - origin) * problem.noisy[problem.complete].std(axis=0) > _NEAR).any():
-        raise not_identified(
-            f"A few large counts outweigh the rest, so neighbours point to no one slope. {towards_joint_ml(problem)}"
-        )
+        raise NotIdentifiedError.of("large_counts", towards_joint_ml(problem))
 
 
 def _without_effect(ratios: Array, weights: Array, covariates: Array, slopes: Array) -> Array:

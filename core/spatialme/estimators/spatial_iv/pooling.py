@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialme.errors import not_identified
+from spatialme.errors import NotIdentifiedError
 from spatialme.numerics import Array, Indices, independent_columns
 from spatialme.problem.areas import group_means
 from spatialme.problem.problem import Problem
@@ -100,7 +100,4 @@ def _offsets(counts: Counts, area: Indices, within: Array) -> Array:
         if longest < _CONVERGED:
             return offsets
         offsets = offsets + move * min(1.0, _LONGEST_MOVE / longest)
-    raise not_identified(
-        "A coefficient runs off to infinity: within areas, some covariate or category picks out rows with no events, "
-        "or with nothing but events. Merge that category, or remove the covariate."
-    )
+    raise NotIdentifiedError.of("separation_within_areas")

@@ -12,6 +12,7 @@ from spatialme.estimators.spatial_iv.bounds import BEYOND_CHANCE
 from spatialme.estimators.spatial_iv.search import CLOSE, contrast_for
 from spatialme.estimators.spatial_iv.solution import Solution
 from spatialme.problem.problem import Problem
+from spatialme.regression.estimate import towards_joint_ml
 from spatialme.regression.profile import Fixed, Profile, ProfileFit
 from spatialme.results.base import Notice
 
@@ -23,7 +24,7 @@ _REJECTED = 3.84
 
 @dataclass(frozen=True)
 class Reliability:
-    """`value` is cut to the range from 0 to 1. `objection` says why it is implausible, if it is."""
+    """`value` is cut to the range from 0 to 1. If it is implausible, `objection` is that notice's case."""
 
     value: float
     objection: str | None = None
@@ -45,9 +46,9 @@ def _of_covariate(solution: Solution, k: int, variance: float) -> Reliability:
     if value >= _HALF or abs(moments.score(k, contrast)) < BEYOND_CHANCE:
         return Reliability(value)
     if value == 0:
-        return Reliability(value, "all of its variance would be error")
+        return Reliability(value, "all_error")
     if _evidence_against(solution.root.instrument.covariate_fits[k], _HALF * variance) > _REJECTED:
-        return Reliability(value, "most of its variance would be error, but neighbours' values are too alike for that")
+        return Reliability(value, "too_alike")
     return Reliability(value)
 
 
@@ -61,12 +62,9 @@ def _evidence_against(fit: ProfileFit, error_variance: float) -> float:
 
 def warnings(problem: Problem, reliabilities: list[Reliability]) -> list[Notice]:
     """Return a warning for each covariate whose correction is implausible."""
-    remedy = "Use `joint_ml`" if all(problem.errors) else "Give the error's size, for `joint_ml`"
     return [
-        Notice(
-            code="implausible_correction",
-            message=f"The corrected slope of '{term}' implies a reliability of {each.value:.2f}: {each.objection}. "
-            f"The cause may be chance or spatial confounding. {remedy}, or run a sensitivity analysis.",
+        Notice.of(
+            "implausible_correction", each.objection, towards_joint_ml(problem), term=term, reliability=each.value
         )
         for term, each in zip(problem.noisy_terms, reliabilities, strict=True)
         if each.objection

@@ -138,9 +138,10 @@ class SlopeTest:
         """The zero closest to the slope `near`. One exists, since the two ends have opposite signs."""
         angles = np.linspace(-END, END, _SCAN + 1)
         signs = np.sign([self(angle) for angle in angles])
-        cell = min(
-            np.flatnonzero(signs[:-1] != signs[1:]), key=lambda i: abs(angles[i : i + 2].mean() - self.angle(near))
-        )
+        cells = np.flatnonzero(signs[:-1] != signs[1:])
+        if not len(cells) or np.isnan(signs).any():
+            raise FloatingPointError("Rounding has hidden the statistic's change of sign.")
+        cell = min(cells, key=lambda i: abs(angles[i : i + 2].mean() - self.angle(near)))
         return self.slope(optimisers().brentq(self, angles[cell], angles[cell + 1], xtol=1e-6))
 
     def interval(self, estimate: float, critical: float) -> Interval:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from spatialme.errors import not_identified
+from spatialme.errors import NotIdentifiedError
 from spatialme.estimators.spatial_iv import counts
 from spatialme.estimators.spatial_iv.areas import place_stack
 from spatialme.estimators.spatial_iv.bounds import Bounds
@@ -61,10 +61,7 @@ class Solution:
 
 
 def _no_instrument(problem: Problem, term: str) -> Exception:
-    return not_identified(
-        f"'{term}' shows no spatial correlation, so its neighbours say nothing of its true value. "
-        f"{towards_joint_ml(problem)}"
-    )
+    return NotIdentifiedError.of("no_instrument", towards_joint_ml(problem), term=term)
 
 
 def _root(problem: Problem, instrument: Instrument, start: Array) -> Root:

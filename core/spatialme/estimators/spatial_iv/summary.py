@@ -19,7 +19,6 @@ from spatialme.regression.estimate import (
     coefficient_table,
     per_term,
     unbounded,
-    weak,
 )
 from spatialme.regression.profile import Fixed, ProfileFit
 from spatialme.regression.redrawing import about_trend
@@ -28,7 +27,7 @@ from spatialme.regression.spatial_regression import fit_columns, standardised
 from spatialme.regression.structures import INSTRUMENTED
 from spatialme.requests.methods import SpatialIv
 from spatialme.results.base import Notice
-from spatialme.results.estimates import Diagnostics, Parameter
+from spatialme.results.estimates import Diagnostics, IntervalKind, Parameter
 from spatialme.spatial.structure import Structure
 
 _MISLEADING_SE = 2
@@ -79,7 +78,9 @@ def _inference(terms: list[str], solution: Solution, chosen: dict[str, float], *
     if (term := next(iter(chosen))) not in terms or solution.intervals is None:
         return None
     k = terms.index(term)
-    return Inference(solution.intervals[k].low, solution.intervals[k].high, solution.p_value(k, 0.0))
+    only_bounds = solution.contradicted or solution.root.instrument.blind[k]
+    kind: IntervalKind = "bounds" if only_bounds else "test_inversion"
+    return Inference(solution.intervals[k].low, solution.intervals[k].high, solution.p_value(k, 0.0), kind=kind)
 
 
 def _slope_covariance(solution: Solution) -> Array:
@@ -165,40 +166,20 @@ def _warnings(problem: Problem, solution: Solution) -> list[Notice]:
     for k, interval in enumerate([] if solution.contradicted else solution.intervals or []):
         notices += _interval_warnings(problem.noisy_terms[k], solution.moments.strength(k), interval, widths[k])
     if solution.contradicted:
-        message = (
-            "The slopes that neighbours point to would need a negative variance, so this method's assumptions do not "
-            "hold: there may be spatial confounding, or the covariate may be a model's prediction. The interval is "
-            "only what the variances allow. Find the error's size, for `joint_ml`, or run a sensitivity analysis."
-        )
-        notices.append(Notice(code="assumptions_contradicted", message=message))
+        notices.append(Notice.of("assumptions_contradicted"))
     elif solution.misfit:
-        message = (
-            f"Neighbours point to a slope for '{problem.noisy_terms[0]}' that would need a negative variance, so the "
-            "estimate is the nearest slope that does not. The cause may be chance or spatial confounding. Rely on "
-            "the interval."
-        )
-        notices.append(Notice(code="boundary_estimate", message=message))
+        notices.append(Notice.of("boundary_estimate", "nearest_slope", term=problem.noisy_terms[0]))
     return notices
 
 
 def _interval_warnings(term: str, strength: float, interval: Interval, wald_width: float) -> list[Notice]:
     notices, width = [], interval.high - interval.low
     if strength < WEAK_F or np.isinf(width):
-        notices.append(
-            weak(
-                f"Neighbours say little about '{term}' (F = {strength:.3g}; {WEAK_F} or more is wanted). "
-                "Rely on the interval, not on the estimate or its `se`."
-            )
-        )
+        notices.append(Notice.of("weak_identification", "weak_instrument", term=term, strength=strength, wanted=WEAK_F))
     elif width > _MISLEADING_SE * wald_width:
-        message = f"The interval for '{term}' is far wider than its `se` suggests. Rely on the interval."
-        notices.append(Notice(code="se_understates_interval", message=message))
+        notices.append(Notice.of("se_understates_interval", term=term))
     if np.isinf(width):
         notices.append(unbounded(term))
     if interval.in_pieces:
-        message = (
-            f"The slopes that the test accepts for '{term}' are in pieces, and the interval spans them all. So it can "
-            "hold zero where the p-value rejects that."
-        )
-        notices.append(Notice(code="disjoint_interval", message=message))
+        notices.append(Notice.of("disjoint_interval", term=term))
     return notices

@@ -16,6 +16,7 @@ from spatialme_service.api.openapi import TEXT
 from spatialme_service.api.problems import ConflictError, documented
 from spatialme_service.api.wiring import Isolated, Root, Served, next_url
 from spatialme_service.models import Job, JobPage
+from spatialme_service.naming import Names
 from spatialme_worker.records import JobRecord, Kind, Status
 
 router = APIRouter(prefix="/v1/jobs", tags=["Jobs"])
@@ -120,11 +121,18 @@ async def get_observations(record: Awaited, isolated: Isolated, root: Root) -> R
 
 
 @router.get("/{job_id}/report", response_class=Response, responses={200: {"content": {"text/html": TEXT}}, **_OUTPUT})
-async def get_report(record: Awaited, isolated: Isolated, root: Root) -> Response:
+async def get_report(
+    record: Awaited,
+    isolated: Isolated,
+    root: Root,
+    names: Annotated[
+        Names, Query(description="What its remedies name: request fields, the command's flags or the page's controls.")
+    ] = "fields",
+) -> Response:
     """One self-contained HTML file."""
     if record.pending:
         return _not_yet(record, root)
-    page = await isolated.run("downloads", "report", None, record.kind, record.id)
+    page = await isolated.run("downloads", "report", None, record.kind, record.id, names)
     return HTMLResponse(page, headers={"Content-Security-Policy": _REPORT_POLICY})
 
 
