@@ -6,9 +6,9 @@ from pydantic import BeforeValidator, Field, StrictStr, model_validator
 
 from spatialme.requests.base import Column, Level, Request, Seed, Variance, draw_seed
 from spatialme.requests.data import Geography
+from spatialme.requests.families import Family as Family
 from spatialme.requests.methods import Methods
 
-Family = Literal["gaussian", "poisson", "binomial"]
 Margins = Literal["estimated", "exact"]
 Pair = Annotated[list[Column], Field(min_length=2, max_length=2)]
 Correlation = Annotated[float, Field(ge=-1, le=1, strict=True)]

@@ -1,0 +1,33 @@
+"""A count whose mean and variance are size x exp(eta)."""
+
+import numpy as np
+from scipy.special import gammaln
+
+from spatialme.families.base import Distribution
+from spatialme.families.links import Log
+from spatialme.numerics import Array
+
+
+class Poisson(Distribution):
+    link = Log()
+
+    def log_constant(self, y: Array, size: Array, dispersion: float) -> Array:
+        return np.asarray(y * np.log(size) - gammaln(y + 1))
+
+    def log_kernel(self, y: Array, size: Array, eta: Array, dispersion: float) -> Array:
+        return y * eta - size * self.link.risk(eta)
+
+    def score(self, y: Array, size: Array, eta: Array, dispersion: float) -> Array:
+        return y - size * self.link.risk(eta)
+
+    def weight(self, y: Array, size: Array, eta: Array, dispersion: float) -> Array:
+        return size * self.link.risk(eta)
+
+    def variance(self, size: Array, eta: Array, dispersion: float) -> Array:
+        return size * self.link.risk(eta)
+
+    def draw(self, size: Array, eta: Array, dispersion: float, rng: np.random.Generator) -> Array:
+        return rng.poisson(size * self.link.risk(eta)).astype(float)
+
+
+FAMILY = Poisson()
