@@ -83,6 +83,9 @@ class Car(SparseStructure):
     def couple(self, thetas: Array, variances: Array, roots: Array) -> Coupling:
         return self.link(thetas, variances, roots.mT @ roots)
 
+    def couple_sites(self, thetas: Array, variances: Array, precision: Array) -> Coupling:
+        return self.link(thetas, variances, precision)
+
     def restricted(self, seen: Indices) -> Structure:
         return PartOfCar(self, seen)
 

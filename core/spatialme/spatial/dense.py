@@ -100,7 +100,11 @@ class Dense(PointStructure, JointStructure):
         return DenseFactor(matrix)
 
     def couple(self, thetas: Array, variances: Array, roots: Array) -> Coupling:
-        return DenseCoupling(self, thetas, variances, roots)
+        return DenseCoupling(self, thetas, variances, roots, np.ones((self.n, len(thetas))))
+
+    def couple_sites(self, thetas: Array, variances: Array, precision: Array) -> Coupling:
+        values, axes = np.linalg.eigh(precision)
+        return DenseCoupling(self, thetas, variances, np.sqrt(np.abs(values))[..., None] * axes.mT, np.sign(values))
 
     def multiply(self, theta: float, right: Array) -> Array:
         return self.correlation(theta) @ right
@@ -172,31 +176,70 @@ def _weighted_sums(inverse: Array, matrix: Array, places: Indices, loadings: Arr
     return out
 
 
-class DenseCoupling(Coupling):
-    """With F the roots, M = F' (I + F K F')^-1 F. Rows of F that are zero are left out, and cost nothing."""
+class _SignedCholesky:
+    """L J L' = A, for a J that is 1 in its first `positive` rows and -1 in the others."""
 
-    def __init__(self, structure: Dense, thetas: Array, variances: Array, roots: Array) -> None:
-        self._structure, self._thetas, self._variances = structure, thetas, variances
-        self._roots = np.broadcast_to(roots, (structure.n, *roots.shape[1:]))
-        self._used = self._roots.any(axis=2).T
-        forms, places = np.nonzero(self._used)
-        self._places = places.copy()
-        # (m, rows of F)
-        self._loadings: Array = np.ascontiguousarray(self._roots[places, forms].T)
-        matrix = np.eye(len(places))
-        for theta, variance, loadings in zip(thetas, variances, self._loadings, strict=True):
-            _add_field(structure.correlation(theta), self._places, loadings, variance, matrix)
-        self._root, self.log_determinant = _cholesky(matrix)
+    def __init__(self, upper: Array, positive: int) -> None:
+        self._negative = slice(positive, len(upper))
+        if positive == len(upper):
+            self.root, self.log_determinant = _cholesky(upper)
+            return
+        first, log_first = _cholesky(upper[:positive, :positive].copy())
+        below = blas.dtrsm(1.0, first, upper[:positive, positive:], lower=1).T
+        last, log_last = _cholesky(below @ below.T - upper[positive:, positive:])
+        self.root = np.asfortranarray(np.block([[first, np.zeros(below.T.shape)], [below, last]]))
+        self.log_determinant = log_first + log_last
+
+    def whiten(self, right: Array) -> Array:
+        """Return L^-1 right."""
+        return np.asarray(blas.dtrsm(1.0, self.root, right, lower=1))
 
     def solve(self, right: Array) -> Array:
-        white = (self._roots @ right.swapaxes(0, 1)).swapaxes(0, 1)
-        white[self._used] = lapack.dpotrs(self._root, white[self._used], lower=1)[0]
-        return np.asarray((self._roots.mT @ white.swapaxes(0, 1)).swapaxes(0, 1))
+        white = self.whiten(right)
+        white[self._negative] *= -1
+        return np.asarray(blas.dtrsm(1.0, self.root, white, lower=1, trans_a=1))
+
+    def upper_inverse(self) -> Array:
+        inverse = _upper_inverse(self.root)
+        picked = np.eye(len(inverse), len(inverse) - self._negative.start, -self._negative.start)
+        if picked.size:
+            columns = blas.dtrsm(1.0, self.root, picked, lower=1, trans_a=1)
+            inverse -= 2 * columns @ columns.T
+        return inverse
+
+
+class DenseCoupling(Coupling):
+    """With P = F' J F for the roots F and their `signs` J, M = F' (J + F K F')^-1 F.
+
+    Rows of F that are zero are left out, and cost nothing.
+    """
+
+    def __init__(self, structure: Dense, thetas: Array, variances: Array, roots: Array, signs: Array) -> None:
+        self._structure, self._thetas, self._variances = structure, thetas, variances
+        self._roots = np.broadcast_to(roots, (structure.n, *roots.shape[1:]))
+        forms, places = np.nonzero(self._roots.any(axis=2).T)
+        order = np.argsort(-signs[places, forms], kind="stable")
+        self._forms = forms[order]
+        self._places = places[order]
+        self._signs = signs[self._places, self._forms]
+        # (m, rows of F)
+        self._loadings: Array = np.ascontiguousarray(self._roots[self._places, self._forms].T)
+        matrix = np.diag(self._signs)
+        for theta, variance, loadings in zip(thetas, variances, self._loadings, strict=True):
+            _add_field(structure.correlation(theta), self._places, loadings, variance, matrix)
+        self._factor = _SignedCholesky(matrix, int(np.sum(self._signs > 0)))
+        self.log_determinant = self._factor.log_determinant
+
+    def solve(self, right: Array) -> Array:
+        white = self._roots @ right.swapaxes(0, 1)
+        white[self._places, self._forms] = self._factor.solve(white[self._places, self._forms])
+        return np.asarray((self._roots.mT @ white).swapaxes(0, 1))
 
     def traces(self) -> Traces:
-        structure, inverse = self._structure, _upper_inverse(self._root)
+        structure, inverse = self._structure, self._factor.upper_inverse()
         # Where each place's rows of F stand. Unused ones point anywhere, since their roots are zero.
-        position = np.maximum(np.cumsum(self._used).reshape(self._used.shape).T - 1, 0)
+        position = np.zeros(self._roots.shape[:2], dtype=np.intp)
+        position[self._places, self._forms] = np.arange(len(self._places))
         first, second = position[:, :, None], position[:, None, :]
         within = inverse[np.minimum(first, second), np.maximum(first, second)]
         gains, by_theta = np.empty(within.shape), np.empty(len(self._thetas))
@@ -215,6 +258,6 @@ class DenseCoupling(Coupling):
                 variance * loadings * structure.correlation(theta)[part, self._places]
                 for theta, variance, loadings in zip(self._thetas, self._variances, self._loadings, strict=True)
             ]
-            white = np.array([blas.dtrsm(1.0, self._root, cross.T, lower=1).T for cross in crosses]).swapaxes(0, 1)
-            blocks[part] -= white @ white.mT
+            white = np.array([self._factor.whiten(cross.T).T for cross in crosses]).swapaxes(0, 1)
+            blocks[part] -= (white * self._signs) @ white.mT
         return blocks

@@ -97,6 +97,9 @@ class Latent(PointStructure, SparseStructure):
     def couple(self, thetas: Array, variances: Array, roots: Array) -> Coupling:
         return self.link(thetas, variances, roots.mT @ roots, with_slopes=True)
 
+    def couple_sites(self, thetas: Array, variances: Array, precision: Array) -> Coupling:
+        return self.link(thetas, variances, precision, with_slopes=True)
+
     def _correlated(self, theta: float, right: Array) -> Array:
         """R right, at each location."""
         totals = np.array([np.bincount(self._locations.of_place, column) for column in right.T], dtype=float).T

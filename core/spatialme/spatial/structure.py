@@ -131,6 +131,10 @@ class JointStructure(Structure):
     def couple(self, thetas: Array, variances: Array, roots: Array) -> Coupling:
         """Place s has the precision roots[s]' roots[s], for `roots` (n or 1, m, m)."""
 
+    @abstractmethod
+    def couple_sites(self, thetas: Array, variances: Array, precision: Array) -> Coupling:
+        """Couple through `precision` (n, m, m), which may be indefinite so long as the posterior stays proper."""
+
     def krige(self, theta: float, variance: float, seen: Indices, noise: Array, values: Array) -> tuple[Array, Array]:
         roots, right = np.zeros((self.n, 1, 1)), np.zeros((1, self.n, values.shape[1]))
         roots[seen, 0, 0], right[0, seen] = (noise + JITTER * variance / self.unit_variance) ** -0.5, values

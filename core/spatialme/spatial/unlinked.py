@@ -27,6 +27,9 @@ class Unlinked(JointStructure):
     def couple(self, thetas: Array, variances: Array, roots: Array) -> Coupling:
         return _Uncoupled(np.broadcast_to(roots.mT @ roots, (self.n, *roots.shape[1:])))
 
+    def couple_sites(self, thetas: Array, variances: Array, precision: Array) -> Coupling:
+        return _Uncoupled(precision)
+
     def restricted(self, seen: Indices) -> Structure:
         return Unlinked(len(seen))
 
