@@ -52,10 +52,6 @@ def invalid(code: str, message: str | Wording, pointer: str) -> InputError:
     return InputError(code, message, [(pointer, str(message))])
 
 
-def not_identified(message: str) -> NotIdentifiedError:
-    return NotIdentifiedError("not_identified", message)
-
-
 def describe(error: BaseException) -> dict[str, Any]:
     """Return what may be logged of an exception: its type and last frames, but not its text, which can quote data."""
     frames = traceback.extract_tb(error.__traceback__)[-8:]

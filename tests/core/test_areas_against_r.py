@@ -1,5 +1,6 @@
 """Rows within areas, weights and known errors, against glmmTMB, lme4, sandwich and metafor."""
 
+import numpy as np
 import pytest
 
 import spatialme
@@ -30,9 +31,9 @@ def test_mixed_models_match_glmmtmb(name, method, fields):
     fit = fitted(method, fields)
     estimates, gain = [row.estimate for row in fit.coefficients], fit.log_likelihood - R[name]["logLik"]
     assert [row.se for row in fit.coefficients] == pytest.approx(R[name]["se"], rel=0.03)
-    if name == "binomial":  # glmmTMB stalls on the ridge between the nugget and a very short range, and warns.
-        assert 0 < gain < 0.1
-        assert estimates == pytest.approx(R[name]["coef"], rel=5e-3)
+    if method == "glmm":  # glmmTMB's Laplace approximation is a little off; `test_quadrature` has exact values.
+        assert 0 < gain < 0.5
+        assert np.abs(np.subtract(estimates, R[name]["coef"]) / R[name]["se"]).max() < 0.03
     else:
         assert gain == pytest.approx(0, abs=1e-4)
         assert estimates == pytest.approx(R[name]["coef"], rel=1e-3)

@@ -104,7 +104,7 @@ def test_count_residuals_have_mean_zero_under_a_symmetric_error(binomial):
     outcomes = np.array(list(product(*(range(int(size) + 1 if binomial else 30) for size in exposure))), float)
     law = stats.binom(exposure.astype(int), expit(truth)) if binomial else stats.poisson(exposure * np.exp(truth))
     chances, places = law.pmf(outcomes).prod(axis=1), len(outcomes)
-    counts = Counts(binomial, outcomes.ravel(), np.tile(exposure, places))
+    counts = Counts("binomial" if binomial else "poisson", outcomes.ravel(), np.tile(exposure, places))
     residuals = CountResiduals(counts, np.ones((2 * places, 1)), np.repeat(np.arange(places), 2))
 
     def mean_at(eta):

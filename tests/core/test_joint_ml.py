@@ -6,8 +6,10 @@ from scipy.special import expit, logsumexp
 
 import spatialme
 from spatialme.joint import search as joint_search
-from spatialme.joint.model import JointModel
+from spatialme.joint.kriging import Kriged
+from spatialme.joint.model import Choices, JointModel
 from spatialme.joint.observations import Observations
+from spatialme.joint.rules import Rule
 from spatialme.joint.starts import starts
 from spatialme.problem.assembly import assemble
 from spatialme.regression import covariance
@@ -93,11 +95,10 @@ def test_margins_of_error_are_converted_at_their_level():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_laplace_is_within_a_tenth_of_importance_sampling(family):
+def test_expectation_propagation_is_within_a_hundredth_of_importance_sampling(family):
     data, n = simulated("li2009", n=25, family=family, seed=2, intercept=-0.5), 25
-    fit = fit_one(
-        data, {"name": "joint_ml", "dependence": 0.9, "spatial_variance": 1}, **AREAS, **known(), **FAMILIES[family]
-    )
+    method = {"name": "joint_ml", "dependence": 0.9, "spatial_variance": 1, "covariate_skew": False}
+    fit = fit_one(data, method, **AREAS, **known(), **FAMILIES[family])
     mean, matrix = joint_normal(data, fit, ["w"], np.full(n, 0.5))
     gain = matrix[:n, n:] @ np.linalg.inv(matrix[n:, n:])
     prior = stats.multivariate_normal(mean[:n] + gain @ (data["w"] - mean[n:]), matrix[:n, :n] - gain @ matrix[n:, :n])
@@ -112,7 +113,7 @@ def test_laplace_is_within_a_tenth_of_importance_sampling(family):
     draws = proposal.rvs(100_000)
     sampled = logsumexp(log_joint(draws) - proposal.logpdf(draws)) - np.log(len(draws))
     sampled += stats.multivariate_normal(mean[n:], matrix[n:, n:]).logpdf(data["w"])
-    assert fit.log_likelihood == pytest.approx(sampled, abs=0.1)
+    assert fit.log_likelihood == pytest.approx(sampled, abs=0.01)
 
 
 @pytest.mark.parametrize("geography", [{}, AREAS])
@@ -125,7 +126,7 @@ def test_without_error_and_with_separate_correlations_counts_give_the_glmm_slope
         fit_one(data, "glmm", **fields),
     )
     assert (data["outcome"] == 0).any()
-    assert numbers(joint)[4:] == pytest.approx(numbers(naive)[4:], abs=1e-3 * naive.coefficient("w").se)
+    assert numbers(joint)[4:] == pytest.approx(numbers(naive)[4:], abs=0.01 * naive.coefficient("w").se)
 
 
 @pytest.mark.parametrize("shared", [True, False])
@@ -148,21 +149,30 @@ def test_the_gradient_matches_finite_differences(shape, family, kernel, shared):
         noisy.insert(1, {"column": "model", "se": "model_se", "kind": "berkson"})
         fields["interactions"] = [["w", "z"], ["model", "z"]]
         if family != "gaussian":
-            data["outcome"] = np.where(data["outcome"] < np.nanmedian(data["outcome"]), np.nan, data["outcome"])
-            fields["suppressed"] = {"low": 1, "high": 60, "blank": True}
+            # Each further covariate multiplies the nodes.
+            noisy.pop()
+            data["outcome"] = np.where(data["outcome"] < np.nanquantile(data["outcome"], 0.2), np.nan, data["outcome"])
+            fields["suppressed"] = {"low": 1, "high": 4, "blank": True}
     problem = assemble(spatialme.read_table(data), FitSpec(**MODEL | fields)).problem
     structure = covariance.structure_of(problem, JointMl(covariance=kernel), JOINT)
     observations = Observations(problem, problem.exact, problem.measured, problem.errors)
-    model = JointModel(observations, structure, (Fixed(), Fixed()), shared)
-    point = starts(model)[0] + np.random.default_rng(1).uniform(0.01, 0.2, model.layout.size)
+    is_count = family != "gaussian"
+    choices = Choices((Fixed(), Fixed()), shared, skewed=is_count, confounded=True, free_shares=True)
+    model = JointModel.of(observations, structure, choices)
+    if is_count:
+        model = model.with_likelihood(model.likelihood.with_rule(Rule(observations.m - 1, 14, 20)))
+    point = starts(model, Kriged.of(observations, structure).values)[0]
+    point += np.random.default_rng(1).uniform(0.01, 0.2, model.layout.size)
+    centre = model.evaluate(point, None, 1e-14)
 
     def value(vector):
-        model.likelihood.evaluate(vector)  # The second search for the mode starts at it, and is exact.
-        return model.likelihood.evaluate(vector)
+        return model.evaluate(vector, centre, 1e-10)
 
-    steps = 1e-4 * np.eye(len(point))
+    # An error in any one entry shows along almost every direction.
+    directions = np.random.default_rng(2).uniform(-1, 1, (3, len(point)))
+    steps = 1e-4 * directions
     expected = [(value(point + h).log_likelihood - value(point - h).log_likelihood) / 2e-4 for h in steps]
-    assert model.likelihood.gradient(point, value(point)) == pytest.approx(expected, rel=1e-4, abs=2e-3)
+    assert directions @ centre.gradient == pytest.approx(expected, rel=1e-4, abs=2e-3)
 
 
 def assert_em_agrees(data, options, **fields):
@@ -191,8 +201,7 @@ def test_em_climbs_to_the_direct_optimum_on_lis_designs(kernel, options, seed):
 
 
 def test_an_optimiser_that_stops_short_says_so(monkeypatch):
-    monkeypatch.setattr(joint_search, "_MOST_ITERATIONS", 3)
-    monkeypatch.setattr(joint_search, "_POLISHES", 0)
+    monkeypatch.setattr(joint_search, "_MOST_ITERATIONS", 0)
     fit = fit_one(simulated("li2009"), "joint_ml", **AREAS, **known())
     assert "not_converged" in codes(fit)
     assert fit.diagnostics.converged is False

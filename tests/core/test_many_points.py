@@ -5,7 +5,7 @@ import pytest
 
 import spatialme
 from spatialme.analyses import defaults
-from spatialme.joint import search
+from spatialme.joint import curvature
 from spatialme.spatial import latent_coupling
 from spatialme.spatial.kernels import Kernel
 from spatialme.spatial.latent import Latent
@@ -73,7 +73,7 @@ def test_errors_are_not_rounding_where_outcomes_have_no_noise_and_measurements_a
     fields = KNOWN | {"incomplete": "keep"} | ({"location": None, "neighbours": LISTED} if on_graph else {})
     errors = []
     for step in (1e-5, 2e-5, 3e-5):
-        monkeypatch.setattr(search, "STEP", step)
+        monkeypatch.setattr(curvature, "STEP", step)
         errors.append(fit_one(data, method, **fields).coefficient("w").se)
     assert np.ptp(errors) < 1e-3 * errors[0]
 

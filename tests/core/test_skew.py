@@ -1,47 +1,66 @@
-"""A skewed covariate biases a slope on counts, in a way that can be foretold."""
+"""A skewed true covariate: its estimate, and the bias that it would otherwise give a slope on counts."""
 
 import numpy as np
 import pytest
 
 import spatialme
+from tests.support.data import LISTED, fit_one, simulated
 
-N = 20_000
-MODEL = {"outcome": "y", "family": "poisson", "expected": "e", "methods": ["joint_ml"]}
-MODEL |= {"error_prone": [{"column": "w", "variance": 0.55**2}]}
+N = 10_000
+MODEL = {"outcome": "y", "family": "poisson", "expected": "e", "error_prone": [{"column": "w", "variance": 0.55**2}]}
+GAUSSIAN_X = {"name": "joint_ml", "covariate_skew": False}
 
 
-def fit(sign, suppressed):
-    """Independent places, so that the formula's neglect of spatial correlation plays no part."""
+def counts_on_a_gamma_covariate(sign, suppressed):
+    """The covariate is skewed, but not in the model's own way."""
     rng = np.random.default_rng(1)
     true = sign * (rng.gamma(8, size=N) - 8) / np.sqrt(8)
     counts = rng.poisson(11 * np.exp(0.4 * true + 0.1 * rng.standard_normal(N)))
     shown = np.where(suppressed & (counts < 10), "<10", counts.astype(str)).tolist()
-    data = {"w": true + 0.55 * rng.standard_normal(N), "y": shown, "e": np.full(N, 11)}
+    return {"w": true + 0.55 * rng.standard_normal(N), "y": shown, "e": np.full(N, 11)}
+
+
+@pytest.mark.parametrize(("sign", "suppressed"), [(1, True), (-1, False)])
+def test_the_slope_is_right_where_a_gaussian_covariate_biases_it(sign, suppressed):
     fields = {"suppressed": {"low": 0, "high": 9}} if suppressed else {}
-    return spatialme.fit(data, **MODEL, **fields).fits[0].coefficient("w")
+    data = counts_on_a_gamma_covariate(sign, suppressed)
+    skewed, plain = spatialme.fit(data, **MODEL, **fields, methods=["joint_ml", GAUSSIAN_X]).fits
+    assert sign * (plain.coefficient("w").estimate - 0.4) > 2 * plain.coefficient("w").se
+    assert skewed.coefficient("w").ci_low < 0.4 < skewed.coefficient("w").ci_high
+    assert sign * skewed.parameter("covariate_skew").estimate > 5 * skewed.parameter("covariate_skew").se
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_the_interval_holds_where_the_bias_exceeds_the_standard_error(sign):
-    whole, censored = fit(sign, False), fit(sign, True)
-    assert sign * (whole.estimate - 0.4) > 2 * whole.se
-    assert whole.ci_low < 0.4 < whole.ci_high
-    # The likelihood's own slope moves by 4 to 5%.
-    assert censored.estimate == pytest.approx(whole.estimate, rel=0.03)
-
-
-def test_each_level_of_an_interaction_has_its_own_allowance():
+def test_each_level_of_an_interaction_is_right():
     rng = np.random.default_rng(2)
     true, group = (rng.gamma(16, size=N) - 16) / 4, rng.integers(2, size=N)
     counts = rng.poisson(11 * np.exp((0.8 * group - 0.4) * true + 0.1 * rng.standard_normal(N)))
     data = {"w": true + 0.55 * rng.standard_normal(N), "y": counts, "e": np.full(N, 11), "z": group}
-    rows = spatialme.fit(data, **MODEL, interactions=[["w", "z"]]).fits[0].level_slopes
-    assert all(row.estimate - row.ci_low > 1.5 * (row.ci_high - row.estimate) for row in rows)
+    rows = spatialme.fit(data, **MODEL, interactions=[["w", "z"]], methods=["joint_ml"]).fits[0].level_slopes
+    assert [row.estimate for row in rows] == pytest.approx([-0.4, 0.4], abs=2.5 * rows[0].se)
 
 
 def test_a_few_imprecise_rows_do_not_pass_for_skew():
     rng = np.random.default_rng(3)
     true, errors = rng.standard_normal(1200), np.where(np.arange(1200) < 20, 8, 0.3)
     data = {"w": rng.normal(true, errors), "y": rng.poisson(11 * np.exp(0.4 * true)), "e": [11] * 1200, "s": errors}
-    row = spatialme.fit(data, **MODEL | {"error_prone": [{"column": "w", "se": "s"}]}).fits[0].coefficient("w")
-    assert row.ci_high - row.ci_low < 1.15 * 3.92 * row.se
+    fit = spatialme.fit(data, **MODEL | {"error_prone": [{"column": "w", "se": "s"}]}, methods=["joint_ml"]).fits[0]
+    assert abs(fit.parameter("covariate_skew").estimate) < 2 * fit.parameter("covariate_skew").se
+
+
+@pytest.mark.parametrize("rows_per_area", [1, 3])
+def test_a_gaussian_outcome_has_a_skew_only_on_request(rows_per_area):
+    data = simulated("li2009", n=144, rows_per_area=rows_per_area)
+    fields = {"location": None, "neighbours": LISTED, "error_prone": [{"column": "w", "variance": 0.5}]}
+    plain = fit_one(data, "joint_ml", **fields)
+    skewed = fit_one(data, {"name": "joint_ml", "covariate_skew": True}, **fields)
+    assert "covariate_skew" not in {parameter.name for parameter in plain.parameters}
+    skew = skewed.parameter("covariate_skew")
+    # The plain model is the skewed one at zero, so the gain is the one that Wald's statistic foretells.
+    assert skewed.log_likelihood - plain.log_likelihood == pytest.approx((skew.estimate / skew.se) ** 2 / 2, rel=0.15)
+
+
+def test_a_variance_that_the_request_fixes_stays_that_of_a_gaussian_covariate():
+    data = simulated("li2009", n=100, family="poisson")
+    fields = {"family": "poisson", "expected": "expected", "error_prone": [{"column": "w", "variance": 0.5}]}
+    fit = fit_one(data, {"name": "joint_ml", "covariate_residual_variance": 0.3}, **fields)
+    assert "covariate_skew" not in {parameter.name for parameter in fit.parameters}

@@ -2,7 +2,6 @@ import numpy as np
 import polars as pl
 import pytest
 from scipy import stats
-from scipy.optimize import minimize_scalar
 
 import spatialme
 from tests.support.data import LISTED, MODEL, case, codes, data_file, fit_one, numbers, reference, simulated
@@ -37,21 +36,17 @@ def test_the_binomial_glm_matches_r():
     assert_matches(spatialme.fit(table, **model, suppressed={"low": 1, "high": 4}).fits[0], R["binomial"])
 
 
-def test_the_mixed_model_is_laplaces_approximation_to_the_censored_likelihood():
+def test_the_mixed_model_has_the_censored_likelihood():
     options = {"name": "glmm", "spatial_variance": 0}
     fit = fit_one(written("*"), options, **POISSON, suppressed=SMALL)
     effect, total = stats.norm(scale=fit.parameter("residual_variance").estimate ** 0.5), 0.0
+    effects = np.linspace(-10, 10, 4001)
     for w, count, hidden in zip(FULL["w"], FULL["outcome"], HIDDEN, strict=True):
         possible = range(1, 10) if hidden else count
-
-        def deviance(e, w=w, counts=possible):
-            mean = 20 * np.exp(fit.coefficients[0].estimate + fit.coefficients[1].estimate * w + e)
-            return -np.log(np.sum(stats.poisson.pmf(counts, mean))) - effect.logpdf(e)
-
-        mode = minimize_scalar(deviance, bounds=(-3, 3), options={"xatol": 1e-9}).x
-        bend = (deviance(mode + 1e-3) + deviance(mode - 1e-3) - 2 * deviance(mode)) / 1e-6
-        total += np.log(2 * np.pi / bend) / 2 - deviance(mode)
-    assert fit.log_likelihood == pytest.approx(total, abs=1e-3)
+        means = 20 * np.exp(fit.coefficients[0].estimate + fit.coefficients[1].estimate * w + effects)
+        chances = stats.poisson.pmf(np.reshape(possible, (-1, 1)), means).sum(axis=0)
+        total += np.log(np.trapezoid(chances * effect.pdf(effects), effects))
+    assert fit.log_likelihood == pytest.approx(total, abs=5e-3)
 
 
 @pytest.mark.parametrize("method", ["glm", "glmm", "joint_ml"])

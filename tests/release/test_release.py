@@ -25,10 +25,28 @@ UNTRUE_DEFAULTS = {
     "model JointMl field shared_correlation defaults to true",
     "model Custom field error_variance defaults to 0.2",
 }
+COUNTS = [
+    "carolina, poisson, graph",
+    "carolina, poisson, points",
+    "carolina, binomial",
+    "two covariates, counts",
+    "binomial grid",
+    "binary rows in areas",
+    "suppressed counts",
+]
 # Answers that a release got wrong, by request and label, with the reason. Only their labels and terms must last.
 CORRECTED = {
     ("incomplete rows", "spatial_iv"): "A root beyond the variances' bounds was put on its own interval's end.",
+    ("outcome's errors", "joint_ml_confounded"): "Its information was taken a step short of the maximum, on a ridge.",
+} | {
+    (name, label): "Counts took the true covariate for Gaussian, however skewed, and came from Laplace's method."
+    for name in COUNTS
+    for label in ("joint_ml", "joint_ml_confounded")
 }
+# These keep their coefficients and errors, but not their log-likelihoods or their rows.
+REFINED = {(name, "glmm"): "Quadrature takes the place of Laplace's method." for name in COUNTS}
+# With its skew allowed for, the covariate has no fine detail left to tell its slope from confounding.
+NO_LONGER_IDENTIFIED = {("carolina, poisson, graph", "joint_ml_confounded")}
 each_release = pytest.mark.parametrize("release", RELEASES)
 offered = cache(lambda: set(surface()))
 fit_answer = cache(requests.fit_answer)
@@ -48,15 +66,19 @@ def test_nothing_new_is_demanded_of_a_released_route_model_command_or_function(r
     assert [fact for fact in demands if any(f"{old} ".startswith(subjects[fact]) for old in released)] == []
 
 
-def assert_same_fits(fits, released, corrected=()):
+def assert_same_fits(fits, released, name=None):
     """New default fits may follow the released ones."""
     assert [fit["label"] for fit in fits[: len(released)]] == [fit["label"] for fit in released]
     for fit, old in zip(fits, released, strict=False):
+        if (name, fit["label"]) in NO_LONGER_IDENTIFIED:
+            assert fit["status"] == "not_identified"
+            continue
         assert (fit["status"], list(fit["coefficients"])) == (old["status"], list(old["coefficients"]))
-        if fit["label"] in corrected:
+        if (name, fit["label"]) in CORRECTED:
             continue
         assert set(fit["parameters"]) >= set(old["parameters"]), fit["label"]
-        assert fit["log_likelihood"] == pytest.approx(old["log_likelihood"], abs=1e-3), fit["label"]
+        if (name, fit["label"]) not in REFINED:
+            assert fit["log_likelihood"] == pytest.approx(old["log_likelihood"], abs=1e-3), fit["label"]
         for term, (estimate, se) in old["coefficients"].items():
             assert fit["coefficients"][term][0] == pytest.approx(estimate, abs=MOVE * se), (fit["label"], term)
             assert fit["coefficients"][term][1] == pytest.approx(se, rel=SE_CHANGE), (fit["label"], term)
@@ -66,15 +88,17 @@ def assert_same_fits(fits, released, corrected=()):
 def test_a_fit_keeps_its_answer(release, name):
     answer, released = fit_answer(name), ANSWERS[release]["fits"][name]
     assert answer["n"] == released["n"]
-    corrected = [label for request, label in CORRECTED if request == name]
-    assert_same_fits(answer["fits"], released["fits"], corrected)
-    lasting = [index for index, label in enumerate(released["rows"]["label"]) if label not in corrected]
+    assert_same_fits(answer["fits"], released["fits"], name)
+    labels = {label for label in released["rows"]["label"] if (name, label) not in CORRECTED | REFINED}
+    lasting, kept = (
+        [index for index, label in enumerate(each["rows"]["label"]) if label in labels] for each in (released, answer)
+    )
     assert answer["columns"][: len(released["columns"])] == released["columns"]
     for column, stored in released["rows"].items():
         values = [stored[index] for index in lasting]
         if numbers := [value for value in values if isinstance(value, float)]:
             values = pytest.approx(values, abs=0.01 * np.abs(numbers).max() + 1e-6)
-        assert [answer["rows"][column][index] for index in lasting] == values, column
+        assert [answer["rows"][column][index] for index in kept] == values, column
 
 
 @each_release
@@ -87,7 +111,9 @@ def test_a_sensitivity_analysis_keeps_its_answer(release):
 def test_a_simulation_draws_the_same_replicates(release):
     answer = requests.simulation_answer()
     for label, (mean, se) in ANSWERS[release]["simulation"].items():
-        assert answer[label] == [pytest.approx(mean, abs=MOVE * se), pytest.approx(se, rel=SE_CHANGE)]
+        assert answer[label][0] == pytest.approx(mean, abs=MOVE * se)
+        # One replicate's error took a variance for free, though the search's last step had put it on its boundary.
+        assert answer[label][1] == pytest.approx(se, rel=0.07 if label == "joint_ml" else SE_CHANGE)
 
 
 @each_release

@@ -3,8 +3,9 @@
 from typing import Any
 
 from spatialme.joint import maximum, summary
-from spatialme.joint.model import JointModel
+from spatialme.joint.model import Choices, JointModel
 from spatialme.joint.observations import Observations
+from spatialme.joint.starts import starts
 from spatialme.limits import Limits
 from spatialme.problem.problem import ALL_FEATURES, Problem
 from spatialme.regression import covariance
@@ -23,22 +24,22 @@ def resolve(problem: Problem, options: Glmm, limits: Limits) -> Glmm:
 
 def estimate(problem: Problem, options: Glmm) -> Estimate:
     structure = covariance.structure_of(problem, options, JOINT)
-    observations = Observations(problem, problem.design, problem.measured[:, :0], [])
+    data = Observations(problem, problem.design, problem.measured[:, :0], [])
     fixed = covariance.fixed_by(options, structure), Fixed()
-    model = JointModel(observations, structure, fixed, shared=True, exact=options.solver == "dense")
-    return summary.estimate(maximum.direct(model))
+    model = JointModel.of(data, structure, Choices(fixed))
+    return summary.estimate(maximum.direct(model, starts(model, data.measured)))
 
 
 def _as_run(request: dict[str, Any], options: dict[str, Any]) -> str:
     kind = "spatial mixed model" if "covariance" in options else "mixed model with independent effects"
-    return f"a {kind}, fitted by Laplace approximation, which ignores measurement error"
+    return f"a {kind}, fitted by expectation propagation with adaptive quadrature, which ignores measurement error"
 
 
 METHOD = Method(
     options=Glmm,
     title="Naive, with a spatial effect",
     as_run=_as_run,
-    description="a spatial mixed model by Laplace approximation, which ignores measurement error",
+    description="a spatial mixed model with adaptive quadrature, which ignores measurement error",
     estimate=estimate,
     resolve=resolve,
     features=ALL_FEATURES,

@@ -1,14 +1,17 @@
 """Joint maximum likelihood of the outcome and the error-prone covariates (Li, Tang & Lin 2009)."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from spatialme.joint import confounding, identification, maximum, summary
-from spatialme.joint.interior import SMALL_MAP
-from spatialme.joint.model import JointModel
+from spatialme.joint import confounding, identification, summary
+from spatialme.joint.em import by_em
+from spatialme.joint.kriging import Kriged
+from spatialme.joint.maximum import Maximum, direct
+from spatialme.joint.model import Choices, JointModel
 from spatialme.joint.observations import Observations
+from spatialme.joint.starts import starts
 from spatialme.limits import DENSE_ROWS, Limits
 from spatialme.problem.problem import ALL_FEATURES, Problem
 from spatialme.regression import covariance
@@ -16,6 +19,7 @@ from spatialme.regression.estimate import Estimate, not_applicable
 from spatialme.regression.method import Method
 from spatialme.regression.references import LI_2009
 from spatialme.regression.structures import EXACT, JOINT
+from spatialme.requests.families import kind_of
 from spatialme.requests.methods import JointMl
 from spatialme.results.base import Notice
 
@@ -38,11 +42,12 @@ def resolve(problem: Problem, options: JointMl, limits: Limits) -> JointMl:
     if several and options.given_fields("covariate_spatial_variance", "covariate_residual_variance"):
         raise not_applicable("With several error-prone covariates their variances cannot be fixed. Remove them.")
     repeats = any(error and error.freedom is not None for error in problem.errors)
-    plain = problem.family == "gaussian" and problem.places.mapped and not (several or repeats or problem.features)
+    all_gaussian = not (kind_of(problem.family).is_count or options.covariate_skew)
+    plain = all_gaussian and problem.places.mapped and not (several or repeats or problem.features)
     if options.algorithm == "em" and not (plain and problem.n <= DENSE_ROWS and options.solver != "vecchia"):
         raise not_applicable(
-            "`algorithm: em` is for a Gaussian outcome on a map, one error-prone covariate without `repeats`, and "
-            f"at most {DENSE_ROWS} complete, equally precise rows, one per place, solved exactly. "
+            "`algorithm: em` is for a Gaussian outcome on a map, one error-prone covariate without `repeats` or skew, "
+            f"and at most {DENSE_ROWS} complete, equally precise rows, one per place, solved exactly. "
             "Use `algorithm: direct`."
         )
     _check_kinds(problem, options)
@@ -51,6 +56,8 @@ def resolve(problem: Problem, options: JointMl, limits: Limits) -> JointMl:
     options = covariance.resolve(problem, options, JOINT, needs_map=False)
     if options.covariance not in (None, "car") and not options.covariate_residual_variance:
         _refuse_exact_twins(problem)
+    if _is_skewed(problem, options):
+        options = options.model_copy(update={"covariate_skew": True})
     chosen = "shared_correlation" in options.model_fields_set or options.given_fields("range", "dependence")
     if not chosen and len(problem.complete) < len(problem.with_outcome) / 2:
         # The slope then rests on the covariate's own correlation, which the outcome's must not bend.
@@ -105,42 +112,69 @@ def _refuse_exact_twins(problem: Problem) -> None:
                 )
 
 
-def _maximise(problem: Problem, options: JointMl) -> tuple[maximum.Maximum, list[Notice]]:
+@dataclass(frozen=True)
+class _Unconfounded:
+    maximum: Maximum
+    kriged: Kriged
+    warnings: list[Notice]
+
+
+def _maximise(problem: Problem, options: JointMl) -> _Unconfounded:
     structure = covariance.structure_of(problem, options, EXACT if options.algorithm == "em" else JOINT)
-    fixed = covariance.fixed_by(options, structure), covariance.fixed_by(options, structure, "covariate_")
     errors = [error for error in problem.errors if error is not None]
-    observations = Observations(problem, problem.exact, problem.measured, errors)
-    model = JointModel(observations, structure, fixed, options.shared_correlation, exact=options.solver == "dense")
-    warnings = identification.check_reach(model)
-    return maximum.by_em(model) if options.algorithm == "em" else maximum.direct(model), warnings
+    data = Observations(problem, problem.exact, problem.measured, errors)
+    fixed = covariance.fixed_by(options, structure), covariance.fixed_by(options, structure, "covariate_")
+    choices = Choices(fixed, options.shared_correlation, bool(options.covariate_skew))
+    model = JointModel.of(data, structure, choices)
+    kriged = Kriged.of(data, structure)
+    warnings = identification.check_reach(data, kriged)
+    search = by_em if options.algorithm == "em" else direct
+    return _Unconfounded(search(model, starts(model, kriged.values)), kriged, warnings)
+
+
+def _is_skewed(problem: Problem, options: JointMl) -> bool:
+    """A variance that the request fixes is that of a Gaussian covariate, unless it also asks for the skew."""
+    if options.covariate_skew is not None:
+        return options.covariate_skew
+    fixes_variance = options.covariate_spatial_variance or options.covariate_residual_variance
+    return kind_of(problem.family).is_count and bool(problem.classical) and not fixes_variance
 
 
 def estimate(problem: Problem, options: JointMl) -> Estimate:
     # The fits with and without confounding share the search for the second.
     shared = options.model_dump_json(exclude={"label", "confounding", "bootstrap"})
     key = shared, tuple(problem.errors), problem.wants_intervals
-    unconfounded, warnings = problem.latest("joint_ml", key, lambda: _maximise(problem, options))
-    fitted = confounding.estimate(unconfounded) if options.confounding else summary.estimate(unconfounded)
+    found = problem.latest("joint_ml", key, lambda: _maximise(problem, options))
+    warnings = found.warnings
+    if options.confounding:
+        fitted = confounding.estimate(found.maximum, found.kriged)
+    else:
+        warnings = warnings + identification.check_reliability(found.maximum.point.evaluation.state, found.kriged)
+        fitted = summary.estimate(found.maximum)
     return replace(fitted, warnings=warnings + fitted.warnings)
 
 
 def _as_run(request: dict[str, Any], options: dict[str, Any]) -> str:
-    extended = request["family"] != "gaussian" or options.get("confounding")
-    source = f"{'extending ' if extended else ''}Li et al. 2009"
+    is_count = kind_of(request["family"]).is_count
+    source = "extending Li et al. 2009" if is_count or options.get("confounding") else "Li et al. 2009"
     parts = [f"joint maximum likelihood of outcome and covariate given the error variance ({source})"]
-    parts += ["by Laplace approximation"] * (request["family"] != "gaussian")
-    parts += ["without a spatial effect"] * ("covariance" not in options)
-    parts += ["with a spatial effect that may follow the covariate's spatial part"] * options.get("confounding", False)
-    parts += [f"with intervals from a penalised profile likelihood on up to {SMALL_MAP:,} places, and Wald's beyond"]
-    return ", ".join(parts)
+    if options.get("covariate_skew"):
+        parts.append("with a shifted log-normal true covariate")
+    if is_count or options.get("covariate_skew"):
+        parts.append("by expectation propagation with adaptive quadrature")
+    if "covariance" not in options:
+        parts.append("without a spatial effect")
+    if options.get("confounding"):
+        parts.append("with a spatial effect that may follow the covariate's spatial part")
+    return ", ".join([*parts, "with intervals from a penalised profile likelihood"])
 
 
 METHOD = Method(
     options=JointMl,
     title="Corrected with the known error",
     as_run=_as_run,
-    description="joint maximum likelihood of outcome and covariate given the error variance (Li et al. 2009), by "
-    "Laplace approximation for counts",
+    description="joint maximum likelihood of outcome and covariate given the error variance (Li et al. 2009), with "
+    "adaptive quadrature for counts",
     reference=LI_2009,
     estimate=estimate,
     resolve=resolve,

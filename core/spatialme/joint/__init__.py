@@ -1,5 +1,6 @@
 """The joint model of an outcome and its error-prone covariates: latent fields on places, seen by observations.
 
-`fields` has the parameters, `observations` the data, and `likelihood` their density. `model` sets a problem up,
-`starts` and `search` (or `em`) find the maximum, and `summary` and `predictions` report it.
+A `model` is a list of `terms`, which turn a vector of parameters into `quantities`. The `likelihood` of the
+`observations` is exact where all is `gaussian`, and otherwise comes from `propagation` with `quadrature`. One `search`
+maximises its `objective`, for the `maximum` and along each `profile`. `summary` and `predictions` report the fit.
 """

@@ -9,13 +9,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
-from spatialme.errors import not_identified
+from spatialme.errors import NotIdentifiedError
 from spatialme.joint import summary
-from spatialme.joint.fields import from_variance
-from spatialme.joint.interior import SMALL_MAP
+from spatialme.joint.identification import check_reliability
+from spatialme.joint.kriging import LOOSE_TOLERANCE, Kriged, single_fields
+from spatialme.joint.layout import from_variance
 from spatialme.joint.maximum import Maximum, from_starts
-from spatialme.joint.model import LOOSE_TOLERANCE, JointModel
-from spatialme.regression.estimate import Estimate, weak
+from spatialme.joint.model import JointModel
+from spatialme.regression.estimate import Estimate
 from spatialme.regression.profile import CLEAR_EVIDENCE, Fixed
 from spatialme.results.base import Notice
 
@@ -25,61 +26,44 @@ LEVEL = 0.01
 _SOME_NUGGET = 0.05
 
 
-def estimate(unconfounded: Maximum) -> Estimate:
+def estimate(unconfounded: Maximum, kriged: Kriged) -> Estimate:
     """The search starts from the maximum without confounding, which is also what the test compares with."""
-    layout, data = unconfounded.model.layout, unconfounded.model.observations
-    model = unconfounded.model.within(
-        unconfounded.model.box.freeing(layout.confounding[[j - 1 for j in data.classical]])
-    )
-    start = unconfounded.found.vector
+    model = unconfounded.model.with_choices(confounded=True)
+    data = model.data
+    start = np.append(unconfounded.point.vector, np.zeros(len(data.classical)))
+    nuggets = model.nuggets.variances[data.classical]
     rougher = start.copy()
-    rougher[layout.nuggets[data.classical]] = np.maximum(
-        start[layout.nuggets[data.classical]], from_variance(_SOME_NUGGET)
-    )
-    rougher = np.clip(rougher, model.box.low, model.box.high)
-    # A second start guards against a small map's several optima, and is dear on a large one.
-    large = len(data.outcome_places) > SMALL_MAP and start[layout.nuggets[data.classical]].all()
-    maximum = from_starts(model, [start] if large or (rougher == start).all() else [start, rougher])
+    rougher[nuggets] = np.maximum(start[nuggets], from_variance(_SOME_NUGGET))
+    rougher = model.layout.box.clip(rougher)
+    maximum = from_starts(model, [start] if (rougher == start).all() else [start, rougher])
     warnings = [notice for j in data.classical for notice in _check_nugget(maximum, j)]
+    warnings += check_reliability(maximum.point.evaluation.state, kriged)
     fitted = summary.estimate(maximum)
-    gain = maximum.found.state.log_likelihood - unconfounded.found.state.log_likelihood
+    gain = maximum.point.value - unconfounded.point.value
     fitted.diagnostics.confounding_p_value = p_value = float(chdtrc(len(data.classical), max(2 * gain, 0)))
     if p_value < LEVEL:
-        message = (
-            f"The outcome follows the covariate's broad pattern with another slope than its fine detail (p "
-            f"< {LEVEL}). Either an unmeasured cause shares that pattern, which only a fit with `confounding` "
-            "allows for; or the error variance is wrong, which misleads this fit too. The data cannot tell which."
-        )
-        warnings.append(Notice(code="spatial_confounding", message=message))
+        warnings.append(Notice.of("spatial_confounding", "by_likelihood", level=LEVEL))
     return replace(fitted, warnings=warnings + fitted.warnings)
 
 
 def _check_nugget(maximum: Maximum, field: int) -> list[Notice]:
     model = maximum.model
-    term = model.observations.problem.noisy_terms[field - 1]
-    if maximum.found.vector[model.layout.nuggets[field]] == 0:
-        raise not_identified(
-            f"Beyond its error, '{term}' has no fine detail, so its slope cannot be told from confounding by anything "
-            "else with the same pattern. The fits without `confounding` assume that there is none."
-        )
-    if model.fixed[1].nugget is not None or _nugget_evidence(model, field) >= CLEAR_EVIDENCE:
+    term = model.data.problem.noisy_terms[field - 1]
+    if maximum.point.vector[model.nuggets.variances[field]] == 0:
+        raise NotIdentifiedError.of("no_detail", term=term)
+    if model.choices.fixed[1].nugget is not None or _nugget_evidence(model, field) >= CLEAR_EVIDENCE:
         return []
-    return [
-        weak(
-            f"Beyond its error, '{term}' has little fine detail to tell its slope from confounding, "
-            "so this slope is unreliable."
-        )
-    ]
+    return [Notice.of("weak_identification", "little_detail", term=term)]
 
 
 def _nugget_evidence(model: JointModel, field: int) -> float:
-    """The likelihood ratio statistic for the true covariate's nugget, from its measurements alone."""
-    data = model.observations
+    """Return the likelihood ratio statistic for the true covariate's nugget, from its measurements alone."""
+    data = model.data
     errors, seen = data.errors[field - 1].variances, data.places_of[field]
     free, without = (
-        model.profile(seen, data.measured[:, [field - 1]], Fixed(nugget=nugget, errors=errors)).fit(
-            np.ones(1), LOOSE_TOLERANCE
-        )
+        single_fields(
+            data, model.structure, seen, data.measured[:, [field - 1]], Fixed(nugget=nugget, errors=errors)
+        ).fit(np.ones(1), LOOSE_TOLERANCE)
         for nugget in (None, 0.0)
     )
     return 2 * (free.log_likelihood - without.log_likelihood)

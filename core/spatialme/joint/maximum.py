@@ -4,75 +4,141 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spatialme.joint.em import run_em
-from spatialme.joint.likelihood import Likelihood
-from spatialme.joint.model import JointModel
-from spatialme.joint.search import FLAT, Climb, Curvature, ascend, climb, curvature
-from spatialme.joint.starts import starts
+from spatialme.joint.curvature import Curvature
+from spatialme.joint.model import Evaluation, JointModel
+from spatialme.joint.objective import Point
+from spatialme.joint.search import LONGEST_STEP, PRECISION, Ascent, best_step, maximise
 from spatialme.numerics import Array
+from spatialme.spatial.latent import cheap_partner
 
-# Gains in log-likelihood at which a search stops. The last is small enough to leave nothing to polish.
-_FIRST_STAGE_GAIN, _LOOSE_GAIN, _SECOND_STAGE_GAIN = 1e-3, 1e-5, 5e-8
-# For each place, a cautious guess at the information on a parameter that lies on its boundary.
-_BOUNDARY_INFORMATION = 1e-3
-# In log-likelihood, by Akaike's criterion.
-_WORTH_A_PARAMETER = 1.0
-_SMALL_SHARE = 0.2
+# Gains in log-likelihood. A search stops when no step promises `_NO_GAIN`, which is a thousandth of a standard error.
+# The information is kept if it was taken within `_SMALL_GAIN`, and the search has converged if it ends there.
+_NO_GAIN, _SMALL_GAIN = 5e-7, 1e-4
+_MOST_ROUNDS = 6
 
 
 @dataclass(frozen=True)
 class Maximum:
+    """The `curvature` has watched the means, and then the places' `predicted` vectors."""
+
     model: JointModel
-    found: Curvature
+    curvature: Curvature[Evaluation]
+    converged: bool
     iterations: int
     trace: list[float] | None = None
 
+    @property
+    def point(self) -> Point[Evaluation]:
+        return self.curvature.point
+
+
+def predicted(evaluation: Evaluation) -> Array:
+    """Return E[(G + e, X) | data], and then the part of its first row that is the nugget e: (m + 1, places)."""
+    state = evaluation.state
+    return np.vstack([state.true_means(), state.quantities.nugget[:, 0, 0] * state.solved.by_place[0]])
+
+
+def watch(evaluation: Evaluation) -> Array:
+    return np.append(evaluation.state.means, predicted(evaluation))
+
 
 def from_starts(model: JointModel, vectors: list[Array]) -> Maximum:
-    cheap = model.cheap_likelihood()
-    if cheap is None:
-        climbs = [climb(model.likelihood, start, model.box, _LOOSE_GAIN) for start in vectors]
+    """Most of the search is made with a cheaper solver, where the map has one."""
+    rough, ascents = model.on(cheap_partner(model.structure)), list[Ascent[Evaluation]]()
+    is_final = rough is model
+    for vector in vectors:
+        rough, point = _accurate_at(rough, rough.objective().at(vector, None, PRECISION))
+        ascent = _search_from(rough, point, _NO_GAIN if is_final else _SMALL_GAIN)
+        if not any(_coincide(ascent, other) for other in ascents):
+            ascents.append(ascent)
+    if is_final:
+        model = rough
     else:
-        climbs = [_climb_in_two_stages(model, cheap, start) for start in vectors]
-    best = max(climbs, key=lambda each: each.log_likelihood)
-    return Maximum(model, curvature(model.likelihood, best.vector, model.box, polish=True), best.iterations)
+        model = rough.on(model.structure)
+        ascents = [_continued(rough, model, ascent) for ascent in ascents]
+    best = max(ascents, key=lambda ascent: ascent.value)
+    return verified(model, _revived(model, best))
 
 
-def _climb_in_two_stages(model: JointModel, cheap: Likelihood, start: Array) -> Climb:
-    """The `cheap` likelihood's maximum and information leave only a few of the dear steps to take."""
-    first = climb(cheap, start, model.box, _FIRST_STAGE_GAIN)
-    near, model.likelihood.eta = curvature(cheap, first.vector, model.box, polish=False), cheap.eta
-    unknown = near.information.diagonal() == 0
-    guess = near.information + np.diag(np.where(unknown, _BOUNDARY_INFORMATION * model.structure.n, FLAT))
-    second = ascend(model.likelihood, first.vector, model.box, guess, _SECOND_STAGE_GAIN)
-    if not second.settled:
-        second = climb(model.likelihood, second.vector, model.box, _LOOSE_GAIN)
-    return replace(second, iterations=first.iterations + second.iterations)
+def _search_from(model: JointModel, point: Point[Evaluation], tolerance: float) -> Ascent[Evaluation]:
+    objective = model.objective()
+    curvature = Curvature.at(objective, point)
+    return maximise(objective, curvature.point, curvature.information, tolerance)
 
 
-def by_em(model: JointModel) -> Maximum:
-    vector, trace = max((run_em(model, start) for start in starts(model)), key=lambda run: run[1][-1])
-    return Maximum(model, curvature(model.likelihood, vector, model.box, polish=False), len(trace) - 1, trace)
+def _accurate_at(model: JointModel, point: Point[Evaluation]) -> tuple[JointModel, Point[Evaluation]]:
+    """Return the model with as fine a quadrature as this point needs, and the point as that model sees it."""
+    likelihood = model.likelihood.refined(point.evaluation.state)
+    if likelihood is model.likelihood:
+        return model, point
+    model = model.with_likelihood(likelihood)
+    return model, model.objective().at(point.vector, point, PRECISION * _SMALL_GAIN)
 
 
-def direct(model: JointModel) -> Maximum:
-    return _with_shared_prediction_errors(from_starts(model, starts(model)))
+def _coincide(first: Ascent[Evaluation], second: Ascent[Evaluation]) -> bool:
+    """Return whether two searches ended within a tenth of a standard error of each other."""
+    apart = first.point.vector - second.point.vector
+    return bool(apart @ first.information @ apart < 0.1**2)
 
 
-def _with_shared_prediction_errors(maximum: Maximum) -> Maximum:
-    """Berkson error adds slope^2 x its variance to each place's independent noise, if it is all independent.
+def _continued(rough: JointModel, model: JointModel, ascent: Ascent[Evaluation]) -> Ascent[Evaluation]:
+    """The rough model's maximum and information leave only a few of the dear steps to take."""
+    information = Curvature.at(rough.objective(), ascent.point).information
+    objective = model.objective()
+    point = objective.at(ascent.point.vector, ascent.point, _SMALL_GAIN)
+    continued = maximise(objective, point, information, _NO_GAIN)
+    return replace(continued, iterations=ascent.iterations + continued.iterations)
 
-    Neighbours' prediction errors are often alike, and that part belongs to the spatial effect. If the outcome has too
-    little independent noise to hold them, the slope would shrink to fit. So their independent share is estimated too,
-    and is kept if the data ask for it or the outcome's own nugget was squeezed to zero.
+
+def _revived(model: JointModel, ascent: Ascent[Evaluation]) -> Ascent[Evaluation]:
+    """A spatial variance of zero hides the range or dependence from the search, so try whether another lifts it."""
+    spatial, objective = model.spatial, model.objective()
+    for number, index in enumerate(spatial.thetas):
+        variances = spatial.variances[spatial.theta_of_field == number]
+        variances = variances[objective.box.free[variances]]
+        if not (objective.box.free[index] and len(variances)) or ascent.point.vector[variances].any():
+            continue
+        for theta in model.structure.starts:
+            vector = ascent.point.vector.copy()
+            vector[index] = theta
+            point = objective.at(vector, ascent.point, _SMALL_GAIN)
+            if not vector[variances].any() and (point.gradient[variances] > 0).any():
+                other = _search_from(model, point, _NO_GAIN)
+                ascent = other if other.value > ascent.value + _SMALL_GAIN else ascent
+    return ascent
+
+
+def verified(model: JointModel, ascent: Ascent[Evaluation]) -> Maximum:
+    """Take the observed information, and search on for as long as it shows more to gain."""
+    point, information, iterations = ascent.point, ascent.information, ascent.iterations
+    for _ in range(_MOST_ROUNDS):
+        model, accurate = _accurate_at(model, point)
+        objective = model.objective()
+        if accurate is not point:
+            point = maximise(objective, accurate, information, _NO_GAIN).point
+        curvature = Curvature.at(objective, point, PRECISION**2, watch)
+        ascent = maximise(objective, curvature.point, curvature.information, _NO_GAIN)
+        point, information, iterations = ascent.point, ascent.information, iterations + ascent.iterations
+        promised = best_step(objective, curvature.point, curvature.information, LONGEST_STEP).gain
+        if promised < _SMALL_GAIN or not ascent.iterations:
+            break
+    return Maximum(model, replace(curvature, point=point), promised < 10 * _SMALL_GAIN, iterations)
+
+
+def direct(model: JointModel, starts: list[Array]) -> Maximum:
+    """Return the maximum, with the independent share of prediction errors estimated if the data ask for that.
+
+    Berkson error adds slope^2 x its variance to each place's independent noise, if it is all independent. If the
+    outcome has too little independent noise to hold it, the slope would shrink to fit. So the share is kept free if
+    it is worth its parameter by Akaike's criterion, or if the outcome's own nugget was squeezed to zero.
     """
-    model, found = maximum.model, maximum.found
-    layout, shares = model.layout, model.shares
-    if not len(shares):
+    maximum = from_starts(model, starts)
+    relaxed = maximum.model.with_choices(free_shares=True)
+    shares = relaxed.prediction_errors.shares
+    if not relaxed.layout.box.free[shares].any():
         return maximum
-    mostly_shared = starts(model)[0]
-    mostly_shared[shares] = np.log(_SMALL_SHARE)
-    relaxed = from_starts(model.within(model.with_free_shares(model.box)), [found.vector, mostly_shared])
-    gain = relaxed.found.state.log_likelihood - found.state.log_likelihood
-    needed = _LOOSE_GAIN if found.vector[layout.nuggets[0]] == 0 else _WORTH_A_PARAMETER * len(shares)
-    return relaxed if gain > needed and relaxed.found.spread is not None else maximum
+    mostly_shared = starts[0].copy()
+    mostly_shared[shares] = np.log(0.2)
+    other = from_starts(relaxed, [maximum.point.vector, mostly_shared])
+    needed = _SMALL_GAIN if maximum.point.vector[model.nuggets.variances[0]] == 0 else len(shares)
+    return other if other.converged and other.point.value - maximum.point.value > needed else maximum

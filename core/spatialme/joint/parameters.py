@@ -4,21 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialme.joint.fields import reported
-from spatialme.joint.model import JointModel
+from spatialme.joint.curvature import STEP, Curvature
+from spatialme.joint.layout import reported_variance
+from spatialme.joint.model import Evaluation, JointModel
 from spatialme.joint.observations import Observations
-from spatialme.numerics import Array
+from spatialme.numerics import Array, Mask
 from spatialme.regression import covariance
 from spatialme.regression.profile import Components
 from spatialme.results.estimates import Parameter
-
-_STEP = 1e-6
 
 
 def _coefficients(data: Observations, of_design: Array, of_loadings: Array) -> Array:
     """Undo the standardising. That of a product spills into the coefficients of both its factors."""
     p, centres, scales = data.m - 1, data.centres[1:], data.scales[1:]
-    exact, slopes = data.restore @ of_design, of_loadings[:p] / scales
+    exact = data.restore @ of_design
+    slopes = of_loadings[:p] / scales
     products = of_loadings[p:] / data.modifier_scales / scales[[each.noisy for each in data.interactions]]
     for each, product, centre in zip(data.interactions, products, data.modifier_centres, strict=True):
         slopes[each.noisy] -= product * centre
@@ -29,11 +29,12 @@ def _coefficients(data: Observations, of_design: Array, of_loadings: Array) -> A
 
 @dataclass(frozen=True)
 class Natural:
-    """`coefficients` are the outcome's, in the order of the problem's terms, and `trends`
-    (m, columns) those of the covariates' means.
+    """`coefficients` are the outcome's, in the order of the problem's terms, and `trends` (m, columns) are those of
+    the covariates' means.
 
-    Per field, the outcome's first, `correlations` holds its range or dependence. `spatial` and `nugget` are
-    covariances between the outcome's own effects and the true X.
+    For each field, the outcome's first, `correlations` holds its range or dependence. `spatial` and `nugget` are
+    covariances between the outcome's own effects and the covariates. A covariate's entry in `errors` is its error
+    variance, or the independent share of it for a prediction.
     """
 
     coefficients: Array
@@ -42,31 +43,32 @@ class Natural:
     correlations: Array
     spatial: Array
     nugget: Array
-    row_variance: Array
+    dispersion: Array
     errors: Array
+    skews: Array
 
     @classmethod
-    def at(cls, model: JointModel, point: Array) -> "Natural":
-        """From the parameter vector followed by the means."""
-        data, fields = model.observations, model.layout.unpack(point[: model.layout.size])
+    def at(cls, model: JointModel, vector: Array, means: Array) -> "Natural":
+        data, quantities = model.data, model.quantities(vector)
         scales = data.scales
-        own, of_covariates = data.split_means(point[model.layout.size :])
-        trends = np.zeros((model.layout.m, len(data.covariate_columns)))
+        own, of_covariates = data.split_means(means)
+        trends = np.zeros((data.m, len(data.covariate_columns)))
         trends[data.classical] = scales[data.classical, None] * of_covariates @ data.covariate_restore.T
         trends[:, 0] += data.centres
-        mixing, root = scales[:, None] * fields.mixing, scales[:, None] * fields.nugget_root
-        # The outcome's row of `mixing` is its own field, plus `confounding` times the covariates' rows.
-        confounding = np.linalg.solve(mixing[1:, 1:].T, mixing[0, 1:])
-        mixing[0, 1:] = 0.0
+        mixing = scales[:, None] * quantities.mixing
+        errors = np.array([error.reported for error in data.errors]) * quantities.error_scales * scales[1:] ** 2
+        errors[[j - 1 for j in data.berkson]] = np.exp(vector[model.prediction_errors.shares])
         return cls(
-            coefficients=_coefficients(data, own, fields.slopes),
-            confounding=confounding,
+            coefficients=_coefficients(data, own, quantities.slopes),
+            # The outcome's row of `mixing` is its own field, plus `confounding` times the covariates' rows.
+            confounding=np.linalg.solve(mixing[1:, 1:].T, mixing[0, 1:]),
             trends=trends,
-            correlations=np.array([model.structure.natural(theta) for theta in fields.thetas]),
-            spatial=(mixing * reported(fields.spatial)) @ mixing.T * model.structure.unit_variance,
-            nugget=(root * reported(fields.nuggets)) @ root.T,
-            row_variance=reported(fields.row_variance) * scales[:1] ** 2,
-            errors=np.array([error.reported for error in data.errors]) * fields.error_scales * scales[1:] ** 2,
+            correlations=np.array([model.structure.natural(theta) for theta in quantities.thetas]),
+            spatial=model.spatial.covariance(vector) * np.outer(scales, scales),
+            nugget=model.nuggets.covariance(vector) * np.outer(scales, scales),
+            dispersion=reported_variance(vector[model.dispersion.indices]).sum(keepdims=True) * scales[0] ** 2,
+            errors=errors,
+            skews=quantities.skews / scales[1:],
         )
 
     def flat(self) -> Array:
@@ -78,60 +80,96 @@ class Natural:
         return Natural(*(piece.reshape(part.shape) for piece, part in zip(pieces, parts, strict=True)))
 
     def components(self, thetas: Array) -> list[Components]:
-        row_variances = np.append(self.row_variance, np.zeros(len(thetas) - 1))
+        row_variances = np.append(self.dispersion, np.zeros(len(thetas) - 1))
         variances = self.spatial.diagonal(), self.nugget.diagonal(), row_variances
         return [Components(*each) for each in zip(thetas, *variances, strict=True)]
 
 
 def slope_form(model: JointModel, terms: dict[str, float]) -> Array:
-    """A weighted sum of error-prone terms' or their interactions' coefficients, as a linear form in the vector."""
-    data, layout = model.observations, model.layout
-    weights, form = np.array([terms.get(term, 0.0) for term in data.problem.terms]), np.zeros(layout.size)
-    q, count = data.design.shape[1], len(layout.slopes)
+    """Return a weighted sum of error-prone terms' or their interactions' coefficients, as a form in the vector."""
+    data = model.data
+    weights = np.array([terms.get(term, 0.0) for term in data.problem.terms])
+    q, count = data.design.shape[1], len(model.slopes.indices)
     # `glmm` has no slopes apart from its design's coefficients.
-    indices, units = (layout.slopes, np.eye(q + count)[q:]) if count else (layout.means[:q], np.eye(q))
+    indices, units = (model.slopes.indices, np.eye(q + count)[q:]) if count else (model.means.indices[:q], np.eye(q))
+    form = np.zeros(model.layout.size)
     form[indices] = [_coefficients(data, unit[:q], unit[q:]) @ weights for unit in units]
     return form
 
 
-def natural_spread(model: JointModel, point: Array, spread: Array) -> Array:
-    """The delta method: a root of the covariance of `Natural.flat`, from one of `point`'s."""
-    moving = np.flatnonzero(spread.any(axis=1))
-    steps = _STEP * np.eye(len(point))[moving]
-    centre = Natural.at(model, point).flat()
-    return np.array([Natural.at(model, point + step).flat() - centre for step in steps]).T / _STEP @ spread[moving]
+@dataclass(frozen=True)
+class Spread:
+    """This is a root of the covariance of the vector and the means. The likelihood is `flat` along some columns."""
+
+    vector: Array
+    means: Array
+    flat: Mask
+
+    @classmethod
+    def of(cls, curvature: Curvature[Evaluation]) -> "Spread":
+        """Profiled means follow the vector, and have errors of their own in the last columns."""
+        state = curvature.point.evaluation.state
+        vector, flat = curvature.spreads()
+        means = curvature.watched[:, : len(state.means)].T @ vector
+        if state.mean_information is None:
+            return cls(vector, means, flat)
+        own = np.linalg.inv(np.linalg.cholesky(state.mean_information)).T
+        padding = np.zeros((len(vector), len(own)))
+        return cls(np.hstack([vector, padding]), np.hstack([means, own]), np.append(flat, padding[0] > 0))
+
+    def natural(self, model: JointModel, vector: Array, means: Array) -> Array:
+        """Return a root of the covariance of `Natural.flat`, by the delta method."""
+        point, spread = np.append(vector, means), np.vstack([self.vector, self.means])
+        moving = np.flatnonzero(spread.any(axis=1))
+        step = STEP / 100
+        centre = Natural.at(model, vector, means).flat()
+        moved = [
+            Natural.at(model, *np.split(each, [len(vector)])).flat()
+            for each in point + step * np.eye(len(point))[moving]
+        ]
+        return np.asarray((np.array(moved) - centre).T / step @ spread[moving])
 
 
 def parameters_of(model: JointModel, fields: list[Components], values: Natural, errors: Natural) -> list[Parameter]:
-    data, box = model.observations, model.box
+    data = model.data
 
     def components(j: int, prefix: str, term: str | None) -> list[Parameter]:
-        spread = np.r_[errors.correlations[j], errors.spatial[j, j], errors.nugget[j, j], errors.row_variance]
-        with_rows = j == 0 and data.estimates_row_variance
-        fixed = model.fixed[min(j, 1)]
+        spread = np.r_[errors.correlations[j], errors.spatial[j, j], errors.nugget[j, j], errors.dispersion]
+        with_rows = j == 0 and data.estimates_dispersion
+        fixed = model.choices.fixed[min(j, 1)]
         return covariance.component_parameters(model.structure, fields[j], fixed, spread, with_rows, prefix, term)
 
     parameters = components(0, "", None)
-    for k, term in enumerate(data.problem.noisy_terms[: model.layout.p]):
-        error, known = values.errors[k], bool((box.low == box.high)[model.layout.log_errors[k]])
-        error_variance = Parameter(name="error_variance", term=term, estimate=error, se=errors.errors[k], fixed=known)
-        if k + 1 in data.berkson:
-            stated = data.errors[k].reported * data.scales[k + 1] ** 2
-            parameters.append(Parameter(name="error_variance", term=term, estimate=stated, fixed=True))
-            if not known and stated:
-                share, share_se = error / stated, errors.errors[k] / stated
-                parameters.append(Parameter(name="independent_error_share", term=term, estimate=share, se=share_se))
+    if data.estimates_dispersion:
+        parameters[-1].name = data.outcomes.distribution.dispersion_name or ""
+    for j, term in enumerate(data.problem.noisy_terms[: data.m - 1], 1):
+        if j in data.berkson:
+            parameters += _of_prediction(model, j, values, errors)
             continue
-        own = components(k + 1, "covariate_", term)
+        own = components(j, "covariate_", term)
         # A shared correlation is reported once, under the outcome's name unless only X has a spatial effect.
-        parameters += own[-2:] if model.shared and fields[0].spatial_variance > 0 else own
-        parameters += [error_variance, *_relations(model, k + 1, values, errors)]
+        parameters += own[-2:] if model.choices.shared and fields[0].spatial_variance > 0 else own
+        known = j - 1 not in model.error_scales.covariates
+        error, se = values.errors[j - 1], errors.errors[j - 1]
+        parameters.append(Parameter(name="error_variance", term=term, estimate=error, se=se, fixed=known))
+        parameters += _relations(model, j, values, errors)
+    return parameters
+
+
+def _of_prediction(model: JointModel, field: int, values: Natural, errors: Natural) -> list[Parameter]:
+    data, k = model.data, field - 1
+    term = data.problem.noisy_terms[k]
+    stated = data.errors[k].reported * data.scales[field] ** 2
+    parameters = [Parameter(name="error_variance", term=term, estimate=stated, fixed=True)]
+    if stated and model.layout.box.free[model.prediction_errors.shares].any():
+        share = Parameter(name="independent_error_share", term=term, estimate=values.errors[k], se=errors.errors[k])
+        parameters.append(share)
     return parameters
 
 
 def _relations(model: JointModel, field: int, values: Natural, errors: Natural) -> list[Parameter]:
-    """How a measured covariate follows the other covariates, and the outcome's spatial effect follows it."""
-    data, terms = model.observations, model.observations.problem.noisy_terms
+    """Return how a measured covariate follows the other covariates, and how the outcome's spatial effect follows it."""
+    data, terms = model.data, model.data.problem.noisy_terms
     others = [None, *map(data.column_name, data.covariate_columns[1:])]
     entries = [
         ("covariate_slope" if other else "covariate_mean", other, value, se)
@@ -145,7 +183,9 @@ def _relations(model: JointModel, field: int, values: Natural, errors: Natural) 
         entries.append(
             ("covariate_residual_covariance", terms[j - 1], values.nugget[field, j], errors.nugget[field, j])
         )
-    if (model.box.low < model.box.high)[model.layout.confounding[field - 1]]:
+    if field - 1 in model.skews.covariates:
+        entries.append(("covariate_skew", None, values.skews[field - 1], errors.skews[field - 1]))
+    if field in model.confounding.fields:
         entries.append(("confounding", None, values.confounding[field - 1], errors.confounding[field - 1]))
     return [
         Parameter(name=name, term=terms[field - 1], other_term=other, estimate=value, se=se)

@@ -1,97 +1,96 @@
 """Each row's true covariates and linear predictor, given all the data.
 
 Their variance is that under the fitted parameters, plus what the parameters' own uncertainty adds by the delta
-method (Kackar & Harville 1984). Both are taken at the `interior` fit, whose own predictions differ a little from
+method (Kackar & Harville 1984). Both are taken at the penalised fit, whose own predictions differ a little from
 those reported; that difference counts as error too.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from spatialme.joint.curvature import STEP, Curvature
 from spatialme.joint.likelihood import State
-from spatialme.joint.model import JointModel
+from spatialme.joint.maximum import Maximum, predicted
+from spatialme.joint.model import Evaluation, JointModel
+from spatialme.joint.observations import Observations
+from spatialme.joint.parameters import Spread
 from spatialme.joint.reduction import times_blocks
-from spatialme.joint.search import STEP, Curvature
 from spatialme.numerics import Array, row_dots
-from spatialme.regression.estimate import RowValues, on_all_rows
+from spatialme.regression.estimate import RowValues
 from spatialme.regression.families import counts_of
 
 
 @dataclass(frozen=True)
 class _Predicted:
-    """Standardised values or variances: the places' true covariates (p, places), and the rows' linear predictor,
-    `whole` and less the nugget e."""
+    """These are standardised values or variances: the places' true covariates (p, places), and the rows' linear
+    predictor, `whole` and less the nugget e."""
 
     covariates: Array
     whole: Array
     smooth: Array
 
 
-def place_vectors(model: JointModel, state: State) -> Array:
-    """E[v | data], then the part of its first row that is the nugget e: (m + 1, places)."""
-    solved = state.solved
-    vectors = model.observations.place_means(state.means) + solved.effects
-    return np.vstack([vectors, state.covariance.fields.nuggets[0] * solved.by_place[0]])
+def _row_loadings(data: Observations, slopes: Array) -> Array:
+    return np.broadcast_to(data.loadings(slopes), (data.m, data.problem.n)).T
 
 
-def _predict(model: JointModel, point: Array, vectors: Array) -> _Predicted:
-    data, layout = model.observations, model.layout
+def _predict(data: Observations, slopes: Array, means: Array, vectors: Array) -> _Predicted:
     by_row = data.problem.places.by_row
-    offsets = data.design @ data.split_means(point[layout.size :])[0]
-    whole = offsets + row_dots(data.row_loadings(point[layout.slopes]), by_row(vectors[:-1].T))
+    offsets = data.design @ data.split_means(means)[0]
+    whole = offsets + row_dots(_row_loadings(data, slopes), by_row(vectors[:-1].T))
     return _Predicted(vectors[1:-1], whole, whole - by_row(vectors[-1]))
 
 
-def _conditional_variances(model: JointModel, state: State) -> _Predicted:
-    fields, place = state.covariance.fields, model.observations.problem.places.of_row
-    loadings, without_e = model.observations.row_loadings(fields.slopes), state.covariance.nugget.copy()
-    without_e[:, 0, 0] = 0.0
-    whole, smooth = map(state.covariance.posterior_blocks, (state.covariance.nugget, without_e))
+def _conditional_variances(state: State) -> _Predicted:
+    data, place = state.data, state.data.problem.places.of_row
+    loadings = np.ascontiguousarray(_row_loadings(data, state.quantities.slopes))
+    whole, smooth = state.true_covariances()
+    covariates = whole.diagonal(axis1=1, axis2=2).T.copy()
     # Any part of a prediction error that neighbours share is unseen, but still an error.
-    shared_errors = state.covariance.known_nuggets * (1 / np.append(1.0, fields.error_scales) - 1)[:, None]
-    return _Predicted(
-        (whole.diagonal(axis1=1, axis2=2).T + shared_errors)[1:],
-        *(row_dots(loadings, times_blocks(place, blocks, loadings)) for blocks in (whole, smooth)),
-    )
+    for j in data.berkson:
+        covariates[j] += data.prediction_variances[:, j] - state.quantities.nugget[:, j, j]
+    of_rows = (row_dots(loadings, times_blocks(place, blocks, loadings)) for blocks in (whole, smooth))
+    return _Predicted(covariates[1:], *of_rows)
 
 
-def _vector_slopes(model: JointModel, found: Curvature, spread: Array, vectors: Array) -> Array:
-    """How the places' vectors move along each column of `spread`: (columns, m + 1, places)."""
-    size, profiled = model.layout.size, found.state.mean_information is not None
-    slopes = np.zeros((spread.shape[1], *vectors.shape))
-    for index in np.flatnonzero(spread[: None if profiled else size].any(axis=1)).tolist():
-        moved = found.point
-        moved[index] += STEP
-        state = found.state if index >= size else found.nearby.get(index) or model.likelihood.evaluate(moved[:size])
-        slope = (place_vectors(model, state.with_means(moved[size:])) - vectors) / STEP
-        slopes += spread[index, :, None, None] * slope
-    return slopes
+def _moves(curvature: Curvature[Evaluation], vectors: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield how the vector, the means and the places' `vectors` move along each column of the parameters' spread."""
+    evaluation, spread = curvature.point.evaluation, Spread.of(curvature)
+    state = evaluation.state
+    for of_vector, of_means in zip(spread.vector.T, spread.means.T, strict=True):
+        if of_vector.any():
+            yield of_vector, of_means, (of_vector @ curvature.watched)[len(of_means) :].reshape(vectors.shape)
+        else:
+            moved = replace(evaluation, state=state.with_means(state.means + of_means))
+            yield of_vector, of_means, predicted(moved) - vectors
 
 
-def _standard_errors(model: JointModel, found: Curvature, reported: _Predicted) -> _Predicted:
-    spread, vectors = found.spread, place_vectors(model, found.state)
-    assert spread is not None, "a flat likelihood gives no estimate"
-    centre = vars(_predict(model, found.point, vectors))
+def _standard_errors(model: JointModel, curvature: Curvature[Evaluation], reported: _Predicted) -> _Predicted:
+    state, vectors = curvature.point.evaluation.state, predicted(curvature.point.evaluation)
+    slopes = state.quantities.slopes
+    centre = vars(_predict(model.data, slopes, state.means, vectors))
     variances = {
         name: np.maximum(values, 0) + (centre[name] - getattr(reported, name)) ** 2
-        for name, values in vars(_conditional_variances(model, found.state)).items()
+        for name, values in vars(_conditional_variances(state)).items()
     }
-    for direction, slope in zip(spread.T, _vector_slopes(model, found, spread, vectors), strict=True):
-        moved = _predict(model, found.point + STEP * direction, vectors + STEP * slope)
+    for of_vector, of_means, of_places in _moves(curvature, vectors):
+        moved_slopes = slopes + STEP * of_vector[model.slopes.indices]
+        moved = _predict(model.data, moved_slopes, state.means + STEP * of_means, vectors + STEP * of_places)
         for name, values in vars(moved).items():
             variances[name] += ((values - centre[name]) / STEP) ** 2
     return _Predicted(**{name: np.sqrt(values) for name, values in variances.items()})
 
 
-def row_values(model: JointModel, found: Curvature, interior: Curvature) -> RowValues:
+def row_values(maximum: Maximum, penalised: Curvature[Evaluation]) -> RowValues:
     """Where a place has one row and nothing else tells them apart, its nugget counts as that row's own noise."""
-    data, state = model.observations, found.state
+    data, state = maximum.model.data, maximum.point.evaluation.state
     problem, by_row = data.problem, data.problem.places.by_row
-    vectors = place_vectors(model, state)
+    vectors = predicted(maximum.point.evaluation)
     vectors[:-1][data.without_mean] = np.nan
-    values = _predict(model, found.point, vectors)
-    errors = _standard_errors(model, interior, values)
+    values = _predict(data, state.quantities.slopes, state.means, vectors)
+    errors = _standard_errors(maximum.model, penalised, values)
     nugget_is_shared = data.own_noise or len(data.rows) > len(data.outcome_places)
     linear, linear_se = (values.whole, errors.whole) if nugget_is_shared else (values.smooth, errors.smooth)
     effect = data.scales[0] * by_row(vectors[0] if nugget_is_shared else vectors[0] - vectors[-1])
@@ -100,14 +99,7 @@ def row_values(model: JointModel, found: Curvature, interior: Curvature) -> RowV
         covariates = by_row(values.covariates.T * data.scales[1:] + data.centres[1:])
         covariates_se = by_row(errors.covariates.T * data.scales[1:])
     if (counts := counts_of(problem)) is not None:
-        fitted, fitted_se = counts.mean(linear), counts.variance(linear) * linear_se
+        fitted, fitted_se = counts.mean(linear), counts.mean_slope(linear) * linear_se
         return RowValues(covariates, effect, fitted, covariates_se, fitted_se, linear=(values.whole, errors.whole))
     fitted = data.centres[0] + data.scales[0] * linear
     return RowValues(covariates, effect, fitted, covariates_se, data.scales[0] * linear_se)
-
-
-def standardised(model: JointModel, state: State) -> Array:
-    """Each outcome's error when predicted from all the other observations, in standard deviations."""
-    data = model.observations
-    errors = state.solved.observed[data.outcomes] / np.sqrt(state.covariance.inverse_diagonal[data.outcomes])
-    return on_all_rows(data.problem, data.rows, errors)

@@ -1,120 +1,119 @@
 """The joint model's maximum as an `Estimate`, for `joint_ml` and `glmm`."""
 
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
-from spatialme.errors import NumericalError, not_identified
-from spatialme.joint import identification, predictions
-from spatialme.joint.interior import Interior, interior_fit
-from spatialme.joint.intervals import SlopeProfile
+from spatialme.errors import NotIdentifiedError, NumericalError
+from spatialme.joint import predictions
+from spatialme.joint.dispersion import check_dispersion
+from spatialme.joint.gaussian import GaussianState
+from spatialme.joint.likelihood import State
 from spatialme.joint.maximum import Maximum
 from spatialme.joint.model import JointModel
-from spatialme.joint.parameters import Natural, natural_spread, parameters_of, slope_form
+from spatialme.joint.parameters import Natural, Spread, parameters_of, slope_form
 from spatialme.joint.redrawing import redraw
-from spatialme.joint.search import Curvature
-from spatialme.joint.skew import Skew, widened
-from spatialme.numerics import Array
+from spatialme.joint.uncertainty import Uncertainty
+from spatialme.numerics import Array, Mask
 from spatialme.regression import covariance
-from spatialme.regression.estimate import Estimate, Inference, coefficient_table, unbounded
+from spatialme.regression.estimate import Estimate, Inference, coefficient_table, on_all_rows, unbounded
 from spatialme.regression.profile import Components
+from spatialme.results.base import Notice
 from spatialme.results.estimates import Diagnostics, TermValue
 
 
-class _Uncertainty:
-    """Judged from the interior fit, which is made only if it is needed, and from the maximum if there is none."""
+class _Intervals:
+    """The slopes of error-prone terms get profile intervals. `warnings` says where one failed."""
 
-    def __init__(self, maximum: Maximum, skew: Skew) -> None:
-        self._model, self._found, self._problem = maximum.model, maximum.found, maximum.model.observations.problem
-        self._skew = skew
+    def __init__(self, maximum: Maximum) -> None:
+        self._model = maximum.model
+        self.uncertainty = Uncertainty(maximum)
+        self.warnings: list[Notice] = []
 
-    @cached_property
-    def _interior(self) -> Interior | None:
-        return interior_fit(self._model, self._found)
-
-    @property
-    def basis(self) -> Curvature:
-        return self._found if self._interior is None or self._interior.found.spread is None else self._interior.found
-
-    def infer(self, terms: dict[str, float], _: float, se: float) -> Inference | None:
-        if next(iter(terms)) in self._problem.exact_terms or not self._problem.wants_intervals:
+    def infer(self, terms: dict[str, float], estimate: float, se: float) -> Inference | None:
+        problem, term = self._model.data.problem, next(iter(terms))
+        if term in problem.exact_terms or not problem.wants_intervals:
             return None
-        form, vector = slope_form(self._model, terms), self._found.vector
-        # Both start from the likelihood's own maximum, whatever was taken off the estimate.
-        if self._interior is None:
-            found = Inference.wald(self._problem, float(form @ vector), se)
-        else:
-            found = SlopeProfile(self._interior, form, float(form @ vector)).inference(self._problem.confidence_level)
-        return widened(found, self._skew.share(form, vector))
+        found = self.uncertainty.inference(slope_form(self._model, terms), problem.confidence_level)
+        if found is None:
+            self.warnings.append(Notice.of("profile_failed", "wald", term=term))
+        elif np.isnan(found.ci_low) or np.isnan(found.ci_high):
+            self.warnings.append(Notice.of("profile_failed", "open_limit", term=term))
+        elif np.isinf(found.ci_high - found.ci_low) and len(terms) == 1:
+            self.warnings.append(unbounded(term))
+        return found
 
     def p_value_at(self, term: str, value: float) -> float | None:
-        if self._interior is None:
-            return None
-        form, vector = slope_form(self._model, {term: 1.0}), self._found.vector
-        profile = SlopeProfile(self._interior, form, float(form @ vector))
-        low, high = sorted([value, value / (1 - self._skew.share(form, vector))])
-        return profile.p_value(min(max(profile.centre, low), high))
+        return self.uncertainty.p_value(slope_form(self._model, {term: 1.0}), value)
 
 
 def estimate(maximum: Maximum) -> Estimate:
-    model, data, found = maximum.model, maximum.model.observations, maximum.found
-    warnings = identification.check_approximation(model, found.state)
-    warnings += identification.check_reliability(model, found.state)
-    point_spread = _require_curvature(model, found)
-    values, spread = Natural.at(model, found.point), natural_spread(model, found.point, point_spread)
-    errors = values.shaped_like(np.where(spread.any(axis=1), np.linalg.norm(spread, axis=1), np.nan))
-    of_coefficients = spread[: len(values.coefficients)]
+    model, data, vector = maximum.model, maximum.model.data, maximum.point.vector
+    state = maximum.point.evaluation.state
+    values = Natural.at(model, vector, state.means)
+    spread = Spread.of(maximum.curvature)
+    natural_spread = spread.natural(model, vector, state.means)
+    of_coefficients = natural_spread[: len(values.coefficients)]
+    _check_curvature(model, of_coefficients, spread.flat)
+    errors = values.shaped_like(np.where(natural_spread.any(axis=1), np.linalg.norm(natural_spread, axis=1), np.nan))
 
-    fields = values.components(found.state.covariance.fields.thetas)
-    parameters, noises = parameters_of(model, fields, values, errors), _mean_noises(model, found)
+    fields = values.components(state.quantities.thetas)
+    parameters = parameters_of(model, fields, values, errors)
+    noises = _mean_noises(state)
     curves = [covariance.semivariance_curve(model.structure, *each) for each in zip(fields, noises, strict=True)]
-    skew = Skew.at(model, found.state)
-    uncertainty = _Uncertainty(maximum, skew)
-    coefficients = Natural.at(model, skew.corrected(model, found.point, point_spread)).coefficients
-    table = coefficient_table(data.problem, coefficients, of_coefficients @ of_coefficients.T, infer=uncertainty.infer)
-    warnings += [unbounded(row.term) for row in table.rows if None in (row.ci_low, row.ci_high)]
+    intervals = _Intervals(maximum)
+    table = coefficient_table(
+        data.problem, values.coefficients, of_coefficients @ of_coefficients.T, infer=intervals.infer
+    )
+    warnings = check_dispersion(state) + intervals.warnings
     return Estimate(
         coefficients=table,
         parameters=parameters,
-        log_likelihood=found.state.log_likelihood + data.log_jacobian,
-        diagnostics=_diagnostics(model, maximum, fields, noises),
-        warnings=warnings + covariance.fit_warnings(model.structure, parameters, found.converged),
-        rows=lambda: predictions.row_values(model, found, uncertainty.basis),
-        standardised=None if data.counts else lambda: predictions.standardised(model, found.state),
-        redraw=lambda rng: redraw(model, found.state, rng),
-        p_value_at=uncertainty.p_value_at,
+        log_likelihood=model.likelihood.reported(state) + data.log_jacobian,
+        diagnostics=_diagnostics(maximum, fields, noises),
+        warnings=warnings + covariance.fit_warnings(model.structure, parameters, maximum.converged),
+        rows=lambda: predictions.row_values(maximum, intervals.uncertainty.curvature),
+        standardised=partial(_standardised, state) if isinstance(state, GaussianState) else None,
+        redraw=partial(redraw, state),
+        p_value_at=intervals.p_value_at,
         residuals_use_observed=True,
-        residual_curve=curves[0] if data.counts is None else None,
+        residual_curve=None if data.are_counts else curves[0],
         covariate_curves=[curves[j] if j in data.classical else None for j in range(1, data.m)] or None,
     )
 
 
-def _require_curvature(model: JointModel, found: Curvature) -> Array:
-    if found.spread is not None:
-        return found.spread
-    if model.layout.p:
-        raise not_identified(
-            "The likelihood is flat at its maximum, so the data do not fix the parameters. Fix the range or "
-            "dependence, or check the error variance."
-        )
+def _standardised(state: GaussianState) -> Array:
+    return on_all_rows(state.data.problem, state.data.rows, state.standardised())
+
+
+def _check_curvature(model: JointModel, of_coefficients: Array, flat: Mask) -> None:
+    """Two variances may trade off along a flat ridge, so long as no slope moves far along it."""
+    squares = of_coefficients[1:] ** 2
+    if (squares[:, flat].sum(axis=1) <= squares[:, ~flat].sum(axis=1)).all() and squares.any(axis=1).all():
+        return
+    if model.data.m > 1:
+        raise NotIdentifiedError.of("flat")
     raise NumericalError("flat_likelihood", "The likelihood is flat. Fix the range or dependence, or use `glm`.")
 
 
-def _mean_noises(model: JointModel, found: Curvature) -> Array:
-    """The independent variance, beyond the nugget, of a typical place's Y - W b and of each W."""
-    data, fields, weights = model.observations, found.state.covariance.fields, found.state.covariance.weights
-    errors = fields.error_scales * [np.mean(error.variances) for error in data.errors]
-    rows = np.mean(1 / np.bincount(data.place_among_outcomes, weights[data.outcomes]))
-    return np.asarray(np.append(rows + fields.slopes[: len(errors)] ** 2 @ errors, errors) * data.scales**2)
+def _mean_noises(state: State) -> Array:
+    """Return the independent variance, beyond the nugget, of a typical place's Y - W b and of each W."""
+    data, quantities = state.data, state.quantities
+    errors = quantities.error_scales * [np.mean(error.variances) for error in data.errors]
+    for j in data.berkson:
+        errors[j - 1] = quantities.nugget[:, j, j].mean()
+    rows = quantities.dispersion * np.mean(1 / np.bincount(data.place_among_outcomes, data.outcomes.exposure))
+    return np.asarray(np.append(rows + quantities.slopes[: len(errors)] ** 2 @ errors, errors) * data.scales**2)
 
 
-def _diagnostics(model: JointModel, maximum: Maximum, fields: list[Components], noises: Array) -> Diagnostics:
-    data, found = model.observations, maximum.found
-    diagnostics = Diagnostics(solver=model.structure.solver, converged=found.converged, iterations=maximum.iterations)
+def _diagnostics(maximum: Maximum, fields: list[Components], noises: Array) -> Diagnostics:
+    data, solver = maximum.model.data, maximum.model.structure.solver
+    diagnostics = Diagnostics(solver=solver, converged=maximum.converged, iterations=maximum.iterations)
     if maximum.trace is not None:
         diagnostics.log_likelihood_trace = [value + data.log_jacobian for value in maximum.trace]
-    if data.classical and model.structure.solver:
-        observed = np.nanvar(data.measured - data.place_means(found.state.means)[1:].T, axis=0) * data.scales[1:] ** 2
+    if data.classical and solver:
+        trends = data.place_means(maximum.point.evaluation.state.means)[1:].T
+        observed = np.nanvar(data.measured - trends, axis=0) * data.scales[1:] ** 2
         diagnostics.spatial_share = [
             TermValue(
                 term=data.problem.noisy_terms[j - 1],

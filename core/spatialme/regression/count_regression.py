@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialme.errors import not_identified
+from spatialme.errors import NotIdentifiedError
 from spatialme.numerics import Array, standardise
 from spatialme.regression.families import LEAST_RANGE_WEIGHT, Counts
 
@@ -29,7 +29,7 @@ class CountFit:
 def solve(counts: Counts, columns: Array) -> CountFit:
     """Raises on separation."""
     design, restore = standardise(columns)
-    weight = counts.variance(counts.start())
+    weight = counts.mean_slope(counts.start())
     coefficients = np.linalg.solve(design.T * weight @ design, design.T @ (weight * counts.start()))
     for iteration in range(1, _MOST_STEPS + 1):
         eta = design @ coefficients
@@ -47,7 +47,4 @@ def solve(counts: Counts, columns: Array) -> CountFit:
             covariance = restore @ np.linalg.inv(information) @ restore.T
             return CountFit(restore @ (coefficients + step), covariance, eta, iteration)
         coefficients = coefficients + step * min(1.0, _LONGEST_MOVE / longest * max(1, iteration / _CAUTIOUS_STEPS))
-    raise not_identified(
-        "A coefficient runs off to infinity: some covariate or category picks out rows with no events, with "
-        "nothing but events, or with only suppressed counts. Merge that category, or remove the covariate."
-    )
+    raise NotIdentifiedError.of("separation")

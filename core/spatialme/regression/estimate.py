@@ -139,10 +139,6 @@ def per_term(problem: Problem, values: Any) -> list[TermValue]:
     return [TermValue(term=term, value=value) for term, value in zip(problem.noisy_terms, values, strict=True)]
 
 
-def weak(message: str) -> Notice:
-    return Notice(code="weak_identification", message=message)
-
-
 def not_applicable(message: str | Wording) -> InputError:
     return InputError("method_not_applicable", message)
 

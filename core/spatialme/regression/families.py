@@ -1,136 +1,169 @@
-"""Poisson and binomial outcomes, as functions of the linear predictor eta."""
+"""Some rows' outcomes under their family, as functions of the linear predictor eta.
 
-from dataclasses import dataclass
+Each function takes an eta whose last axis runs over the rows. Any axes before it hold other values to try.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit, gammaln, logit
 
-from spatialme.numerics import Array, Indices, compiled
+from spatialme.families import FAMILIES
+from spatialme.families.base import Distribution
+from spatialme.numerics import Array, Indices
 from spatialme.problem.problem import Problem, Suppressed
+from spatialme.requests.families import Family, kind_of
 
 _LEAST_WEIGHT = 1e-12
 # A range that is all but certain has a weight that is a difference of nearly equal numbers, and soon mere rounding.
 LEAST_RANGE_WEIGHT = 1e-6
+# The most densities of suppressed counts that are held at once.
+_MOST_ENTRIES = 2**18
 
-
-@compiled
-def _range_moments(eta: Array, size: Array, binomial: bool, low: int, high: int, log_ways: Array) -> Array:
-    """For counts from `low` to `high`, with weights ways(count) exp(count eta): the log of their sum, then the
-    count's mean, variance and third central moment. `log_ways` is that of `low`."""
-    out, logs = np.empty((4, len(eta))), np.empty(high - low + 1)
-    for i in range(len(eta)):
-        count = int(min(high, size[i]) if binomial else high) - low + 1
-        logs[0] = log_ways[i] + low * eta[i]
-        for j in range(1, count):
-            logs[j] = logs[j - 1] + eta[i] + np.log((size[i] - (low + j - 1) * binomial) / (low + j))
-        largest = logs[:count].max()
-        shares = np.exp(logs[:count] - largest)
-        total = shares.sum()
-        offsets = np.arange(count) - (shares * np.arange(count)).sum() / total
-        out[0, i], out[1, i] = largest + np.log(total), low - offsets[0]
-        out[2, i], out[3, i] = (shares * offsets**2).sum() / total, (shares * offsets**3).sum() / total
-    return out
+_OfRows = Callable[[Array, Array, Array, float], Array]
 
 
 @dataclass(frozen=True)
 class Derivatives:
-    """Of each row's log density in eta: the first, minus the second, and d log(weight) / d eta.
-
-    `variance` is the count's, which is also its weight unless it is suppressed.
-    """
+    """Each row's log density has the derivative `score` in eta, and minus its second derivative is `weight`."""
 
     score: Array
     weight: Array
-    weight_slope: Array
-    variance: Array
+
+
+@dataclass(frozen=True)
+class _Range:
+    """What the suppressed counts of some `rows` could be. `counts` and their `chances` run along the first axis."""
+
+    rows: Indices
+    counts: Array
+    chances: Array
+    log_probability: Array
+
+    def mean(self, values: Array) -> Array:
+        return np.asarray(np.sum(self.chances * values, axis=0))
 
 
 @dataclass(frozen=True)
 class Counts:
-    """`exposure` is the expected count (log link) or the number of trials (logit link).
+    """`exposure` is each row's size, in the sense of its family.
 
-    A suppressed count has the probability of its whole range. Its score is then its mean within that range less its
-    mean, and its weight is its variance less its variance within the range.
+    A suppressed count has the probability of its whole range. Its score is then the mean score within that range, and
+    its weight is the mean weight less the score's variance (Louis 1982).
     """
 
-    binomial: bool
+    family: Family
     observed: Array
     exposure: Array
     suppressed: Suppressed | None = None
+    dispersion: float = 0.0
+
+    @property
+    def distribution(self) -> Distribution:
+        return FAMILIES[self.family]
+
+    @property
+    def binomial(self) -> bool:
+        return kind_of(self.family).has_trials
+
+    def subset(self, rows: Indices | slice) -> "Counts":
+        suppressed = self.suppressed and self.suppressed.subset(rows)
+        return replace(self, observed=self.observed[rows], exposure=self.exposure[rows], suppressed=suppressed)
+
+    def with_dispersion(self, dispersion: float) -> "Counts":
+        return self if dispersion == self.dispersion else replace(self, dispersion=dispersion)
+
+    def pooled(self, group: Indices) -> "Counts":
+        """Return the totals of each group."""
+        observed = np.bincount(group, self.observed).astype(float)
+        return Counts(self.family, observed, np.bincount(group, self.exposure).astype(float))
 
     def start(self) -> Array:
-        rest = self.exposure - self.observed + 0.5 if self.binomial else self.exposure
-        return np.log((self.observed + 0.5) / rest)
+        return self.distribution.link.start(self.observed, self.exposure)
 
     def risk(self, eta: Array) -> Array:
-        return np.asarray(expit(eta) if self.binomial else np.exp(eta))
+        return self.distribution.link.risk(eta)
 
     def mean(self, eta: Array) -> Array:
         return self.exposure * self.risk(eta)
 
-    def variance(self, eta: Array) -> Array:
-        """Also the mean's derivative."""
-        return np.asarray(np.maximum(self.mean(eta) * (expit(-eta) if self.binomial else 1), _LEAST_WEIGHT))
+    def mean_slope(self, eta: Array) -> Array:
+        return np.maximum(self.exposure * self.distribution.link.risk_slope(eta), _LEAST_WEIGHT)
 
-    def derivatives(self, eta: Array) -> Derivatives:
-        risk = self.risk(eta)
-        mean = self.exposure * risk
-        weight, slope = (mean * (1 - risk), 1 - 2 * risk) if self.binomial else (mean, np.ones(len(eta)))
-        score, whole = self.observed - mean, np.maximum(weight, _LEAST_WEIGHT)
-        if self.suppressed is not None:
-            rows, (_, centre, variance, skew) = self.suppressed.rows, self._within_range(eta)
-            score[rows], by_eta = centre - mean[rows], weight[rows] * slope[rows] - skew
-            weight[rows] = np.maximum(weight[rows] - variance, LEAST_RANGE_WEIGHT)
-            slope[rows] = by_eta / weight[rows] * (weight[rows] > LEAST_RANGE_WEIGHT)
-            return Derivatives(score, np.maximum(weight, _LEAST_WEIGHT), slope, whole)
-        return Derivatives(score, whole, slope, whole)
+    def variance(self, eta: Array) -> Array:
+        return np.maximum(self.distribution.variance(self.exposure, eta, self.dispersion), _LEAST_WEIGHT)
+
+    def log_kernels(self, eta: Array) -> Array:
+        """Return each row's log density, less its share of `log_constant`."""
+        kernels = self._at(self.distribution.log_kernel, eta)
+        for each in self._ranges(eta):
+            kernels[..., each.rows] = each.log_probability
+        return kernels
+
+    @cached_property
+    def log_constants(self) -> Array:
+        constants = self.distribution.log_constant(self.observed, self.exposure, self.dispersion)
+        return constants if self.suppressed is None else np.where(self.suppressed.rows, 0.0, constants)
 
     def log_density(self, eta: Array) -> float:
-        size = self.exposure
-        value = self._shown @ eta - (size @ np.logaddexp(0, eta) if self.binomial else size @ np.exp(eta))
-        return float(value + self._constant + (0 if self.suppressed is None else self._within_range(eta)[0].sum()))
+        return float(np.sum(self.log_kernels(eta) + self.log_constants))
+
+    def scores(self, eta: Array) -> Array:
+        return self._expected(self.distribution.score, eta)
+
+    def dispersion_scores(self, eta: Array) -> Array:
+        return self._expected(self.distribution.dispersion_score, eta)
+
+    def derivatives(self, eta: Array) -> Derivatives:
+        score = self._at(self.distribution.score, eta)
+        weight = self._at(self.distribution.weight, eta)
+        for each in self._ranges(eta):
+            scores = self._within(self.distribution.score, each, eta)
+            weights = self._within(self.distribution.weight, each, eta)
+            score[..., each.rows] = centre = each.mean(scores)
+            weight[..., each.rows] = np.maximum(each.mean(weights - (scores - centre) ** 2), LEAST_RANGE_WEIGHT)
+        return Derivatives(score, np.maximum(weight, _LEAST_WEIGHT))
 
     def filled_in(self, fitted: Array) -> Array:
-        """The counts, with each suppressed one at its mean within its range."""
+        """Return the counts, with each suppressed one at its mean within its range."""
         if self.suppressed is None:
             return self.observed
-        risk, counts = np.clip(fitted / self.exposure, 1e-300, None), self.observed.copy()
-        counts[self.suppressed.rows] = self._within_range(logit(risk) if self.binomial else np.log(risk))[1]
+        counts = self.observed.copy()
+        for each in self._ranges(self.distribution.link.predictor(np.maximum(fitted / self.exposure, 1e-300))):
+            counts[each.rows] = each.mean(each.counts)
         return counts
 
-    @cached_property
-    def _shown(self) -> Array:
-        """Zero for a suppressed count, where it adds nothing to the log density."""
-        return self.observed if self.suppressed is None else np.where(self.suppressed.rows, 0.0, self.observed)
+    def _at(self, function: _OfRows, eta: Array) -> Array:
+        return function(self.observed, self.exposure, eta, self.dispersion)
 
-    @cached_property
-    def _constant(self) -> float:
-        return float(self._log_ways(self._shown, self.exposure).sum())
+    def _within(self, function: _OfRows, each: _Range, eta: Array) -> Array:
+        return function(each.counts, self.exposure[each.rows], eta[..., each.rows], self.dispersion)
 
-    def _log_ways(self, count: Array, size: Array) -> Array:
-        """The log density's part that is free of eta."""
-        terms = gammaln(size + 1) - gammaln(size - count + 1) if self.binomial else count * np.log(size)
-        return np.asarray(terms - gammaln(count + 1))
+    def _expected(self, function: _OfRows, eta: Array) -> Array:
+        """Return the function of each count, or its mean over the range of a suppressed one."""
+        values = self._at(function, eta)
+        for each in self._ranges(eta):
+            values[..., each.rows] = each.mean(self._within(function, each, eta))
+        return values
 
-    def _within_range(self, eta: Array) -> Array:
-        assert self.suppressed is not None
-        rows, low, high = self.suppressed.rows, self.suppressed.low, self.suppressed.high
-        size = self.exposure[rows]
-        return _range_moments(eta[rows], size, self.binomial, low, high, self._log_ways(np.full(len(size), low), size))
-
-    def pooled(self, group: Indices) -> "Counts":
-        """The totals of each group."""
-        observed, exposure = (np.bincount(group, values).astype(float) for values in (self.observed, self.exposure))
-        return Counts(self.binomial, observed, exposure)
+    def _ranges(self, eta: Array) -> Iterator[_Range]:
+        if self.suppressed is None:
+            return
+        counts = np.arange(self.suppressed.low, self.suppressed.high + 1.0).reshape(-1, *(1,) * eta.ndim)
+        suppressed = np.flatnonzero(self.suppressed.rows)
+        entries = counts.size * eta[..., 0].size * len(suppressed)
+        for rows in np.array_split(suppressed, 1 + entries // _MOST_ENTRIES):
+            size = self.exposure[rows]
+            logs = self.distribution.log_kernel(counts, size, eta[..., rows], self.dispersion)
+            logs += self.distribution.log_constant(counts, size, self.dispersion)
+            largest = logs.max(axis=0)
+            chances = np.exp(logs - largest)
+            total = chances.sum(axis=0)
+            yield _Range(rows, counts, chances / total, largest + np.log(total))
 
 
 def counts_of(problem: Problem, rows: Indices | slice = slice(None)) -> Counts | None:
     if problem.exposure is None:
         return None
-    return Counts(
-        problem.family == "binomial",
-        problem.outcome[rows],
-        problem.exposure[rows],
-        problem.suppressed and problem.suppressed.subset(rows),
-    )
+    return Counts(problem.family, problem.outcome, problem.exposure, problem.suppressed).subset(rows)

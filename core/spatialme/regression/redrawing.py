@@ -3,11 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import expit
 
+from spatialme.families import FAMILIES
 from spatialme.numerics import Array
 from spatialme.problem.problem import Problem
 from spatialme.regression.profile import Components
+from spatialme.requests.families import kind_of
 from spatialme.spatial.structure import Structure
 
 
@@ -22,21 +23,17 @@ def place_effects(structure: Structure, components: Components, rng: np.random.G
     return np.asarray(field + np.sqrt(components.nugget) * rng.standard_normal(structure.n))
 
 
-def with_new_outcome(problem: Problem, linear: Array, rng: np.random.Generator, row_variance: float = 0.0) -> Problem:
-    """Outcomes drawn about the rows' `linear` predictor, and then missing or suppressed as the real ones would be."""
+def with_new_outcome(problem: Problem, linear: Array, rng: np.random.Generator, dispersion: float = 0.0) -> Problem:
+    """Draw outcomes about the rows' `linear` predictor, missing or suppressed as the real ones would be."""
     seen, outcome = ~np.isnan(problem.outcome + linear), np.full(problem.n, np.nan)
-    if problem.exposure is None:
-        precisions = 1.0 if problem.precisions is None else problem.precisions[seen]
-        variances = (row_variance if problem.outcome_variances is None else 1.0) / precisions
-        outcome[seen] = linear[seen] + np.sqrt(variances) * rng.standard_normal(seen.sum())
-    elif problem.family == "binomial":
-        outcome[seen] = rng.binomial(problem.exposure[seen].astype(np.int64), expit(linear[seen]))
-    else:
-        outcome[seen] = rng.poisson(problem.exposure[seen] * np.exp(linear[seen]))
+    sizes = next(each for each in (problem.exposure, problem.precisions, np.ones(problem.n)) if each is not None)
+    if problem.outcome_variances is not None:
+        dispersion = 1.0
+    outcome[seen] = FAMILIES[problem.family].draw(sizes[seen], linear[seen], dispersion, rng)
     if (limits := problem.suppressed) is None:
         return problem.changed(outcome=outcome)
     suppressed = replace(limits, rows=(limits.low <= outcome) & (outcome <= limits.high))
-    outcome = suppressed.stand_ins(outcome, problem.exposure if problem.family == "binomial" else None)
+    outcome = suppressed.stand_ins(outcome, problem.exposure if kind_of(problem.family).has_trials else None)
     return problem.changed(outcome=outcome, suppressed=suppressed.subset(slice(None)))
 
 

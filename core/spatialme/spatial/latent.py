@@ -1,13 +1,12 @@
 """The solver for many points: Vecchia's approximation of the fields themselves, in order from coarse to fine.
 
 The observations' noise is added exactly. So the approximation holds however noisy they are, and wherever they are
-missing or repeated, and Laplace's method for counts has one fixed prior (Zilber & Katzfuss 2021). Time and memory grow
+missing or repeated, and the sites for counts have one fixed prior (Zilber & Katzfuss 2021). Time and memory grow
 in proportion to the locations.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeGuard
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -137,18 +136,9 @@ class Latent(PointStructure, SparseStructure):
         return cheap
 
 
-def _has_partners(structure: Structure) -> TypeGuard[Dense]:
-    return isinstance(structure, Dense) and structure.kernel.is_rough and structure.n > _WORTH_A_PARTNER
-
-
 def cheap_partner(structure: Structure) -> JointStructure | None:
     """A cheaper structure for the same fields, on which most of a search can be made."""
-    if _has_partners(structure):
+    if isinstance(structure, Dense) and structure.kernel.is_rough and structure.n > _WORTH_A_PARTNER:
         return Latent(structure.points, structure.kernel, structure, CHEAP_NEIGHBOURS)
     cheap = structure.cheap()
     return cheap if cheap is not structure and isinstance(cheap, JointStructure) else None
-
-
-def close_partner(structure: Structure) -> JointStructure | None:
-    """One that costs less than the exact solver, and is close enough to it for an interval's many refits."""
-    return Latent(structure.points, structure.kernel, structure) if _has_partners(structure) else None

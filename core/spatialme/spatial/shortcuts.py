@@ -8,6 +8,9 @@ import numpy as np
 from spatialme.numerics import Array
 from spatialme.spatial.structure import Coupling, JointStructure, Traces
 
+# Up to this many points, one eigendecomposition costs less than the factorisations of a search.
+_SPECTRAL_PLACES = 1000
+
 
 class Decoupled(Coupling):
     """Mix m such fields so that their spatial covariance is diagonal and their noise is white: m separate problems.
@@ -83,3 +86,25 @@ class _SpectralCoupling(Coupling):
 
     def posterior_blocks(self) -> Array:
         return self._spectrum.diagonal(self._variance * self._spectrum.values * self._inverse)
+
+
+class Solver:
+    """Couples the fields by the quickest exact way. `fixed_theta` is the correlation of all, if it is given."""
+
+    def __init__(self, structure: JointStructure, fixed_theta: float | None) -> None:
+        self.structure, self._fixed_theta = structure, fixed_theta
+
+    @cached_property
+    def _spectrum(self) -> Spectrum | None:
+        small = self.structure.solver == "dense" and self.structure.n <= _SPECTRAL_PLACES
+        return Spectrum(self.structure, self._fixed_theta) if small and self._fixed_theta is not None else None
+
+    def couple(self, thetas: Array, variances: Array, roots: Array) -> Coupling:
+        alike = (thetas == thetas[0]).all() and roots[0].any(axis=1).all() and (roots == roots[0]).all()
+        if not alike:
+            return self.structure.couple(thetas, variances, roots)
+
+        def single(variance: float) -> Coupling:
+            return self.structure.couple(thetas[:1], np.array([variance]), np.ones((1, 1, 1)))
+
+        return Decoupled(self._spectrum.single if self._spectrum else single, variances, roots[0])

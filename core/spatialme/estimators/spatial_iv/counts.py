@@ -111,7 +111,7 @@ class _Working:
 
 def _by_row(problem: Problem, counts: Counts, effect: Array) -> _Working:
     base = counts.exposure - counts.observed + 1 if counts.binomial else counts.exposure
-    rates = Counts(False, counts.observed, base * np.exp(effect))
+    rates = Counts("poisson", counts.observed, base * np.exp(effect))
     trend = count_regression.solve(rates, problem.exact[problem.complete]).eta
     return _Working(trend, counts.observed / (base * np.exp(trend + effect)), counts.exposure * np.exp(trend))
 
@@ -124,7 +124,7 @@ def _by_area(problem: Problem, counts: Counts, effect: Array) -> _Working:
     pooled = pooling.pooled(problem)
     area = pooled.area
     area_effect = np.bincount(area, effect) / np.bincount(area)
-    rates = Counts(False, pooled.trials * pooled.odds * np.exp(-area_effect), pooled.trials)
+    rates = Counts("poisson", pooled.trials * pooled.odds * np.exp(-area_effect), pooled.trials)
     trend = count_regression.solve(rates, pooled.design).eta
     ratios = pooled.odds / np.exp(trend + area_effect)
     weights = counts.exposure * (expit(trend) * expit(-trend))[area]

@@ -1,0 +1,94 @@
+"""What a search maximises: the log-likelihood, plus weak penalties.
+
+Maximum likelihood often puts a variance at zero, and errors taken from there treat it as known to be zero. So
+uncertainty is judged with the penalty log(v / (1 + v)) / 2 for each standardised variance v, which keeps it off that
+boundary (after Chung et al. 2013). The penalised maximum lies within about a standard error of zero, and leaves a
+clear variance alone. The estimate itself has no such penalty.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from spatialme import progress
+from spatialme.errors import NumericalError
+from spatialme.joint.layout import Box, to_variance, variance_slope
+from spatialme.numerics import Array, Indices
+
+
+class Evaluation(Protocol):
+    @property
+    def log_likelihood(self) -> float: ...
+
+    @property
+    def gradient(self) -> Array: ...
+
+    @property
+    def error(self) -> float:
+        """This is how far, in log-likelihood, an iteration stopped from its end."""
+
+
+E = TypeVar("E", bound=Evaluation)
+
+
+@dataclass(frozen=True)
+class Point(Generic[E]):
+    """`penalty_curvature` is minus the diagonal of the penalty's second derivative, which is all that it has."""
+
+    vector: Array
+    evaluation: E
+    penalty: float
+    penalty_gradient: Array
+    penalty_curvature: Array
+
+    @property
+    def value(self) -> float:
+        return self.evaluation.log_likelihood + self.penalty
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.evaluation.gradient + self.penalty_gradient
+
+
+@dataclass(frozen=True)
+class Objective(Generic[E]):
+    """`evaluate` takes a vector, any evaluation near it, and a tolerance. Its values may be wrong by `noise`.
+
+    The variances at `kept_positive` are penalised, and each parameter has a normal penalty of precision `shrinkage`.
+    """
+
+    evaluate: Callable[[Array, E | None, float], E]
+    box: Box
+    noise: float = 0.0
+    # About how much information the data hold on a parameter.
+    size: float = 1.0
+    shrinkage: Array | float = 0.0
+    kept_positive: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+
+    def at(self, vector: Array, near: Point[E] | None, tolerance: float) -> Point[E]:
+        progress.step()
+        evaluation = self.evaluate(vector, None if near is None else near.evaluation, tolerance)
+        if not np.isfinite(evaluation.log_likelihood):
+            raise NumericalError("numerical_failure", "The likelihood is not finite. Check for extreme values.")
+        return self.penalise(vector, evaluation)
+
+    def penalise(self, vector: Array, evaluation: E) -> Point[E]:
+        gradient = -self.shrinkage * vector
+        curvature = self.shrinkage * np.ones(len(vector))
+        value = float(gradient @ vector) / 2
+        variances = to_variance(vector[self.kept_positive])
+        slopes = variance_slope(vector[self.kept_positive])
+        first = slopes / (2 * variances * (1 + variances))
+        gradient[self.kept_positive] += first
+        curvature[self.kept_positive] += 2 * first**2 * (1 + 2 * variances) - first
+        value += float(np.log(variances / (1 + variances)).sum()) / 2
+        return Point(vector, evaluation, value, gradient, curvature)
+
+    def room(self, vector: Array, radius: float) -> Box:
+        """Return the bounds on a step from `vector`. A penalised variance may fall only part of the way to zero."""
+        low = np.maximum(self.box.low - vector, -radius)
+        low[self.kept_positive] = np.maximum(low[self.kept_positive], -0.75 * vector[self.kept_positive])
+        return Box(low, np.minimum(self.box.high - vector, radius))

@@ -1,0 +1,251 @@
+"""The likelihood where observations are not Gaussian, by expectation propagation (Minka 2001).
+
+A Gaussian site stands in for all that a place observes. Each sweep takes three steps, for all places at once:
+
+1. The sites and the prior give each place's posterior. Dividing out its own site leaves its cavity.
+2. Quadrature gives the mass and the moments of the cavity times the place's true likelihood.
+3. The new site is the one that gives the posterior those moments.
+
+At the fixed point, the derivatives in K and the mean are the Gaussian model's, and the others are tilted means of the
+local log density's (Rasmussen & Williams 2006, section 5.5.2). With no map the cavity is the prior, and this is exact.
+"""
+
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spatialme.errors import NumericalError
+from spatialme.joint.blocks import Normal, invert, places_first, places_last, product, times, unsettled
+from spatialme.joint.covariance import Covariance, Solved
+from spatialme.joint.likelihood import Likelihood, State, without_outcome_nugget
+from spatialme.joint.local import Local, Localiser
+from spatialme.joint.observations import Observations
+from spatialme.joint.quadrature import Mode, Tilted
+from spatialme.joint.quantities import Quantities
+from spatialme.joint.rules import Rule
+from spatialme.numerics import Array
+from spatialme.spatial.structure import JointStructure
+
+_MOST_SWEEPS = 60
+_BATCH_SIZE = 8192
+# A rule is fine enough to search with if the next one changes each place's log density by this over the root of their
+# number. An estimate then moves by about a hundredth of its standard error.
+_SEARCH_ERROR = 3e-3
+# With no map, the reported log-likelihood is refined until it changes by less than this for each place.
+_EXACT_ERROR = 1e-10
+
+
+@dataclass(frozen=True)
+class _Sites:
+    """Each place's site is exp(gradient' d - d' precision d / 2), for d = v - centre. It need not be proper."""
+
+    centre: Array
+    gradient: Array
+    precision: Array
+
+    @classmethod
+    def matching(cls, tilted: Normal, cavity: Normal) -> "_Sites":
+        return cls(tilted.mean, times(cavity.precision, tilted.mean - cavity.mean), tilted.precision - cavity.precision)
+
+    def towards(self, other: "_Sites", share: float) -> "_Sites":
+        if share == 1:
+            return other
+        gradient = self.gradient - times(self.precision, other.centre - self.centre)
+        precision = self.precision + share * (other.precision - self.precision)
+        return _Sites(other.centre, gradient + share * (other.gradient - gradient), precision)
+
+
+class _Posterior:
+    """This is the Gaussian model that the sites make. With g their gradients, u = g + M (centre - mean - K g)."""
+
+    def __init__(self, structure: JointStructure, quantities: Quantities, mean: Array, sites: _Sites) -> None:
+        nugget_precision, nugget_log_determinant = invert(places_last(quantities.nugget))
+        given_spatial, log_determinant = invert(nugget_precision + sites.precision)
+        kept = product(given_spatial, nugget_precision)
+        seen = product(sites.precision, kept)
+        self.seen = places_first(seen + seen.swapaxes(0, 1)) / 2
+        mixed = quantities.mixing.T @ self.seen @ quantities.mixing
+        coupling = structure.couple_sites(quantities.thetas, quantities.variances, mixed)
+        covariance = Covariance(structure, quantities, coupling)
+
+        residuals = sites.centre - mean - Solved(covariance, sites.gradient).effects
+        u = sites.gradient + covariance.solve(residuals[..., None])[..., 0]
+        self.solved = Solved(covariance, u)
+        spatial = product(product(kept, places_last(covariance.spatial_posterior)), kept.swapaxes(0, 1))
+        self.marginal = Normal.of(mean + self.solved.effects, given_spatial + spatial)
+
+        precision = self.marginal.precision - sites.precision
+        spread, log_precision = invert(precision)
+        shift = times(spread, u)
+        self.cavity = Normal(self.marginal.mean - shift, spread, precision, -log_precision)
+        # The log-likelihood is this, plus each place's log density given the others.
+        of_places = log_determinant + nugget_log_determinant + log_precision + self.marginal.log_determinant
+        squares = np.vdot(u, self.solved.effects - shift)
+        self.overlap = -float(coupling.log_determinant + of_places.sum() + squares) / 2
+
+
+@dataclass(frozen=True)
+class _Sweep:
+    """This is the quadrature under one set of cavities. The nodes are too many to keep, so they are made anew."""
+
+    locals: list[Local]
+    cavity: Normal
+    modes: list[Mode]
+
+    @classmethod
+    def of(cls, locals_: list[Local], cavity: Normal, start: Array) -> "_Sweep":
+        modes = [Mode.find(each, cavity.at(each.batch.places), start[:, each.batch.places]) for each in locals_]
+        return cls(locals_, cavity, modes)
+
+    @property
+    def mode(self) -> Array:
+        return np.hstack([mode.point + mode.step for mode in self.modes])
+
+    def tilted(self, rule: Rule) -> Iterator[Tilted]:
+        for local, mode in zip(self.locals, self.modes, strict=True):
+            yield Tilted(local, self.cavity.at(local.batch.places), mode, rule)
+
+    def log_masses(self, rule: Rule) -> Array:
+        return np.concatenate([each.log_mass for each in self.tilted(rule)])
+
+    def integrate(self, rule: Rule) -> tuple[Array, Normal]:
+        """Return each place's log mass, and the normal distribution that has its moments."""
+        parts = [(each.log_mass, *each.moments()) for each in self.tilted(rule)]
+        log_masses, means, covariances = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+        return log_masses, Normal.of(means, covariances)
+
+    def finer_rule(self, rule: Rule, error: float) -> Rule:
+        """Return the first rule from this one on whose log masses are within `error` on average of the next ones'."""
+        log_masses = self.log_masses(rule)
+        while finer := [(each, self.log_masses(each)) for each in rule.finer()]:
+            changes = [np.abs(masses - log_masses).mean() for _, masses in finer]
+            if max(changes) < error:
+                break
+            rule, log_masses = finer[int(np.argmax(changes))]
+        return rule
+
+
+class Propagation(Likelihood):
+    # Each evaluation places its own nodes, so its value and its gradient differ by the rule's error.
+    noise = 10 * _SEARCH_ERROR
+
+    def __init__(self, data: Observations, structure: JointStructure) -> None:
+        self.data = data
+        self.structure = structure
+        self.rule = Rule(data.m - 1)
+        self._localiser = Localiser(data, _BATCH_SIZE)
+
+    def on(self, structure: JointStructure) -> Likelihood:
+        other = copy(self)
+        other.structure = structure
+        return other
+
+    def with_rule(self, rule: Rule) -> "Propagation":
+        other = copy(self)
+        other.rule = rule
+        return other
+
+    def refined(self, state: State) -> Likelihood:
+        assert isinstance(state, PropagatedState)
+        rule = state.sweep.finer_rule(self.rule, _SEARCH_ERROR / np.sqrt(self.structure.n))
+        return self if rule == self.rule else self.with_rule(rule)
+
+    def reported(self, state: State) -> float:
+        assert isinstance(state, PropagatedState)
+        # With a map, more digits would be lost in the sites' own approximation.
+        error = _SEARCH_ERROR / self.structure.n if self.structure.solver else _EXACT_ERROR
+        log_masses = state.sweep.log_masses(state.sweep.finer_rule(self.rule, error))
+        return state.log_likelihood + float(np.sum(log_masses - state.log_masses))
+
+    def _first_sweep(self, quantities: Quantities, mean: Array, near: State | None) -> _Sweep:
+        """Guess the cavities: those `near` by, with the new mean and nugget, or else about the prior."""
+        locals_, nugget = self._localiser.at(quantities), places_last(quantities.nugget)
+        if isinstance(near, PropagatedState):
+            cavity = near.sweep.cavity
+            centre = cavity.mean + mean - self.data.place_means(near.means)
+            spread = cavity.covariance - places_last(near.quantities.nugget) + nugget
+            try:
+                return _Sweep.of(locals_, Normal.of(centre, spread), near.sweep.mode)
+            except NumericalError:
+                pass
+        variances = quantities.variances / self.structure.unit_variance * bool(self.structure.solver)
+        spatial = quantities.mixing * variances @ quantities.mixing.T
+        return _Sweep.of(locals_, Normal.of(mean, nugget + spatial[..., None] + np.zeros(self.structure.n)), mean)
+
+    def evaluate(self, quantities: Quantities, near: State | None, tolerance: float) -> "PropagatedState":
+        mean = self.data.place_means(quantities.means)
+        sweep = self._first_sweep(quantities, mean, near)
+        sites = _Sites.matching(sweep.integrate(self.rule)[1], sweep.cavity)
+        share, last = 1.0, np.inf
+        for _ in range(_MOST_SWEEPS):
+            posterior = _Posterior(self.structure, quantities, mean, sites)
+            sweep = _Sweep.of(sweep.locals, posterior.cavity, sweep.mode)
+            log_masses, tilted = sweep.integrate(self.rule)
+            distance = posterior.marginal.distance(tilted)
+            if distance < tolerance:
+                break
+            # Updates that are made all at once can overshoot, and are then damped.
+            if distance > last:
+                share /= 2
+            last = distance
+            sites = sites.towards(_Sites.matching(tilted, sweep.cavity), share)
+        if not distance < max(tolerance, _SEARCH_ERROR**2):
+            raise unsettled()
+        return PropagatedState(self, posterior, sweep, log_masses, distance)
+
+
+class PropagatedState(State):
+    def __init__(
+        self, likelihood: Propagation, posterior: _Posterior, sweep: _Sweep, log_masses: Array, error: float
+    ) -> None:
+        self.error = error
+        self._rule = likelihood.rule
+        self._posterior = posterior
+        self.data = likelihood.data
+        self.quantities = posterior.solved.covariance.quantities
+        self.means = self.quantities.means
+        self.sweep = sweep
+        self.log_masses = log_masses
+        repeats = self.data.repeats_log_density(self.quantities.error_scales)
+        self.log_likelihood = posterior.overlap + float(log_masses.sum()) + repeats
+
+    @property
+    def solved(self) -> Solved:
+        return self._posterior.solved
+
+    def tilted(self) -> Iterator[Tilted]:
+        return self.sweep.tilted(self._rule)
+
+    @cached_property
+    def _expectations(self) -> tuple[Quantities, Array, Array]:
+        """These are the derivatives, and the true means and covariances, which share one pass over the nodes."""
+        data, quantities = self.data, self.quantities
+        parts = [(each.scores(data.estimates_dispersion), *each.true_moments()) for each in self.tilted()]
+        scores, means, covariances = zip(*parts, strict=True)
+        by = self.solved.covariance.derivatives(self.solved)
+        by.slopes = data.by_slopes(np.hstack([each.loadings for each in scores]))
+        by.dispersion = sum(each.dispersion for each in scores)
+        by.skews = np.sum([each.skews for each in scores], axis=0)
+        by_log_scales = np.sum([each.log_error_scales for each in scores], axis=0)
+        by.error_scales = by_log_scales / quantities.error_scales + data.repeats_score(quantities.error_scales)
+        by_offsets = np.concatenate([each.offsets for each in scores])
+        by_trends = self.solved.by_place[data.classical] @ data.covariate_design
+        by.means = np.append(by_offsets @ data.outcome_design, by_trends)
+        return by, np.hstack(means), places_first(np.concatenate(covariances, axis=-1))
+
+    def derivatives(self) -> Quantities:
+        return self._expectations[0]
+
+    def true_means(self) -> Array:
+        return self._expectations[1]
+
+    def true_covariances(self) -> tuple[Array, Array]:
+        """What leaving out e changes is taken from the Gaussian posterior, at X's mean slope in Z."""
+        covariance, nugget, seen = self.solved.covariance, self.quantities.nugget, self._posterior.seen
+        change = covariance.posterior(seen, without_outcome_nugget(nugget)) - covariance.posterior(seen, nugget)
+        jacobian = 1 + np.append(0.0, self.quantities.skews) * self.true_means().T
+        whole = self._expectations[2]
+        return whole, whole + jacobian[:, :, None] * change * jacobian[:, None]

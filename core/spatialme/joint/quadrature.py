@@ -1,0 +1,185 @@
+"""Adaptive Gauss-Hermite quadrature of each place's cavity times its own likelihood (Liu & Pierce 1994).
+
+The rule is nested. The outer nodes are values of the covariates Z, spread about the mode. At each, the inner nodes are
+values of the effect G + e, centred where the counts and the cavity then put it. So the nodes follow the curved ridge
+along which a large count ties that effect to a skewed covariate.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spatialme.joint.blocks import Normal, cholesky, invert, times
+from spatialme.joint.local import Local
+from spatialme.joint.lognormal import by_skew, true_values
+from spatialme.joint.rules import Rule, nodes
+from spatialme.numerics import Array
+
+# In squared standard deviations: a step this short is the last. The nodes need only be near the mode.
+_LAST_STEP = 1e-2
+_MOST_STEPS = 100
+
+
+@dataclass(frozen=True)
+class Mode:
+    """This is the quadratic about a `point` (m, places) from which the mode is a short `step` away.
+
+    `gradient` is the whole log density's and `covariance` its inverse curvature. `coupling` (m, places) is the row
+    for G + e of the outcome's curvature in (G + e, X).
+    """
+
+    point: Array
+    step: Array
+    gradient: Array
+    covariance: Array
+    coupling: Array
+
+    @classmethod
+    def find(cls, local: Local, cavity: Normal, start: Array) -> "Mode":
+        """Take Newton's steps, each shortened so that no exponential can change by much."""
+        mode = cls._about(local, cavity, start)
+        for _ in range(_MOST_STEPS):
+            if np.sum(mode.step * mode.gradient, axis=0).max() < _LAST_STEP:
+                break
+            mode = cls._about(local, cavity, mode.point + mode.step)
+        return mode
+
+    @classmethod
+    def _about(cls, local: Local, cavity: Normal, point: Array) -> "Mode":
+        batch, loadings, skews = local.batch, local.loadings, local.skews[:, None]
+        true = true_values(local.skews, point[1:])
+        rows = local.outcomes.derivatives(local.fixed_part(true) + batch.by_row(point[0]))
+        if loadings.shape[1] == 1:
+            by_true = loadings * batch.by_place(rows.score)
+            of_outcome = loadings[:, None] * loadings * batch.by_place(rows.weight)
+        else:
+            by_true = batch.by_place(loadings * rows.score)
+            of_outcome = batch.by_place(loadings[:, None] * loadings * rows.weight)
+        by_true[1:] += local.precisions * (local.measured - true)
+
+        jacobian = np.ones(point.shape)
+        jacobian[1:] += skews * true
+        gradient = jacobian * by_true - times(cavity.precision, point - cavity.mean)
+        curvature = cavity.precision + jacobian[:, None] * jacobian * of_outcome
+        # Only the part of X's own bend that adds curvature is kept, so that the matrix stays positive definite.
+        bend = np.maximum(-skews * jacobian[1:] * by_true[1:], 0)
+        covariates = np.arange(1, len(point))
+        curvature[covariates, covariates] += local.precisions * jacobian[1:] ** 2 + bend
+        covariance = invert(curvature)[0]
+        step = times(covariance, gradient)
+
+        in_predictor = np.sum(of_outcome[0] * jacobian * step, axis=0) / (of_outcome[0, 0] + np.finfo(float).tiny)
+        longest = np.maximum(np.abs(in_predictor) / 2, np.abs(skews * step[1:]).max(axis=0, initial=1.0))
+        return cls(point, step / longest, gradient, covariance, of_outcome[0])
+
+
+@dataclass(frozen=True)
+class Scores:
+    """These are the tilted means of the local log density's derivatives: in each row's offset, in each row's loadings
+    on the covariates (p, rows), and in the quantities that all places share."""
+
+    offsets: Array
+    loadings: Array
+    dispersion: float
+    log_error_scales: Array
+    skews: Array
+
+
+class Tilted:
+    """This is the cavity times the local likelihood, on nodes (inner, outer, places).
+
+    `log_mass` is each place's log density given all the other places.
+    """
+
+    def __init__(self, local: Local, cavity: Normal, mode: Mode, rule: Rule) -> None:
+        self._local = local
+        self._mode = mode
+        outer, outer_weights = nodes(rule.covariate, rule.dimensions)
+        (self._inner,), inner_weights = nodes(rule.outcome, 1)
+        root = cholesky(mode.covariance[1:, 1:])
+        self._spread = (cavity.precision[0, 0] + mode.coupling[0]) ** -0.5
+
+        # Each outer node's vector, less the mode's point: (m, outer, places).
+        self._shifts = np.empty((len(mode.point), *outer_weights.shape, len(self._spread)))
+        self._shifts[1:] = mode.step[1:, None] + np.einsum("abs,bk->aks", root, outer)
+        self._latent = mode.point[1:, None] + self._shifts[1:]
+        self._true = true_values(local.skews, self._latent)
+        self._true_point = true_values(local.skews, mode.point[1:])
+        pull = np.einsum("as,aks->ks", cavity.precision[0, 1:], self._shifts[1:])
+        pull += np.einsum("as,aks->ks", mode.coupling[1:], self._true - self._true_point[:, None])
+        self._shifts[0] = (mode.gradient[0] - pull) * self._spread**2
+
+        away = self._shifts + (mode.point - cavity.mean)[:, None]
+        pushed = np.einsum("abs,bks->aks", cavity.precision, away)
+        self._errors = local.measured[:, None] - self._true
+        squares = np.sum(away * pushed, axis=0) + np.sum(local.precisions[:, None] * self._errors**2, axis=0)
+        moves = self._inner[:, None, None] * self._spread
+        logs = local.batch.by_place(local.outcomes.log_kernels(self._predictors))
+        logs -= moves * pushed[0]
+        logs += outer_weights[:, None] - squares / 2
+        logs += inner_weights[:, None, None] - cavity.precision[0, 0] * moves**2 / 2
+
+        largest = logs.max(axis=(0, 1))
+        logs -= largest
+        self._weights = np.exp(logs, out=logs)
+        sums = np.tensordot(self._inner ** np.arange(3)[:, None], self._weights, 1)
+        self._total = sums[0].sum(axis=0)
+        # For each outer node: its weight, and that times the first two moments of the inner nodes.
+        self._outer_weights, self._inner_first, self._inner_second = sums / self._total
+        volume = self._spread * root.diagonal().prod(axis=1)
+        self.log_mass: Array = largest + np.log(self._total * volume) + local.log_constants - cavity.log_determinant / 2
+
+    @cached_property
+    def _predictors(self) -> Array:
+        local, by_row = self._local, self._local.batch.by_row
+        centres = local.fixed_part(self._true) + by_row(self._mode.point[0] + self._shifts[0])
+        return np.asarray(centres + self._inner[:, None, None] * by_row(self._spread))
+
+    def _moments(self, origin: Array, shifts: Array) -> tuple[Array, Array]:
+        weighted = shifts * self._outer_weights
+        mean = weighted.sum(axis=1)
+        mean[0] += self._spread * self._inner_first.sum(axis=0)
+        second = np.einsum("aks,bks->abs", weighted, shifts)
+        crossed = self._spread * np.einsum("aks,ks->as", shifts, self._inner_first)
+        second[0] += crossed
+        second[:, 0] += crossed
+        second[0, 0] += self._spread**2 * self._inner_second.sum(axis=0)
+        return origin + mean, second - mean[:, None] * mean
+
+    def moments(self) -> tuple[Array, Array]:
+        """Return the mean and covariance of (G + e, Z)."""
+        return self._moments(self._mode.point, self._shifts)
+
+    def true_moments(self) -> tuple[Array, Array]:
+        """Return the mean and covariance of (G + e, X)."""
+        shifts = np.concatenate([self._shifts[:1], self._true - self._true_point[:, None]])
+        return self._moments(np.concatenate([self._mode.point[:1], self._true_point]), shifts)
+
+    @cached_property
+    def _row_weights(self) -> Array:
+        return self._local.batch.by_row(self._weights / self._total)
+
+    def row_means(self, values: Array) -> Array:
+        """Return each row's tilted mean of `values` (inner, outer, rows)."""
+        return np.asarray(np.einsum("ikr,ikr->r", self._row_weights, values))
+
+    def scores(self, with_dispersion: bool) -> Scores:
+        local, batch = self._local, self._local.batch
+        by_node = np.einsum("ikr,ikr->kr", self._row_weights, local.outcomes.scores(self._predictors))
+        by_dispersion = self.row_means(local.outcomes.dispersion_scores(self._predictors)) if with_dispersion else 0.0
+        of_measurements = self._outer_weights * local.precisions[:, None] * self._errors
+        by_true = batch.by_place(local.loadings[1:, None] * by_node) + of_measurements
+        squares = np.einsum("aks,aks->a", of_measurements, self._errors)
+        return Scores(
+            offsets=by_node.sum(axis=0),
+            loadings=np.einsum("akr,kr->ar", batch.by_row(self._true), by_node),
+            dispersion=float(np.sum(by_dispersion)),
+            log_error_scales=(squares - np.count_nonzero(local.precisions, axis=1)) / 2,
+            skews=np.einsum("aks,aks->a", by_true, by_skew(local.skews, self._latent, self._true)),
+        )
+
+    def row_moments(self) -> Array:
+        """Return each row's tilted means of its score, its squared score and its weight: (3, rows)."""
+        rows = self._local.outcomes.derivatives(self._predictors)
+        return np.array([self.row_means(values) for values in (rows.score, rows.score**2, rows.weight)])

@@ -1,0 +1,95 @@
+"""The terms that say how the observations follow a place's vector."""
+
+import numpy as np
+
+from spatialme.joint.layout import Layout, from_variance, to_variance, variance_slope
+from spatialme.joint.observations import Observations
+from spatialme.joint.quantities import Quantities
+from spatialme.joint.terms.base import Guess, Term
+from spatialme.joint.terms.places import LARGEST_LOG_SCALE
+from spatialme.numerics import Array
+
+# For a log-normal covariate, the standardised skew is about its coefficient of variation.
+_LARGEST_SKEW = 3.0
+
+
+class Slopes(Term):
+    """These are the slopes of the error-prone covariates, then of their interactions, which start at zero."""
+
+    def __init__(self, layout: Layout, data: Observations) -> None:
+        self.indices = layout.add(data.m - 1 + len(data.interactions))
+
+    def start(self, guess: Guess, vector: Array) -> None:
+        vector[self.indices[: len(guess.slopes)]] = guess.slopes
+
+    def add(self, vector: Array, quantities: Quantities) -> None:
+        quantities.slopes = vector[self.indices]
+
+    def differentiate(self, vector: Array, by: Quantities, gradient: Array) -> None:
+        gradient[self.indices] = by.slopes
+
+
+class Means(Term):
+    """These are the coefficients of the outcome's design and the covariates', unless they are `profiled` out."""
+
+    def __init__(self, layout: Layout, data: Observations, profiled: bool) -> None:
+        self.indices = layout.add(0 if profiled else data.mean_count)
+
+    def start(self, guess: Guess, vector: Array) -> None:
+        vector[self.indices] = guess.means[: len(self.indices)]
+
+    def add(self, vector: Array, quantities: Quantities) -> None:
+        quantities.means = vector[self.indices]
+
+    def differentiate(self, vector: Array, by: Quantities, gradient: Array) -> None:
+        gradient[self.indices] = by.means
+
+
+class Dispersion(Term):
+    """This is the family's own parameter, where the rows can show it. It may be `given`, in the data's units."""
+
+    def __init__(self, layout: Layout, data: Observations, given: float | None) -> None:
+        self.indices = layout.add_variances(int(data.estimates_dispersion))
+        if given is not None:
+            layout.fix(self.indices, from_variance(given / data.scales[0] ** 2))
+
+    def start(self, guess: Guess, vector: Array) -> None:
+        vector[self.indices] = from_variance(guess.dispersion)
+
+    def add(self, vector: Array, quantities: Quantities) -> None:
+        if len(self.indices):
+            quantities.dispersion = to_variance(vector[self.indices]).item()
+
+    def differentiate(self, vector: Array, by: Quantities, gradient: Array) -> None:
+        gradient[self.indices] = by.dispersion * variance_slope(vector[self.indices])
+
+
+class ErrorScales(Term):
+    """A covariate with repeats has an error variance of its own, as the log of its ratio to their pooled one."""
+
+    def __init__(self, layout: Layout, data: Observations) -> None:
+        self.covariates = np.flatnonzero(data.repeat_freedom)
+        self.indices = layout.add(len(self.covariates), -LARGEST_LOG_SCALE, LARGEST_LOG_SCALE)
+
+    def add(self, vector: Array, quantities: Quantities) -> None:
+        quantities.error_scales[self.covariates] = np.exp(vector[self.indices])
+
+    def differentiate(self, vector: Array, by: Quantities, gradient: Array) -> None:
+        gradient[self.indices] = by.error_scales[self.covariates] * np.exp(vector[self.indices])
+
+
+class Skews(Term):
+    """Each of some `covariates` has a skew. A standard normal penalty steadies it where measurements are few."""
+
+    def __init__(self, layout: Layout, covariates: list[int]) -> None:
+        self.covariates = covariates
+        self.indices = layout.add(len(covariates), -_LARGEST_SKEW, _LARGEST_SKEW, shrinkage=1.0)
+
+    def start(self, guess: Guess, vector: Array) -> None:
+        vector[self.indices] = guess.skews[self.covariates]
+
+    def add(self, vector: Array, quantities: Quantities) -> None:
+        quantities.skews[self.covariates] = vector[self.indices]
+
+    def differentiate(self, vector: Array, by: Quantities, gradient: Array) -> None:
+        gradient[self.indices] = by.skews[self.covariates]

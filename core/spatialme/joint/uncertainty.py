@@ -1,0 +1,150 @@
+"""Intervals for the slopes, by inverting the likelihood ratio test of the fit in which no variance is zero.
+
+Two things keep the test honest on a small map. Its statistic is referred to Student's t by the transformation that is
+exact in linear regression. And the penalty pulls the slope away from the estimate, so no distance counts against a
+value until the estimate is passed.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import stdtr, stdtrit
+
+from spatialme.errors import NumericalError
+from spatialme.joint.curvature import Curvature
+from spatialme.joint.maximum import Maximum, watch
+from spatialme.joint.model import Evaluation, JointModel
+from spatialme.joint.objective import Objective
+from spatialme.joint.profile import Profile
+from spatialme.joint.search import LONGEST_STEP, PRECISION, Ascent, best_step, maximise
+from spatialme.numerics import Array
+from spatialme.regression.estimate import Inference
+from spatialme.spatial.latent import cheap_partner
+
+# If the penalty moves no variance by this share, the maximum's own curvature holds at the penalised one.
+_SAME_VARIANCE = 0.1
+_GAIN = 1e-3
+
+
+@dataclass(frozen=True)
+class _Penalised:
+    """The `guide` is the same fit with a cheaper solver."""
+
+    objective: Objective[Evaluation]
+    peak: Ascent[Evaluation]
+    curvature: Curvature[Evaluation]
+    guide: "_Penalised | None" = None
+
+    def profile(self, form: Array) -> Profile[Evaluation]:
+        return Profile(self.objective, self.peak, form, None if self.guide is None else self.guide.profile(form))
+
+
+class Uncertainty:
+    """The penalised fit is made only if it is needed."""
+
+    def __init__(self, maximum: Maximum) -> None:
+        self._maximum = maximum
+        self._places = len(maximum.model.data.outcome_places)
+
+    @cached_property
+    def _penalised(self) -> _Penalised | None:
+        """It is None if its computation breaks down."""
+        try:
+            return _penalised_fit(self._maximum)
+        except (NumericalError, np.linalg.LinAlgError):
+            return None
+
+    @property
+    def curvature(self) -> Curvature[Evaluation]:
+        """This is the curvature from which predictions take their errors."""
+        if self._penalised is None or self._penalised.curvature.spreads()[1].any():
+            return self._maximum.curvature
+        return self._penalised.curvature
+
+    @cached_property
+    def _freedom(self) -> int:
+        return max(self._places - _fitted_to_places(self._maximum.model), 2)
+
+    def _profile(self, form: Array) -> Profile[Evaluation] | None:
+        return None if self._penalised is None else self._penalised.profile(form)
+
+    def _origin(self, profile: Profile[Evaluation], form: Array, side: int) -> float:
+        return side * max(side * profile.centre, side * float(form @ self._maximum.point.vector))
+
+    def inference(self, form: Array, level: float) -> Inference | None:
+        """Return the interval of `form` @ vector. It is None, or has a limit of NaN, where it cannot be computed."""
+        if (profile := self._profile(form)) is None:
+            return None
+        squared = stdtrit(self._freedom, (1 + level) / 2) ** 2
+        critical = float(np.sqrt(self._places * np.log1p(squared / self._freedom)))
+        low, high = (self._origin(profile, form, side) + side * profile.distance_to(side, critical) for side in (-1, 1))
+        return Inference(low, high, self._p_value(profile, form, 0.0))
+
+    def p_value(self, form: Array, value: float) -> float | None:
+        profile = self._profile(form)
+        return None if profile is None else self._p_value(profile, form, value)
+
+    def _p_value(self, profile: Profile[Evaluation], form: Array, value: float) -> float:
+        """A tiny one (1e-15, or 1e-8 on 15 places) is Wald's where that holds, and otherwise only an upper bound."""
+        side = 1 if value > profile.centre else -1
+        if (offset := side * (value - self._origin(profile, form, side))) <= 0:
+            return 1.0
+        if profile.wald_is_decisive(side, offset):
+            return float(2 * stdtr(self._freedom, -offset / profile.se))
+        with np.errstate(over="ignore"):
+            squared = self._freedom * np.expm1(profile.root_at(side, offset) ** 2 / self._places)
+        return float(2 * stdtr(self._freedom, -np.sqrt(squared)))
+
+
+def _penalised_fit(maximum: Maximum) -> _Penalised:
+    # Whichever way the estimate settled it, the independent share of prediction errors is uncertain.
+    model = maximum.model.with_choices(free_shares=True)
+    objective = model.objective(keeps_variances_positive=True)
+    cheap = cheap_partner(model.structure)
+    rough = model.on(cheap).objective(keeps_variances_positive=True)
+    start, information = _lifted(objective, maximum.curvature), maximum.curvature.information
+    at_maximum = objective.penalise(maximum.point.vector, maximum.point.evaluation)
+    move = best_step(objective, at_maximum, information, LONGEST_STEP).move
+    if np.array_equal(start, at_maximum.vector) and _is_close(objective, start + move, maximum):
+        peak = maximise(objective, at_maximum, information, _GAIN)
+        return _Penalised(objective, peak, replace(maximum.curvature, point=peak.point))
+
+    peak = maximise(rough, rough.at(start, maximum.point, _GAIN), information, _GAIN * PRECISION)
+    curvature = Curvature.at(rough, peak.point, watch=watch)
+    peak = maximise(rough, curvature.point, curvature.information, _GAIN)
+    if cheap is None:
+        return _Penalised(objective, peak, curvature)
+    guide = _Penalised(rough, peak, curvature)
+    peak = maximise(objective, objective.at(peak.point.vector, maximum.point, _GAIN), peak.information, _GAIN)
+    return _Penalised(objective, peak, replace(curvature, point=peak.point), guide)
+
+
+def _is_close(objective: Objective[Evaluation], vector: Array, maximum: Maximum) -> bool:
+    before, after = maximum.point.vector[objective.kept_positive], vector[objective.kept_positive]
+    same_parameters = np.array_equal(objective.box.free, maximum.curvature.box.free)
+    return same_parameters and bool((np.abs(after - before) < _SAME_VARIANCE * after).all())
+
+
+def _lifted(objective: Objective[Evaluation], curvature: Curvature[Evaluation]) -> Array:
+    """Return the maximum, with each variance that is near zero at about where the penalty will put it.
+
+    For a variance u with the gradient g and the information I, that solves g - I (u' - u) + 1 / (2 u') = 0.
+    """
+    vector, indices = curvature.point.vector.copy(), objective.kept_positive
+    information = curvature.information.diagonal()[indices]
+    half = (vector[indices] + curvature.point.gradient[indices] / information) / 2
+    lifted = 1 / (2 * information) / (np.sqrt(half**2 + 1 / (2 * information)) + np.abs(half))
+    lifted = np.minimum(lifted + np.maximum(2 * half, 0), 1.0)
+    vector[indices] = np.where(lifted > 2 * vector[indices], lifted, vector[indices])
+    return vector
+
+
+def _fitted_to_places(model: JointModel) -> int:
+    """Return how many of the outcome's parameters only differences between places can inform."""
+    design, place = model.data.outcome_design, model.data.place_among_outcomes
+    one_row = np.unique(place, return_index=True)[1]
+    within = design - design[one_row][place]
+    informed_within = np.linalg.matrix_rank(within.T @ within, tol=1e-10 * len(design), hermitian=True)
+    own = np.r_[model.slopes.indices, model.confounding.multiples, model.spatial.thetas[0], model.spatial.variances[0]]
+    return int(design.shape[1] - informed_within + model.layout.box.free[own].sum())
