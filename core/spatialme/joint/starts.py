@@ -71,8 +71,11 @@ def _count_outcome(data: Observations, design: Array) -> _Outcome:
     expected = np.bincount(place, counts.mean(eta)).astype(float)
     link = counts.distribution.link
     effects = pooled.start() - link.start(expected, pooled.exposure)
-    linear = eta + effects[place]
-    noise = float(np.median(1 / pooled.mean_slope(pooled.start())))
+    noises = 1 / pooled.mean_slope(pooled.start())
+    noise = float(np.median(noises))
+    # The profiles take all places for equally noisy, so the small ones' noise would hide the large ones' pattern.
+    signal = max(np.average(effects**2 - noises, weights=1 / noises), 0)
+    linear = eta + (effects * np.sqrt((signal + noise) / (signal + noises)))[place]
     return _Outcome(linear, counts.mean_slope(linear), noise)
 
 
