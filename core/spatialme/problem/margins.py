@@ -1,21 +1,55 @@
-"""Whether margins follow their values, as a survey's do because both come from one sample."""
+"""A survey's margins come from the same sample as its values. So they follow those, and must set no weights."""
 
 import numpy as np
 from scipy.special import ndtri
 
-from spatialme.numerics import Array, ranks
+from spatialme.numerics import Array, Indices, Mask, ranks
+from spatialme.problem.known_errors import KnownError
 from spatialme.problem.problem import Problem
 
 _LEVEL = 0.01
 # On a large map, a rank correlation too faint to matter would be significant too.
 _FAINT = 0.15
+# Fewer places than this may share an extreme value by rounding alone.
+_PILE = 3
+
+
+def place_sizes(problem: Problem) -> Array:
+    """Return each place's total exposure or weight, or else its number of rows."""
+    by_row = problem.weights if problem.exposure is None else problem.exposure
+    return np.bincount(problem.places.of_row, None if by_row is None else np.nan_to_num(by_row)).astype(float)
+
+
+def unbiased_variances(error: KnownError, values: Array) -> Array:
+    """Return the error variance of each of a covariate's `values`, with a survey's own estimate where it has one."""
+    return np.where(error.has_estimated_margins & _at_a_limit(values), 0.0, error.variances)
+
+
+def _at_a_limit(values: Array) -> Mask:
+    """Return the places that pile up on the lowest or the highest value, as a share's do on 0% and 100%.
+
+    Their samples show no variation, so their own estimate of the variance is 0. A publisher prints a margin in its
+    place, which makes the variances too large on average.
+    """
+    piles = [values == limit for limit in (np.nanmin(values), np.nanmax(values))]
+    return np.asarray(np.any([pile & (pile.sum() >= _PILE) for pile in piles], axis=0))
+
+
+def working_variances(variances: Array, seen: Indices, sizes: Array | None) -> Array:
+    """Return the margins' mean over the places `seen`, or their trend in 1 / size where those have `sizes`."""
+    mean = variances[seen].mean()
+    working = np.full(len(variances), mean)
+    if sizes is not None and mean > 0 and not np.allclose(sizes, sizes[0]):
+        smallness = 1 / sizes / np.mean(1 / sizes) - 1
+        share = np.linalg.lstsq(smallness[:, None], variances[seen] / mean - 1)[0]
+        working[seen] *= 1 + np.clip(share, 0, 1) * smallness
+    return working
 
 
 def following_terms(problem: Problem) -> list[int]:
     """Return the covariates whose margins follow their values."""
-    by_row = problem.weights if problem.exposure is None else problem.exposure
     # A place's size may explain its margin and its value alike.
-    sizes = np.bincount(problem.places.of_row, None if by_row is None else np.nan_to_num(by_row)).astype(float)
+    sizes = place_sizes(problem)
     found = []
     for k in problem.classical:
         error, seen = problem.errors[k], problem.measured_places(k)

@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spatialme.numerics import Array, Indices, Mask
+from spatialme.numerics import Array, Indices
 from spatialme.problem.known_errors import Calibration, KnownError
+from spatialme.problem.margins import unbiased_variances, working_variances
 from spatialme.problem.problem import Problem
 
 # In standard errors: a move that is small enough to act linearly.
 NUDGE = 1e-4
-# Fewer places than this may share an extreme value by rounding alone.
-_PILE = 3
 
 
 @dataclass(frozen=True)
@@ -31,9 +30,7 @@ class Readings:
         for k in problem.classical:
             error = problem.errors[k]
             assert error is not None, "checked at submission"
-            variances[:, k] = error.variances
-            if error.has_estimated_margins:
-                variances[_at_a_limit(values[:, k]), k] = 0.0
+            variances[:, k] = unbiased_variances(error, values[:, k])
             if (line := error.calibration) is not None:
                 unknown = np.isnan(line.true)
                 values[:, k] = np.where(unknown, (values[:, k] - line.shift) / line.slope, line.true)
@@ -58,20 +55,11 @@ class Readings:
         return self.problem.outcome_variances
 
     def working_variances(self, k: int, seen: Indices, sizes: Array | None) -> Array:
-        """Return variances for all places that may set weights, because they ignore each place's own error.
-
-        Estimated margins give way to their mean, or to their trend in 1 / size where the places `seen` have `sizes`.
-        """
+        """Return variances for all places that may set weights, because they ignore each place's own error."""
         variances = self.variances[:, k]
         if k not in self.problem.with_estimated_margins:
             return variances
-        mean = variances[seen].mean()
-        working = np.full(len(variances), mean)
-        if sizes is not None and mean > 0 and not np.allclose(sizes, sizes[0]):
-            smallness = 1 / sizes / np.mean(1 / sizes) - 1
-            share = np.linalg.lstsq(smallness[:, None], variances[seen] / mean - 1)[0]
-            working[seen] *= 1 + np.clip(share, 0, 1) * smallness
-        return working
+        return working_variances(variances, seen, sizes)
 
     def reread(self, true: Array, errors: Array, rng: np.random.Generator) -> Problem:
         """Return the problem with new readings of the `true` covariates. The `errors` are on the true scale."""
@@ -91,16 +79,6 @@ class Readings:
             for moved, freedom in _nudged(error) if error else ():
                 errors = [*self.problem.errors[:k], moved, *self.problem.errors[k + 1 :]]
                 yield Readings.of(self.problem.with_errors(errors)), freedom
-
-
-def _at_a_limit(values: Array) -> Mask:
-    """Return the places that pile up on the lowest or the highest value, as a share's do on 0% and 100%.
-
-    Their samples show no variation, so their own estimate of the variance is 0. A publisher prints a margin in its
-    place, which makes the variances too large on average.
-    """
-    piles = [values == limit for limit in (np.nanmin(values), np.nanmax(values))]
-    return np.asarray(np.any([pile & (pile.sum() >= _PILE) for pile in piles], axis=0))
 
 
 def estimated_freedom(error: KnownError) -> float:
