@@ -5,11 +5,11 @@ from scipy.optimize import minimize
 from scipy.special import expit, logsumexp
 
 import spatialme
+from spatialme.joint import propagation
 from spatialme.joint import search as joint_search
 from spatialme.joint.kriging import Kriged
 from spatialme.joint.model import Choices, JointModel
 from spatialme.joint.observations import Observations
-from spatialme.joint.rules import Rule
 from spatialme.joint.starts import starts
 from spatialme.problem.assembly import assemble
 from spatialme.regression import covariance
@@ -133,7 +133,8 @@ def test_without_error_and_with_separate_correlations_counts_give_the_glmm_slope
 @pytest.mark.parametrize("kernel", ["car", "exponential"])
 @pytest.mark.parametrize("family", ["gaussian", *FAMILIES])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_the_gradient_matches_finite_differences(shape, family, kernel, shared):
+def test_the_gradient_matches_finite_differences(shape, family, kernel, shared, monkeypatch):
+    monkeypatch.setattr(propagation, "_SEARCH_ERROR", 1e-5)
     design = {"error_prone_count": 2, "repeats": 2, "exact_slope": 0.5} | SHAPES[shape]
     data = simulated("li2009", n=36, family=family, **design) | {
         "weight": np.linspace(1, 4, 36 * design.get("rows_per_area", 1))
@@ -159,8 +160,6 @@ def test_the_gradient_matches_finite_differences(shape, family, kernel, shared):
     is_count = family != "gaussian"
     choices = Choices((Fixed(), Fixed()), shared, skewed=is_count, confounded=True, free_shares=True)
     model = JointModel.of(observations, structure, choices)
-    if is_count:
-        model = model.with_likelihood(model.likelihood.with_rule(Rule(observations.m - 1, 14, 20)))
     point = starts(model, Kriged.of(observations, structure).values)[0]
     point += np.random.default_rng(1).uniform(0.01, 0.2, model.layout.size)
     centre = model.evaluate(point, None, 1e-14)

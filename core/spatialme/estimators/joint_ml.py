@@ -13,6 +13,9 @@ from spatialme.joint.model import Choices, JointModel
 from spatialme.joint.observations import Observations
 from spatialme.joint.starts import starts
 from spatialme.limits import DENSE_ROWS, Limits
+from spatialme.numerics import Array
+from spatialme.problem.known_errors import KnownError
+from spatialme.problem.margins import place_sizes, unbiased_variances, working_variances
 from spatialme.problem.problem import ALL_FEATURES, Problem
 from spatialme.regression import covariance
 from spatialme.regression.estimate import Estimate, not_applicable
@@ -121,15 +124,28 @@ class _Unconfounded:
 
 def _maximise(problem: Problem, options: JointMl) -> _Unconfounded:
     structure = covariance.structure_of(problem, options, EXACT if options.algorithm == "em" else JOINT)
-    errors = [error for error in problem.errors if error is not None]
+    errors, excess = [error for error in problem.errors if error is not None], None
+    if options.estimated_margins:
+        errors, excess = _working_errors(problem, errors)
     data = Observations(problem, problem.exact, problem.measured, errors)
     fixed = covariance.fixed_by(options, structure), covariance.fixed_by(options, structure, "covariate_")
     choices = Choices(fixed, options.shared_correlation, bool(options.covariate_skew))
-    model = JointModel.of(data, structure, choices)
+    model = JointModel.of(data, structure, choices, excess)
     kriged = Kriged.of(data, structure)
     warnings = identification.check_reach(data, kriged)
     search = by_em if options.algorithm == "em" else direct
     return _Unconfounded(search(model, starts(model, kriged.values)), kriged, warnings)
+
+
+def _working_errors(problem: Problem, errors: list[KnownError]) -> tuple[list[KnownError], Array]:
+    """Return the errors with working variances in place of a survey's margins, and how far each margin exceeds that."""
+    errors, excess, sizes = list(errors), np.zeros(problem.measured.T.shape), place_sizes(problem)
+    for k in problem.with_estimated_margins:
+        variances, seen = unbiased_variances(errors[k], problem.measured[:, k]), problem.measured_places(k)
+        working = working_variances(variances, seen, sizes[seen] if sizes[seen].all() else None)
+        errors[k] = KnownError(1.0, working)
+        excess[k, seen] = (variances - working)[seen]
+    return errors, excess
 
 
 def _is_skewed(problem: Problem, options: JointMl) -> bool:

@@ -86,7 +86,9 @@ class GaussianLikelihood(Likelihood):
         nugget[:, 0, 0] += self.structure.least_nugget * np.exp(-own_noise / _AMPLE_NOISE)
         return replace(quantities, nugget=nugget)
 
-    def evaluate(self, quantities: Quantities, near: State | None, tolerance: float) -> "GaussianState":
+    def evaluate(
+        self, quantities: Quantities, tolerance: float, near: State | None = None, check: bool = True
+    ) -> "GaussianState":
         data, weights = self.data, self._weights(quantities)
         padded = self._with_least_nugget(quantities, weights)
         reduction = Reduction(self._runs, self.structure.n, weights, self._loadings(quantities), padded.nugget)

@@ -49,16 +49,17 @@ class Likelihood(ABC):
     noise: float
 
     @abstractmethod
-    def evaluate(self, quantities: Quantities, near: State | None, tolerance: float) -> State:
-        """Return the state at a point. Any iteration starts `near` another, and ends within `tolerance`."""
+    def evaluate(
+        self, quantities: Quantities, tolerance: float, near: State | None = None, check: bool = True
+    ) -> State:
+        """Return the state at a point. Any iteration starts `near` another, and ends within `tolerance`.
+
+        Any quadrature is as fine as it was there. With `check`, it is made finer if this point needs that.
+        """
 
     @abstractmethod
     def on(self, structure: JointStructure) -> "Likelihood":
         """Return the same likelihood with another solver."""
-
-    def refined(self, state: State) -> "Likelihood":
-        """Return a likelihood that is accurate enough to search with at this point, which may be this one."""
-        return self
 
     def reported(self, state: State) -> float:
         """Return the log-likelihood at a point, as exactly as it can be had."""

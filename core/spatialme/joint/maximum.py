@@ -45,34 +45,25 @@ def watch(evaluation: Evaluation) -> Array:
 def from_starts(model: JointModel, vectors: list[Array]) -> Maximum:
     """Most of the search is made with a cheaper solver, where the map has one."""
     rough, ascents = model.on(cheap_partner(model.structure)), list[Ascent[Evaluation]]()
-    is_final = rough is model
     for vector in vectors:
-        rough, point = _accurate_at(rough, rough.objective().at(vector, None, PRECISION))
-        ascent = _search_from(rough, point, _NO_GAIN if is_final else _SMALL_GAIN)
+        point = rough.objective().at(vector, ascents[0].point if ascents else None, PRECISION)
+        ascent = _search_from(rough, point, _NO_GAIN if rough is model else _SMALL_GAIN)
         if not any(_coincide(ascent, other) for other in ascents):
             ascents.append(ascent)
-    if is_final:
-        model = rough
-    else:
-        model = rough.on(model.structure)
+    if rough is not model:
         ascents = [_continued(rough, model, ascent) for ascent in ascents]
     best = max(ascents, key=lambda ascent: ascent.value)
     return verified(model, _revived(model, best))
 
 
 def _search_from(model: JointModel, point: Point[Evaluation], tolerance: float) -> Ascent[Evaluation]:
+    """The skews are held until the rest is near its maximum, so that the fit cannot end below the one without them."""
     objective = model.objective()
     curvature = Curvature.at(objective, point)
-    return maximise(objective, curvature.point, curvature.information, tolerance)
-
-
-def _accurate_at(model: JointModel, point: Point[Evaluation]) -> tuple[JointModel, Point[Evaluation]]:
-    """Return the model with as fine a quadrature as this point needs, and the point as that model sees it."""
-    likelihood = model.likelihood.refined(point.evaluation.state)
-    if likelihood is model.likelihood:
-        return model, point
-    model = model.with_likelihood(likelihood)
-    return model, model.objective().at(point.vector, point, PRECISION * _SMALL_GAIN)
+    holding = replace(objective, box=objective.box.holding(model.skews.indices, point.vector))
+    first = maximise(holding, curvature.point, curvature.information, PRECISION)
+    second = maximise(objective, first.point, first.information, tolerance)
+    return replace(second, iterations=first.iterations + second.iterations)
 
 
 def _coincide(first: Ascent[Evaluation], second: Ascent[Evaluation]) -> bool:
@@ -110,15 +101,11 @@ def _revived(model: JointModel, ascent: Ascent[Evaluation]) -> Ascent[Evaluation
 
 def verified(model: JointModel, ascent: Ascent[Evaluation]) -> Maximum:
     """Take the observed information, and search on for as long as it shows more to gain."""
-    point, information, iterations = ascent.point, ascent.information, ascent.iterations
+    objective, point, iterations = model.objective(), ascent.point, ascent.iterations
     for _ in range(_MOST_ROUNDS):
-        model, accurate = _accurate_at(model, point)
-        objective = model.objective()
-        if accurate is not point:
-            point = maximise(objective, accurate, information, _NO_GAIN).point
         curvature = Curvature.at(objective, point, PRECISION**2, watch)
         ascent = maximise(objective, curvature.point, curvature.information, _NO_GAIN)
-        point, information, iterations = ascent.point, ascent.information, iterations + ascent.iterations
+        point, iterations = ascent.point, iterations + ascent.iterations
         promised = best_step(objective, curvature.point, curvature.information, LONGEST_STEP).gain
         if promised < _SMALL_GAIN or not ascent.iterations:
             break

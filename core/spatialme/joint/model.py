@@ -9,6 +9,7 @@ import numpy as np
 from spatialme.joint.gaussian import GaussianLikelihood
 from spatialme.joint.layout import Layout
 from spatialme.joint.likelihood import Likelihood, State
+from spatialme.joint.margins import CorrectedPropagation
 from spatialme.joint.objective import Objective
 from spatialme.joint.observations import Observations
 from spatialme.joint.propagation import Propagation
@@ -22,6 +23,8 @@ from spatialme.spatial.structure import JointStructure, Structure
 
 # The share of areas that may have a second binary row, and still say next to nothing of a nugget.
 _STRAY_PAIRS = 0.05
+# A quadrature that is accurate at one vector stays so while no parameter moves further than this.
+_UNCHECKED_MOVE = 0.2
 
 
 @dataclass(frozen=True)
@@ -39,9 +42,12 @@ class Choices:
 
 @dataclass(frozen=True)
 class Evaluation:
+    """The accuracy of any quadrature was last checked at the vector `checked_at`."""
+
     terms: Sequence[Term]
     vector: Array
     state: State
+    checked_at: Array
 
     @property
     def log_likelihood(self) -> float:
@@ -92,22 +98,24 @@ class JointModel:
         ]
 
     @classmethod
-    def of(cls, data: Observations, structure: Structure, choices: Choices) -> "JointModel":
+    def of(
+        cls, data: Observations, structure: Structure, choices: Choices, excess: Array | None = None
+    ) -> "JointModel":
+        """With a survey's margins, `excess` (p, places) is each one's variance less the working one, in its units."""
         assert isinstance(structure, JointStructure), "its size is checked at submission"
         outcome, covariate = choices.fixed
         if outcome.nugget is None and _nugget_is_idle(data):
             outcome = replace(outcome, nugget=0.0)
         choices = replace(choices, fixed=(outcome, covariate), shared=choices.shared or not data.classical)
+        if excess is not None:
+            return cls(CorrectedPropagation(data, structure, excess / data.scales[1:, None] ** 2), choices)
         if data.are_counts or choices.skewed:
             return cls(Propagation(data, structure), choices)
         return cls(GaussianLikelihood(data, structure, outcome.theta if choices.shared else None), choices)
 
-    def with_likelihood(self, likelihood: Likelihood) -> "JointModel":
-        return JointModel(likelihood, self.choices)
-
     def on(self, structure: JointStructure | None) -> "JointModel":
         """Return the model with another solver for the same map, if there is one."""
-        return self if structure is None else self.with_likelihood(self.likelihood.on(structure))
+        return self if structure is None else JointModel(self.likelihood.on(structure), self.choices)
 
     def with_choices(self, **changes: bool) -> "JointModel":
         return JointModel(self.likelihood, replace(self.choices, **changes))  # type: ignore[arg-type]
@@ -119,8 +127,13 @@ class JointModel:
         return quantities
 
     def evaluate(self, vector: Array, near: Evaluation | None, tolerance: float) -> Evaluation:
-        state = self.likelihood.evaluate(self.quantities(vector), None if near is None else near.state, tolerance)
-        return Evaluation(self.terms, vector, state)
+        if near is None:
+            return Evaluation(self.terms, vector, self.likelihood.evaluate(self.quantities(vector), tolerance), vector)
+        # A point is evaluated again when its information is to be taken, so that calls for a check too.
+        allowed = 0.0 if np.array_equal(vector, near.vector) else _UNCHECKED_MOVE
+        check = bool(np.abs(vector - near.checked_at).max() > allowed)
+        state = self.likelihood.evaluate(self.quantities(vector), tolerance, near.state, check)
+        return Evaluation(self.terms, vector, state, vector if check else near.checked_at)
 
     def objective(self, keeps_variances_positive: bool = False) -> Objective[Evaluation]:
         layout = self.layout

@@ -90,6 +90,8 @@ class Profile(Generic[E]):
         tolerance = _GAIN * max(near.root + near.growth * (distance - near.distance), 1.0) ** 2
         point = self._objective.at(start, self._peak.point, tolerance)
         ascent = maximise(self._objective, point, near.information, tolerance, self._form)
+        if ascent.remaining > tolerance / _NEAR**2:
+            raise NumericalError("not_converged", "A refit of the profile stopped far from its maximum.")
         root = float(np.sqrt(max(2 * (self._peak.value - ascent.value), 0)))
         growth = -side * ascent.rate * self.se / root if root else 0.0
         refit = _Refit(distance, root, growth, ascent.point.vector, ascent.information, ascent.point.penalty_curvature)

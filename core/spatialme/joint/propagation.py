@@ -13,7 +13,7 @@ local log density's (Rasmussen & Williams 2006, section 5.5.2). With no map the 
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -31,8 +31,8 @@ from spatialme.spatial.structure import JointStructure
 
 _MOST_SWEEPS = 60
 _BATCH_SIZE = 8192
-# A rule is fine enough to search with if the next one changes each place's log density by this over the root of their
-# number. An estimate then moves by about a hundredth of its standard error.
+# A rule is fine enough to search with if a much finer one changes each place's log density by this over the root of
+# their number. An estimate then moves by about a hundredth of its standard error.
 _SEARCH_ERROR = 3e-3
 # With no map, the reported log-likelihood is refined until it changes by less than this for each place.
 _EXACT_ERROR = 1e-10
@@ -101,8 +101,8 @@ class _Sweep:
         return cls(locals_, cavity, modes)
 
     @property
-    def mode(self) -> Array:
-        return np.hstack([mode.point + mode.step for mode in self.modes])
+    def points(self) -> Array:
+        return np.hstack([mode.point for mode in self.modes])
 
     def tilted(self, rule: Rule) -> Iterator[Tilted]:
         for local, mode in zip(self.locals, self.modes, strict=True):
@@ -118,13 +118,13 @@ class _Sweep:
         return log_masses, Normal.of(means, covariances)
 
     def finer_rule(self, rule: Rule, error: float) -> Rule:
-        """Return the first rule from this one on whose log masses are within `error` on average of the next ones'."""
-        log_masses = self.log_masses(rule)
-        while finer := [(each, self.log_masses(each)) for each in rule.finer()]:
-            changes = [np.abs(masses - log_masses).mean() for _, masses in finer]
+        """Return the first rule from this one on whose log masses are within `error` on average of much finer ones'."""
+        log_masses = cache(self.log_masses)
+        while finer := rule.finer():
+            changes = [np.abs(log_masses(rules[:2][-1]) - log_masses(rule)).mean() for rules in finer]
             if max(changes) < error:
                 break
-            rule, log_masses = finer[int(np.argmax(changes))]
+            rule = finer[int(np.argmax(changes))][0]
         return rule
 
 
@@ -135,7 +135,6 @@ class Propagation(Likelihood):
     def __init__(self, data: Observations, structure: JointStructure) -> None:
         self.data = data
         self.structure = structure
-        self.rule = Rule(data.m - 1)
         self._localiser = Localiser(data, _BATCH_SIZE)
 
     def on(self, structure: JointStructure) -> Likelihood:
@@ -143,81 +142,102 @@ class Propagation(Likelihood):
         other.structure = structure
         return other
 
-    def with_rule(self, rule: Rule) -> "Propagation":
-        other = copy(self)
-        other.rule = rule
-        return other
-
-    def refined(self, state: State) -> Likelihood:
-        assert isinstance(state, PropagatedState)
-        rule = state.sweep.finer_rule(self.rule, _SEARCH_ERROR / np.sqrt(self.structure.n))
-        return self if rule == self.rule else self.with_rule(rule)
-
     def reported(self, state: State) -> float:
         assert isinstance(state, PropagatedState)
         # With a map, more digits would be lost in the sites' own approximation.
         error = _SEARCH_ERROR / self.structure.n if self.structure.solver else _EXACT_ERROR
-        log_masses = state.sweep.log_masses(state.sweep.finer_rule(self.rule, error))
-        return state.log_likelihood + float(np.sum(log_masses - state.log_masses))
+        log_masses = state.sweep.log_masses(state.sweep.finer_rule(state.rule, error))
+        return state.log_likelihood - state.offset + float(np.sum(log_masses - state.log_masses))
 
-    def _first_sweep(self, quantities: Quantities, mean: Array, near: State | None) -> _Sweep:
+    def _first_sweep(
+        self, quantities: Quantities, locals_: list[Local], mean: Array, near: "PropagatedState | None"
+    ) -> _Sweep:
         """Guess the cavities: those `near` by, with the new mean and nugget, or else about the prior."""
-        locals_, nugget = self._localiser.at(quantities), places_last(quantities.nugget)
-        if isinstance(near, PropagatedState):
+        nugget = places_last(quantities.nugget)
+        if near is not None:
             cavity = near.sweep.cavity
             centre = cavity.mean + mean - self.data.place_means(near.means)
             spread = cavity.covariance - places_last(near.quantities.nugget) + nugget
             try:
-                return _Sweep.of(locals_, Normal.of(centre, spread), near.sweep.mode)
+                return _Sweep.of(locals_, Normal.of(centre, spread), near.sweep.points)
             except NumericalError:
                 pass
         variances = quantities.variances / self.structure.unit_variance * bool(self.structure.solver)
         spatial = quantities.mixing * variances @ quantities.mixing.T
         return _Sweep.of(locals_, Normal.of(mean, nugget + spatial[..., None] + np.zeros(self.structure.n)), mean)
 
-    def evaluate(self, quantities: Quantities, near: State | None, tolerance: float) -> "PropagatedState":
+    def evaluate(
+        self, quantities: Quantities, tolerance: float, near: State | None = None, check: bool = True
+    ) -> "PropagatedState":
+        return self.propagate(quantities, self._localiser.at(quantities), tolerance, near, check)
+
+    def propagate(
+        self, quantities: Quantities, locals_: list[Local], tolerance: float, near: State | None, check: bool
+    ) -> "PropagatedState":
+        assert near is None or isinstance(near, PropagatedState)
+        # Rounding alone leaves about this distance.
+        tolerance = max(tolerance, _EXACT_ERROR**2 * self.structure.n)
         mean = self.data.place_means(quantities.means)
-        sweep = self._first_sweep(quantities, mean, near)
-        sites = _Sites.matching(sweep.integrate(self.rule)[1], sweep.cavity)
+        rule = Rule(self.data.m - 1) if near is None else near.rule
+        sweep = self._first_sweep(quantities, locals_, mean, near)
+        sites = _Sites.matching(sweep.integrate(rule)[1], sweep.cavity)
         share, last = 1.0, np.inf
-        for _ in range(_MOST_SWEEPS):
+        for number in range(_MOST_SWEEPS):
             posterior = _Posterior(self.structure, quantities, mean, sites)
-            sweep = _Sweep.of(sweep.locals, posterior.cavity, sweep.mode)
-            log_masses, tilted = sweep.integrate(self.rule)
+            sweep = _Sweep.of(locals_, posterior.cavity, sweep.points)
+            if check and number == 0:
+                rule = sweep.finer_rule(rule, _SEARCH_ERROR / np.sqrt(self.structure.n))
+            log_masses, tilted = sweep.integrate(rule)
             distance = posterior.marginal.distance(tilted)
             if distance < tolerance:
                 break
             # Updates that are made all at once can overshoot, and are then damped.
-            if distance > last:
-                share /= 2
+            share = share / 2 if distance > last else min(1.0, 1.25 * share)
             last = distance
             sites = sites.towards(_Sites.matching(tilted, sweep.cavity), share)
         if not distance < max(tolerance, _SEARCH_ERROR**2):
             raise unsettled()
-        return PropagatedState(self, posterior, sweep, log_masses, distance)
+        offset = 0.0 if near is None else near.offset_under(rule)
+        return PropagatedState(self.data, posterior, sweep, rule, log_masses, distance, offset)
 
 
 class PropagatedState(State):
+    """The `offset` is added to the log-likelihood, so that a change of rule makes no step in a search's values."""
+
     def __init__(
-        self, likelihood: Propagation, posterior: _Posterior, sweep: _Sweep, log_masses: Array, error: float
+        self,
+        data: Observations,
+        posterior: _Posterior,
+        sweep: _Sweep,
+        rule: Rule,
+        log_masses: Array,
+        error: float,
+        offset: float,
     ) -> None:
-        self.error = error
-        self._rule = likelihood.rule
+        self.data = data
         self._posterior = posterior
-        self.data = likelihood.data
+        self.sweep = sweep
+        self.rule = rule
+        self.log_masses = log_masses
+        self.error = error
+        self.offset = offset
         self.quantities = posterior.solved.covariance.quantities
         self.means = self.quantities.means
-        self.sweep = sweep
-        self.log_masses = log_masses
-        repeats = self.data.repeats_log_density(self.quantities.error_scales)
-        self.log_likelihood = posterior.overlap + float(log_masses.sum()) + repeats
+        repeats = data.repeats_log_density(self.quantities.error_scales)
+        self.log_likelihood = posterior.overlap + float(log_masses.sum()) + repeats + offset
+
+    def offset_under(self, rule: Rule) -> float:
+        """Return the offset with which another rule gives this state's value."""
+        if rule == self.rule:
+            return self.offset
+        return self.offset + float(np.sum(self.log_masses - self.sweep.log_masses(rule)))
 
     @property
     def solved(self) -> Solved:
         return self._posterior.solved
 
     def tilted(self) -> Iterator[Tilted]:
-        return self.sweep.tilted(self._rule)
+        return self.sweep.tilted(self.rule)
 
     @cached_property
     def _expectations(self) -> tuple[Quantities, Array, Array]:
@@ -242,10 +262,14 @@ class PropagatedState(State):
     def true_means(self) -> Array:
         return self._expectations[1]
 
+    def true_spread(self) -> Array:
+        """Return the covariance (places, m, m) of (G + e, X) given the data."""
+        return self._expectations[2]
+
     def true_covariances(self) -> tuple[Array, Array]:
         """What leaving out e changes is taken from the Gaussian posterior, at X's mean slope in Z."""
         covariance, nugget, seen = self.solved.covariance, self.quantities.nugget, self._posterior.seen
         change = covariance.posterior(seen, without_outcome_nugget(nugget)) - covariance.posterior(seen, nugget)
         jacobian = 1 + np.append(0.0, self.quantities.skews) * self.true_means().T
-        whole = self._expectations[2]
+        whole = self.true_spread()
         return whole, whole + jacobian[:, :, None] * change * jacobian[:, None]

@@ -37,12 +37,18 @@ class Mode:
 
     @classmethod
     def find(cls, local: Local, cavity: Normal, start: Array) -> "Mode":
-        """Take Newton's steps, each shortened so that no exponential can change by much."""
-        mode = cls._about(local, cavity, start)
+        """Take Newton's steps in the places that are still far from their modes.
+
+        The others keep their points, so that their nodes follow a small change in the cavity smoothly.
+        """
+        mode, lengths = cls._about(local, cavity, start), np.ones(start.shape[1])
         for _ in range(_MOST_STEPS):
-            if np.sum(mode.step * mode.gradient, axis=0).max() < _LAST_STEP:
+            far = np.sum(mode.step * mode.gradient, axis=0) > _LAST_STEP
+            if not far.any():
                 break
-            mode = cls._about(local, cavity, mode.point + mode.step)
+            move = far * lengths * mode.step
+            mode = cls._about(local, cavity, mode.point + move)
+            lengths[np.sum(move * mode.gradient, axis=0) < -_LAST_STEP] /= 2
         return mode
 
     @classmethod
@@ -61,14 +67,14 @@ class Mode:
         jacobian = np.ones(point.shape)
         jacobian[1:] += skews * true
         gradient = jacobian * by_true - times(cavity.precision, point - cavity.mean)
+        # X's own bend is left out, as by Gauss and Newton, so that the matrix stays positive definite.
         curvature = cavity.precision + jacobian[:, None] * jacobian * of_outcome
-        # Only the part of X's own bend that adds curvature is kept, so that the matrix stays positive definite.
-        bend = np.maximum(-skews * jacobian[1:] * by_true[1:], 0)
         covariates = np.arange(1, len(point))
-        curvature[covariates, covariates] += local.precisions * jacobian[1:] ** 2 + bend
+        curvature[covariates, covariates] += local.precisions * jacobian[1:] ** 2
         covariance = invert(curvature)[0]
         step = times(covariance, gradient)
 
+        # No exponential may change by much in one step.
         in_predictor = np.sum(of_outcome[0] * jacobian * step, axis=0) / (of_outcome[0, 0] + np.finfo(float).tiny)
         longest = np.maximum(np.abs(in_predictor) / 2, np.abs(skews * step[1:]).max(axis=0, initial=1.0))
         return cls(point, step / longest, gradient, covariance, of_outcome[0])

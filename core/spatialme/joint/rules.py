@@ -41,12 +41,8 @@ class Rule:
     outcome: int = _ORDERS[0]
     covariate: int = _ORDERS[0]
 
-    @property
-    def size(self) -> int:
-        return self.outcome * len(nodes(self.covariate, self.dimensions)[1])
-
-    def finer(self) -> list["Rule"]:
-        """Return the next rule along the outcome's effect, and along the covariates, where there is one."""
-        rules = [replace(self, outcome=order) for order in _ORDERS if order > self.outcome][:1]
+    def finer(self) -> list[list["Rule"]]:
+        """Return the finer rules along the outcome's effect, and those along the covariates, where there are any."""
+        outcomes = [replace(self, outcome=order) for order in _ORDERS if order > self.outcome]
         orders = [order for order in _ORDERS if order > self.covariate and 1 < order**self.dimensions <= _MOST_NODES]
-        return rules + [replace(self, covariate=order) for order in orders[:1]]
+        return [rules for rules in (outcomes, [replace(self, covariate=order) for order in orders]) if rules]

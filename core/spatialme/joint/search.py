@@ -99,11 +99,11 @@ def maximise(
         if np.abs(step.move).max() > radius:
             step = best_step(objective, point, information, radius, held)
         reached, length = _line_search(objective, point, step)
-        if reached is None:
+        if reached is None or np.array_equal(reached.vector, point.vector):
             break
         move = reached.vector - point.vector
         radius = max(2 * float(np.abs(move).max()), radius * length)
-        change = (point.evaluation.gradient - reached.evaluation.gradient) * objective.box.free
+        change = point.evaluation.gradient - reached.evaluation.gradient
         information = _updated(information, move, change)
         point = reached
         iterations += 1

@@ -160,7 +160,7 @@ def starts(model: JointModel, filled: Array) -> list[Array]:
         known[0] += dispersion * outcome.noise
         nuggets = np.maximum(nuggets - known, _LEAST_NUGGET_SHARE * nuggets)
         dispersion = nuggets[0] if data.are_counts else dispersion
-        guess = Guess(thetas, spatial, nuggets, links, slopes[1:], dispersion, np.zeros(data.m - 1), means)
+        guess = Guess(thetas, spatial, nuggets, links, slopes[1:], dispersion, means)
         vector = np.zeros(model.layout.size)
         for term in model.terms:
             term.start(guess, vector)

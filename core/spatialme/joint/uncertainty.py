@@ -43,8 +43,10 @@ class _Penalised:
 class Uncertainty:
     """The penalised fit is made only if it is needed."""
 
-    def __init__(self, maximum: Maximum) -> None:
+    def __init__(self, maximum: Maximum, excess: Array) -> None:
+        """Take the further columns of the vector's spread that a sandwich gives."""
         self._maximum = maximum
+        self._excess = excess
         self._places = len(maximum.model.data.outcome_places)
 
     @cached_property
@@ -69,6 +71,14 @@ class Uncertainty:
     def _profile(self, form: Array) -> Profile[Evaluation] | None:
         return None if self._penalised is None else self._penalised.profile(form)
 
+    def _inflation(self, form: Array) -> float:
+        """Return the ratio of the sandwich's standard error to the information's, which scales the test's root."""
+        return float(np.hypot(1, np.linalg.norm(form @ self._excess) / np.linalg.norm(form @ self._spread)))
+
+    @cached_property
+    def _spread(self) -> Array:
+        return self._maximum.curvature.spreads()[0]
+
     def _origin(self, profile: Profile[Evaluation], form: Array, side: int) -> float:
         return side * max(side * profile.centre, side * float(form @ self._maximum.point.vector))
 
@@ -77,7 +87,7 @@ class Uncertainty:
         if (profile := self._profile(form)) is None:
             return None
         squared = stdtrit(self._freedom, (1 + level) / 2) ** 2
-        critical = float(np.sqrt(self._places * np.log1p(squared / self._freedom)))
+        critical = self._inflation(form) * float(np.sqrt(self._places * np.log1p(squared / self._freedom)))
         low, high = (self._origin(profile, form, side) + side * profile.distance_to(side, critical) for side in (-1, 1))
         return Inference(low, high, self._p_value(profile, form, 0.0))
 
@@ -91,9 +101,10 @@ class Uncertainty:
         if (offset := side * (value - self._origin(profile, form, side))) <= 0:
             return 1.0
         if profile.wald_is_decisive(side, offset):
-            return float(2 * stdtr(self._freedom, -offset / profile.se))
+            return float(2 * stdtr(self._freedom, -offset / profile.se / self._inflation(form)))
+        root = profile.root_at(side, offset) / self._inflation(form)
         with np.errstate(over="ignore"):
-            squared = self._freedom * np.expm1(profile.root_at(side, offset) ** 2 / self._places)
+            squared = self._freedom * np.expm1(root**2 / self._places)
         return float(2 * stdtr(self._freedom, -np.sqrt(squared)))
 
 

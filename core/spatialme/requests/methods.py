@@ -150,6 +150,11 @@ class JointMl(CovariateCovariance, RowVariance):
     shared_correlation: bool = unless_adapted(True, "Left out, true unless most outcomes lack a measurement.")
     confounding: bool = Field(False, description="Lets the spatial effect follow the covariate's spatial part.")
     algorithm: Literal["direct", "em"] = "direct"
+    estimated_margins: bool | None = Field(
+        None,
+        description="Whether to take errors that differ by row for a survey's own estimates. Left out, true only "
+        "where a covariate has `margins: estimated`.",
+    )
     covariate_skew: bool | None = Field(
         None,
         description="Whether to estimate the true covariate's skew. Left out, true for counts, unless one of the "

@@ -20,7 +20,6 @@ class Guess:
     links: Array
     slopes: Array
     dispersion: float
-    skews: Array
     means: Array
 
 

@@ -85,9 +85,6 @@ class Skews(Term):
         self.covariates = covariates
         self.indices = layout.add(len(covariates), -_LARGEST_SKEW, _LARGEST_SKEW, shrinkage=1.0)
 
-    def start(self, guess: Guess, vector: Array) -> None:
-        vector[self.indices] = guess.skews[self.covariates]
-
     def add(self, vector: Array, quantities: Quantities) -> None:
         quantities.skews[self.covariates] = vector[self.indices]
 

@@ -1,0 +1,53 @@
+"""A survey's margins in the joint model."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import spatialme
+from spatialme.estimators import joint_ml
+from spatialme.joint import propagation
+from spatialme.problem.assembly import assemble
+from spatialme.requests.fit import FitSpec
+from spatialme.requests.methods import JointMl
+from tests.support import dense
+from tests.support.data import LISTED, MODEL, fit_one, simulated
+
+CORRECTED = {"name": "joint_ml", "estimated_margins": True}
+FIELDS = {"location": None, "neighbours": LISTED, "error_prone": [{"column": "w", "se": "w_se"}]}
+
+
+def test_for_a_gaussian_outcome_the_estimate_maximises_the_literal_corrected_likelihood():
+    data, n = simulated("li2009", n=64, error_spread=1, residual_variance=1, seed=2), 64
+    fit = fit_one(data, CORRECTED | {"dependence": 0.8}, **FIELDS)
+    names = ["spatial_variance", "residual_variance", "covariate_spatial_variance", "covariate_residual_variance"]
+    found = [fit.parameter(name).estimate for name in [*names, "covariate_mean"]]
+    found = np.array([*found, *(row.estimate for row in fit.coefficients)])
+    shape, variances = dense.car(dense.adjacency(data), 0.8), data["w_se"] ** 2
+
+    def corrected(values):
+        spatial, nugget, x_spatial, x_nugget, x_mean, intercept, slope = values
+        matrix = np.kron(np.outer([slope, 1], [slope, 1]), x_spatial * shape + x_nugget * np.eye(n))
+        matrix[:n, :n] += spatial * shape + nugget * np.eye(n)
+        matrix[n:, n:] += variances.mean() * np.eye(n)
+        mean = np.repeat([intercept + slope * x_mean, x_mean], n)
+        plain = stats.multivariate_normal(mean, matrix).logpdf(np.r_[data["outcome"], data["w"]])
+        return plain + (variances - variances.mean()) @ np.linalg.inv(matrix).diagonal()[n:] / 2
+
+    gradient = np.array([corrected(found + step) - corrected(found - step) for step in 1e-5 * np.eye(7)]) / 2e-5
+    assert gradient[found != 0] == pytest.approx(0, abs=0.01)
+    assert (gradient[found == 0] < 0).all()
+    assert fit.log_likelihood is None
+
+
+def test_for_counts_the_corrected_gradient_matches_finite_differences(monkeypatch):
+    monkeypatch.setattr(propagation, "_SEARCH_ERROR", 1e-5)
+    data = simulated("li2009", n=36, error_spread=1, family="poisson")
+    spec = FitSpec(**MODEL | FIELDS, family="poisson", expected="expected")
+    options = JointMl(covariance="car", estimated_margins=True, covariate_skew=True)
+    maximum = joint_ml._maximise(assemble(spatialme.read_table(data), spec).problem, options).maximum
+    point = maximum.point.vector + 0.1
+    gradient = maximum.model.evaluate(point, None, 1e-12).gradient
+    for direction in np.random.default_rng(1).uniform(-1, 1, (3, len(point))):
+        above, below = (maximum.model.evaluate(point + step * direction, None, 1e-12) for step in (1e-4, -1e-4))
+        assert direction @ gradient == pytest.approx((above.log_likelihood - below.log_likelihood) / 2e-4, abs=0.03)
