@@ -200,7 +200,7 @@ def test_em_climbs_to_the_direct_optimum_on_lis_designs(kernel, options, seed):
 
 
 def test_an_optimiser_that_stops_short_says_so(monkeypatch):
-    monkeypatch.setattr(joint_search, "_MOST_ITERATIONS", 0)
+    monkeypatch.setattr(joint_search, "MOST_ITERATIONS", 0)
     fit = fit_one(simulated("li2009"), "joint_ml", **AREAS, **known())
     assert "not_converged" in codes(fit)
     assert fit.diagnostics.converged is False

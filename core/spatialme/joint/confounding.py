@@ -13,7 +13,6 @@ from spatialme.errors import NotIdentifiedError
 from spatialme.joint import summary
 from spatialme.joint.identification import check_reliability
 from spatialme.joint.kriging import LOOSE_TOLERANCE, Kriged, single_fields
-from spatialme.joint.layout import from_variance
 from spatialme.joint.maximum import Maximum, from_starts
 from spatialme.joint.model import JointModel
 from spatialme.regression.estimate import Estimate
@@ -22,8 +21,6 @@ from spatialme.results.base import Notice
 
 # Strict, since the covariate's model is never exactly right and its faults also look like confounding.
 LEVEL = 0.01
-# A nugget to start from, as a share of W's variance, where the fit without confounding found less.
-_SOME_NUGGET = 0.05
 
 
 def estimate(unconfounded: Maximum, kriged: Kriged) -> Estimate:
@@ -33,7 +30,8 @@ def estimate(unconfounded: Maximum, kriged: Kriged) -> Estimate:
     start = np.append(unconfounded.point.vector, np.zeros(len(data.classical)))
     nuggets = model.nuggets.variances[data.classical]
     rougher = start.copy()
-    rougher[nuggets] = np.maximum(start[nuggets], from_variance(_SOME_NUGGET))
+    # A second start has some nugget, where the fit without confounding found little.
+    rougher[nuggets] = np.maximum(start[nuggets], 1.0)
     rougher = model.layout.box.clip(rougher)
     maximum = from_starts(model, [start] if (rougher == start).all() else [start, rougher])
     warnings = [notice for j in data.classical for notice in _check_nugget(maximum, j)]

@@ -9,7 +9,7 @@ import numpy as np
 
 from spatialme.joint.layout import Box
 from spatialme.joint.objective import E, Objective, Point
-from spatialme.joint.search import PRECISION
+from spatialme.joint.tolerances import PRECISION, SMALL_CHANGE
 from spatialme.numerics import Array, Mask
 
 STEP = 2e-5
@@ -71,7 +71,7 @@ class Curvature(Generic[E]):
         A parameter on its bound is taken as fixed, and so is one with no effect, such as the range of no variance.
         """
         vector, whole = self.point.vector, self.observed + np.diag(self.point.penalty_curvature)
-        inside = (self.box.low < vector) & (vector < self.box.high) & (np.abs(whole.diagonal()) > FLAT / 10)
+        inside = (self.box.low < vector) & (vector < self.box.high) & (np.abs(whole.diagonal()) > FLAT * SMALL_CHANGE)
         values, axes = np.linalg.eigh(whole[inside][:, inside])
         spread = np.eye(len(vector))[:, inside] @ (axes / np.sqrt(np.maximum(np.abs(values), FLAT)))
         return spread, values < FLAT

@@ -19,12 +19,10 @@ from spatialme.joint.layout import Box, to_variance, variance_slope
 from spatialme.joint.maximum import Maximum, watch
 from spatialme.joint.model import JointModel
 from spatialme.joint.objective import E, Objective, Point
-from spatialme.joint.search import LONGEST_STEP, PRECISION, best_step, maximise
+from spatialme.joint.search import LONGEST_STEP, best_step, maximise
+from spatialme.joint.tolerances import MOST_ITERATIONS, NO_GAIN, PRECISION, SMALL_GAIN
 from spatialme.numerics import Array
 from spatialme.spatial.shortcuts import Spectrum
-
-_MOST_CYCLES = 300
-_GAIN = 1e-9
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ class _Regression:
 
 def _maximum_from(objective: Objective[E], vector: Array) -> Point[E]:
     point = objective.at(vector, None, 0.0)
-    return maximise(objective, point, Curvature.at(objective, point).information, _GAIN * PRECISION).point
+    return maximise(objective, point, Curvature.at(objective, point).information, NO_GAIN * PRECISION**3).point
 
 
 class _Em:
@@ -112,12 +110,12 @@ def _run(model: JointModel, start: Array) -> tuple[Array, list[float]]:
     """
     em = _Em(model)
     vector, trace = start, [em.value(start)]
-    while len(trace) < _MOST_CYCLES:
+    for _ in range(MOST_ITERATIONS):
         first = em.cycle(vector)
         second = em.cycle(first)
         trace += [em.value(first), em.value(second)]
         move, bend = first - vector, second - 2 * first + vector
-        length = min(float(np.linalg.norm(move) / (np.linalg.norm(bend) + np.finfo(float).tiny)), _MOST_CYCLES)
+        length = min(float(np.linalg.norm(move) / (np.linalg.norm(bend) + np.finfo(float).tiny)), MOST_ITERATIONS)
         origin, vector = vector, second
         while length > 1:
             leap = model.layout.box.clip(origin + 2 * length * move + length**2 * bend)
@@ -127,7 +125,7 @@ def _run(model: JointModel, start: Array) -> tuple[Array, list[float]]:
             length /= 3
         vector = em.cycle(vector)
         trace.append(em.value(vector))
-        if trace[-1] - trace[-4] < _GAIN:
+        if trace[-1] - trace[-4] < NO_GAIN * PRECISION:
             break
     return vector, trace
 
@@ -137,4 +135,4 @@ def by_em(model: JointModel, starts: list[Array]) -> Maximum:
     objective = model.objective()
     curvature = Curvature.at(objective, objective.at(vector, None, 0.0), watch=watch)
     remaining = best_step(objective, curvature.point, curvature.information, LONGEST_STEP).gain
-    return Maximum(model, curvature, remaining < PRECISION, len(trace) - 1, trace)
+    return Maximum(model, curvature, remaining < SMALL_GAIN, len(trace) - 1, trace)

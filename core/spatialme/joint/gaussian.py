@@ -16,17 +16,16 @@ import numpy as np
 
 from spatialme.joint.covariance import Covariance, Solved
 from spatialme.joint.likelihood import Likelihood, State, without_outcome_nugget
-from spatialme.joint.observations import EXACT, Observations
+from spatialme.joint.observations import Observations
 from spatialme.joint.quantities import Quantities
 from spatialme.joint.reduction import Reduction, runs_of, times_blocks
+from spatialme.joint.tolerances import ROUNDING
 from spatialme.numerics import Array, Indices, compiled, row_dots
 from spatialme.spatial.shortcuts import Solver
 from spatialme.spatial.structure import JointStructure
 
 # A solver's least nugget fades as the outcome's own noise passes this: slowly, so that the gradient need not know.
 _AMPLE_NOISE = 1e-3
-# Rounding in the log-likelihood grows with the square of the observations.
-_ROUNDING = 1e-14
 
 
 class GaussianLikelihood(Likelihood):
@@ -43,7 +42,8 @@ class GaussianLikelihood(Likelihood):
         self._runs = runs_of(self.place)
         ends = np.cumsum([len(places) for places in data.places_of])
         self.outcomes, *self.measurements = map(slice, np.r_[0, ends[:-1]], ends)
-        self.noise = _ROUNDING * len(self.place) ** 2
+        # Rounding in the log-likelihood grows with the square of the observations.
+        self.noise = ROUNDING * len(self.place) ** 2
 
     def on(self, structure: JointStructure) -> Likelihood:
         return GaussianLikelihood(self.data, structure)
@@ -70,7 +70,7 @@ class GaussianLikelihood(Likelihood):
         weights[self.outcomes] = data.outcomes.exposure / quantities.dispersion
         for k in (j - 1 for j in data.classical):
             variances = quantities.error_scales[k] * data.errors[k].variances
-            weights[self.measurements[k]] = 1 / np.maximum(variances, EXACT)
+            weights[self.measurements[k]] = 1 / np.maximum(variances, ROUNDING)
         return weights
 
     def _loadings(self, quantities: Quantities) -> Array:

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spatialme.joint.tolerances import LARGEST_RATIO
 from spatialme.numerics import Array, Indices, Mask
 
 # A variance is FLOOR + _KNEE expm1(u) for u >= 0, in standardised units: log-like when large, and able to
 # reach its boundary. The floor keeps every precision finite and is reported as zero.
 FLOOR = 1e-9
 _KNEE = 0.02
-_LARGEST_VARIANCE = 1e6
 
 
 def to_variance(u: Array) -> Array:
@@ -70,7 +70,7 @@ class Layout:
         return np.arange(self.size - count, self.size)
 
     def add_variances(self, count: int) -> Indices:
-        indices = self.add(count, 0.0, float(from_variance(_LARGEST_VARIANCE)))
+        indices = self.add(count, 0.0, float(from_variance(LARGEST_RATIO)))
         self.variances = np.append(self.variances, indices)
         return indices
 

@@ -8,11 +8,9 @@ import numpy as np
 
 from spatialme.joint.observations import Observations
 from spatialme.joint.quantities import Quantities
+from spatialme.joint.tolerances import LARGEST_RATIO
 from spatialme.numerics import Array, Indices
 from spatialme.regression.families import Counts
-
-# A site has to be told from its cavity, which takes digits. So nothing is seen more precisely than this.
-_MOST_PRECISION = 1e6
 
 
 @dataclass(frozen=True)
@@ -91,14 +89,17 @@ class Local:
 
 
 class Localiser:
-    """This cuts the observations into batches, which keep the arrays of their nodes small."""
+    """This cuts the observations into batches, which keep the arrays of their nodes small.
+
+    A site has to be told from its cavity, which takes digits. So no precision may exceed `LARGEST_RATIO`.
+    """
 
     def __init__(self, data: Observations, batch_size: int) -> None:
         self._data = data
         self._batches = Batch.split(data, batch_size)
         outcomes = data.outcomes
         if not data.are_counts:
-            outcomes = Counts(outcomes.family, outcomes.observed, np.minimum(outcomes.exposure, _MOST_PRECISION))
+            outcomes = Counts(outcomes.family, outcomes.observed, np.minimum(outcomes.exposure, LARGEST_RATIO))
         self._outcomes = [outcomes.subset(batch.rows) for batch in self._batches]
         self._measured = np.nan_to_num(data.measured.T)
         self._variances = np.full(self._measured.shape, np.inf)
@@ -108,7 +109,7 @@ class Localiser:
     def at(self, quantities: Quantities) -> list[Local]:
         data = self._data
         offsets = data.outcome_design @ data.split_means(quantities.means)[0]
-        precisions = 1 / np.maximum(quantities.error_scales[:, None] * self._variances, 1 / _MOST_PRECISION)
+        precisions = 1 / np.maximum(quantities.error_scales[:, None] * self._variances, 1 / LARGEST_RATIO)
         dispersion = quantities.dispersion if data.estimates_dispersion or not data.are_counts else 0.0
         return [
             Local(

@@ -6,10 +6,8 @@ Values run along the covariates on their first axis. X has the slope 1 + skew X 
 import numpy as np
 from scipy.special import exprel
 
+from spatialme.joint.tolerances import LARGEST_RATIO
 from spatialme.numerics import Array
-
-# Of skew x Z. No data are this far out, and a node that is must stay finite.
-_LARGEST_EXPONENT = 15.0
 
 
 def _by_covariate(skews: Array, values: Array) -> Array:
@@ -17,7 +15,9 @@ def _by_covariate(skews: Array, values: Array) -> Array:
 
 
 def true_values(skews: Array, latent: Array) -> Array:
-    return np.asarray(latent * exprel(np.minimum(_by_covariate(skews, latent) * latent, _LARGEST_EXPONENT)))
+    # No data are this far out, and a node that is must stay finite.
+    exponents = np.minimum(_by_covariate(skews, latent) * latent, np.log(LARGEST_RATIO))
+    return np.asarray(latent * exprel(exponents))
 
 
 def by_skew(skews: Array, latent: Array, true: Array) -> Array:

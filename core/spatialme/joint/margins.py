@@ -18,11 +18,9 @@ from spatialme.joint.local import Local
 from spatialme.joint.observations import Observations
 from spatialme.joint.propagation import PropagatedState, Propagation
 from spatialme.joint.quantities import Quantities
+from spatialme.joint.tolerances import SMALL_CHANGE
 from spatialme.numerics import Array
 from spatialme.spatial.structure import JointStructure
-
-# The most by which a tilt changes a reading's precision, as a share of it.
-_TILT = 0.1
 
 
 class CorrectedPropagation(Propagation):
@@ -36,7 +34,7 @@ class CorrectedPropagation(Propagation):
         self, quantities: Quantities, tolerance: float, near: State | None = None, check: bool = True
     ) -> PropagatedState:
         # The gradient comes from differences over a small tilt, which need closer evaluations.
-        tolerance *= _TILT**2
+        tolerance *= SMALL_CHANGE**2
         return CorrectedState(self, super().evaluate(quantities, tolerance, near, check), tolerance)
 
 
@@ -56,7 +54,7 @@ class CorrectedState(PropagatedState):
     def derivatives(self) -> Quantities:
         """Tilt each place by exp(-t c (X - its mean)^2 / 2). The slope in t is then -sum c Var(X | data) / 2."""
         relative = self._likelihood.excess * self._precisions
-        step = _TILT / max(np.abs(relative).max(), 1.0)
+        step = SMALL_CHANGE / max(np.abs(relative).max(), 1.0)
         up, down = (self._tilted_by(sign * step * relative * self._precisions) for sign in (1, -1))
         plain = vars(super().derivatives())
         return Quantities(**{name: plain[name] + (up[name] - down[name]) / (2 * step) for name in plain})

@@ -7,14 +7,10 @@ import numpy as np
 from spatialme.joint.curvature import Curvature
 from spatialme.joint.model import Evaluation, JointModel
 from spatialme.joint.objective import Point
-from spatialme.joint.search import LONGEST_STEP, PRECISION, Ascent, best_step, maximise
+from spatialme.joint.search import LONGEST_STEP, Ascent, best_step, maximise
+from spatialme.joint.tolerances import MOST_TRIES, NO_GAIN, PRECISION, SMALL_CHANGE, SMALL_GAIN
 from spatialme.numerics import Array
 from spatialme.spatial.latent import cheap_partner
-
-# Gains in log-likelihood. A search stops when no step promises `_NO_GAIN`, which is a thousandth of a standard error.
-# The information is kept if it was taken within `_SMALL_GAIN`, and the search has converged if it ends there.
-_NO_GAIN, _SMALL_GAIN = 5e-7, 1e-4
-_MOST_ROUNDS = 6
 
 
 @dataclass(frozen=True)
@@ -47,7 +43,7 @@ def from_starts(model: JointModel, vectors: list[Array]) -> Maximum:
     rough, ascents = model.on(cheap_partner(model.structure)), list[Ascent[Evaluation]]()
     for vector in vectors:
         point = rough.objective().at(vector, ascents[0].point if ascents else None, PRECISION)
-        ascent = _search_from(rough, point, _NO_GAIN if rough is model else _SMALL_GAIN)
+        ascent = _search_from(rough, point, NO_GAIN if rough is model else SMALL_GAIN)
         if not any(_coincide(ascent, other) for other in ascents):
             ascents.append(ascent)
     if rough is not model:
@@ -69,15 +65,15 @@ def _search_from(model: JointModel, point: Point[Evaluation], tolerance: float) 
 def _coincide(first: Ascent[Evaluation], second: Ascent[Evaluation]) -> bool:
     """Return whether two searches ended within a tenth of a standard error of each other."""
     apart = first.point.vector - second.point.vector
-    return bool(apart @ first.information @ apart < 0.1**2)
+    return bool(apart @ first.information @ apart < SMALL_CHANGE**2)
 
 
 def _continued(rough: JointModel, model: JointModel, ascent: Ascent[Evaluation]) -> Ascent[Evaluation]:
     """The rough model's maximum and information leave only a few of the dear steps to take."""
     information = Curvature.at(rough.objective(), ascent.point).information
     objective = model.objective()
-    point = objective.at(ascent.point.vector, ascent.point, _SMALL_GAIN)
-    continued = maximise(objective, point, information, _NO_GAIN)
+    point = objective.at(ascent.point.vector, ascent.point, SMALL_GAIN)
+    continued = maximise(objective, point, information, NO_GAIN)
     return replace(continued, iterations=ascent.iterations + continued.iterations)
 
 
@@ -92,24 +88,24 @@ def _revived(model: JointModel, ascent: Ascent[Evaluation]) -> Ascent[Evaluation
         for theta in model.structure.starts:
             vector = ascent.point.vector.copy()
             vector[index] = theta
-            point = objective.at(vector, ascent.point, _SMALL_GAIN)
+            point = objective.at(vector, ascent.point, SMALL_GAIN)
             if not vector[variances].any() and (point.gradient[variances] > 0).any():
-                other = _search_from(model, point, _NO_GAIN)
-                ascent = other if other.value > ascent.value + _SMALL_GAIN else ascent
+                other = _search_from(model, point, NO_GAIN)
+                ascent = other if other.value > ascent.value + SMALL_GAIN else ascent
     return ascent
 
 
 def verified(model: JointModel, ascent: Ascent[Evaluation]) -> Maximum:
     """Take the observed information, and search on for as long as it shows more to gain."""
     objective, point, iterations = model.objective(), ascent.point, ascent.iterations
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(MOST_TRIES):
         curvature = Curvature.at(objective, point, PRECISION**2, watch)
-        ascent = maximise(objective, curvature.point, curvature.information, _NO_GAIN)
+        ascent = maximise(objective, curvature.point, curvature.information, NO_GAIN)
         point, iterations = ascent.point, iterations + ascent.iterations
         promised = best_step(objective, curvature.point, curvature.information, LONGEST_STEP).gain
-        if promised < _SMALL_GAIN or not ascent.iterations:
+        if promised < SMALL_GAIN * PRECISION or not ascent.iterations:
             break
-    return Maximum(model, replace(curvature, point=point), promised < 10 * _SMALL_GAIN, iterations)
+    return Maximum(model, replace(curvature, point=point), promised < SMALL_GAIN, iterations)
 
 
 def direct(model: JointModel, starts: list[Array]) -> Maximum:
@@ -125,7 +121,7 @@ def direct(model: JointModel, starts: list[Array]) -> Maximum:
     if not relaxed.layout.box.free[shares].any():
         return maximum
     mostly_shared = starts[0].copy()
-    mostly_shared[shares] = np.log(0.2)
+    mostly_shared[shares] = -LONGEST_STEP
     other = from_starts(relaxed, [maximum.point.vector, mostly_shared])
-    needed = _SMALL_GAIN if maximum.point.vector[model.nuggets.variances[0]] == 0 else len(shares)
+    needed = SMALL_GAIN * PRECISION if maximum.point.vector[model.nuggets.variances[0]] == 0 else len(shares)
     return other if other.converged and other.point.value - maximum.point.value > needed else maximum

@@ -17,14 +17,13 @@ from spatialme.joint.quantities import Quantities
 from spatialme.joint.terms.base import Term
 from spatialme.joint.terms.observed import Dispersion, ErrorScales, Means, Skews, Slopes
 from spatialme.joint.terms.places import Confounding, Nuggets, PredictionErrors, SpatialFields
+from spatialme.joint.tolerances import SMALL_CHANGE
 from spatialme.numerics import Array
 from spatialme.regression.profile import Fixed
 from spatialme.spatial.structure import JointStructure, Structure
 
 # The share of areas that may have a second binary row, and still say next to nothing of a nugget.
 _STRAY_PAIRS = 0.05
-# A quadrature that is accurate at one vector stays so while no parameter moves further than this.
-_UNCHECKED_MOVE = 0.2
 
 
 @dataclass(frozen=True)
@@ -129,8 +128,8 @@ class JointModel:
     def evaluate(self, vector: Array, near: Evaluation | None, tolerance: float) -> Evaluation:
         if near is None:
             return Evaluation(self.terms, vector, self.likelihood.evaluate(self.quantities(vector), tolerance), vector)
-        # A point is evaluated again when its information is to be taken, so that calls for a check too.
-        allowed = 0.0 if np.array_equal(vector, near.vector) else _UNCHECKED_MOVE
+        # A quadrature stays accurate over a short move. A point is evaluated twice only to take its information.
+        allowed = 0.0 if np.array_equal(vector, near.vector) else 2 * SMALL_CHANGE
         check = bool(np.abs(vector - near.checked_at).max() > allowed)
         state = self.likelihood.evaluate(self.quantities(vector), tolerance, near.state, check)
         return Evaluation(self.terms, vector, state, vector if check else near.checked_at)
@@ -138,7 +137,7 @@ class JointModel:
     def objective(self, keeps_variances_positive: bool = False) -> Objective[Evaluation]:
         layout = self.layout
         kept_positive = layout.variances[layout.box.free[layout.variances] & keeps_variances_positive]
-        size = len(self.data.outcome_places) / 10
+        size = len(self.data.outcome_places) * SMALL_CHANGE
         return Objective(self.evaluate, layout.box, self.likelihood.noise, size, layout.shrinkage, kept_positive)
 
 

@@ -18,6 +18,9 @@ from spatialme.errors import NumericalError
 from spatialme.joint.layout import Box, to_variance, variance_slope
 from spatialme.numerics import Array, Indices
 
+# One step leaves at least this share of a penalised variance.
+LEAST_LEFT = 0.25
+
 
 class Evaluation(Protocol):
     @property
@@ -90,5 +93,5 @@ class Objective(Generic[E]):
     def room(self, vector: Array, radius: float) -> Box:
         """Return the bounds on a step from `vector`. A penalised variance may fall only part of the way to zero."""
         low = np.maximum(self.box.low - vector, -radius)
-        low[self.kept_positive] = np.maximum(low[self.kept_positive], -0.75 * vector[self.kept_positive])
+        low[self.kept_positive] = np.maximum(low[self.kept_positive], (LEAST_LEFT - 1) * vector[self.kept_positive])
         return Box(low, np.minimum(self.box.high - vector, radius))

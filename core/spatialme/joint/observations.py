@@ -11,6 +11,7 @@ import numpy as np
 
 from spatialme.errors import NotIdentifiedError
 from spatialme.families import FAMILIES
+from spatialme.joint.tolerances import LARGEST_RATIO, ROUNDING
 from spatialme.numerics import Array, Indices, independent_columns
 from spatialme.problem.known_errors import KnownError
 from spatialme.problem.problem import Problem
@@ -19,12 +20,8 @@ from spatialme.regression.sample import rows_have_own_noise
 from spatialme.regression.stack import RowNoise, Stack
 from spatialme.requests.families import kind_of
 
-# Stands in for no variance at all: far below any that matters, and with a finite precision.
-EXACT = 1e-14
 # The measurements that a covariate's variances and range need, beyond those that its mean takes.
 _SPARE_PLACES = 3
-# Of the outcome's standard deviation: what is left below this is rounding.
-_LEAST_UNEXPLAINED = 1e-6
 
 
 def _unexplained_spread(outcome: Array, exact: Array) -> float:
@@ -33,7 +30,7 @@ def _unexplained_spread(outcome: Array, exact: Array) -> float:
     covariates = exact[:, 1:] - exact[:, 1:].mean(axis=0)
     covariates /= np.linalg.norm(covariates, axis=0)
     slopes = np.linalg.lstsq(covariates.T @ covariates, covariates.T @ centred)[0]
-    return float(max((centred - covariates @ slopes).std(), _LEAST_UNEXPLAINED * outcome.std()))
+    return float(max((centred - covariates @ slopes).std(), outcome.std() / LARGEST_RATIO))
 
 
 def _set_aside(predictors: Array, measured: Array) -> Indices:
@@ -106,7 +103,7 @@ class Observations:
         self.estimates_dispersion = self.own_noise and problem.outcome_variances is None
         precisions = np.ones(len(self.rows)) if problem.precisions is None else problem.precisions[self.rows]
         if not self.estimates_dispersion:
-            precisions = precisions * (self.scales[0] ** 2 if self.own_noise else 1 / EXACT)
+            precisions = precisions * (self.scales[0] ** 2 if self.own_noise else 1 / ROUNDING)
         values = (problem.outcome[self.rows] - self.centres[0]) / self.scales[0]
         self.outcomes = Counts(problem.family, values, precisions)
 

@@ -11,15 +11,13 @@ from typing import Generic
 import numpy as np
 
 from spatialme.errors import NumericalError
-from spatialme.joint.objective import E, Objective
+from spatialme.joint.objective import LEAST_LEFT, E, Objective
 from spatialme.joint.search import Ascent, maximise
+from spatialme.joint.tolerances import MOST_TRIES, SMALL_CHANGE, SMALL_GAIN
 from spatialme.numerics import Array
 
-# In log-likelihood, where a refit stops.
-_GAIN = 1e-3
 # In the signed root: close enough for one last step of Newton's to finish the job.
 _NEAR = 0.05
-_MOST_REFITS = 16
 # No refit starts further than this from the last, in standard errors or as a multiple of the way already gone.
 _STRIDE = 3.0
 # This many standard errors out, a limit counts as infinite.
@@ -70,7 +68,7 @@ class Profile(Generic[E]):
     def _moved(self, vector: Array, move: Array) -> Array:
         """Return the vector after a move, in which a variance falls in proportion so that it stays above zero."""
         moved, positive = vector + move, self._objective.kept_positive
-        shares = np.clip(move[positive] / vector[positive], -1.5, 0)
+        shares = np.clip(move[positive] / vector[positive], np.log(LEAST_LEFT), 0)
         moved[positive] = np.where(shares < 0, vector[positive] * np.exp(shares), moved[positive])
         return self._objective.box.clip(moved)
 
@@ -87,7 +85,7 @@ class Profile(Generic[E]):
         ridge = self._ridge(near)
         start = self._moved(near.vector, ridge * side * (distance - near.distance) * self.se / (self._form @ ridge))
         # The further out, the less a given error in the log-likelihood moves its root.
-        tolerance = _GAIN * max(near.root + near.growth * (distance - near.distance), 1.0) ** 2
+        tolerance = SMALL_GAIN * max(near.root + near.growth * (distance - near.distance), 1.0) ** 2
         point = self._objective.at(start, self._peak.point, tolerance)
         ascent = maximise(self._objective, point, near.information, tolerance, self._form)
         if ascent.remaining > tolerance / _NEAR**2:
@@ -110,7 +108,7 @@ class Profile(Generic[E]):
         inside, outside, distance, failed = 0.0, np.inf, critical, False
         if self._guide and np.isfinite(guess := self._guide.distance_to(side, critical)):
             distance = guess / self.se
-        for _ in range(_MOST_REFITS):
+        for _ in range(MOST_TRIES):
             try:
                 refit = self._refit(side, distance)
             except (NumericalError, np.linalg.LinAlgError):
@@ -137,7 +135,7 @@ class Profile(Generic[E]):
 
     def wald_is_decisive(self, side: int, offset: float) -> bool:
         """Return whether Wald's test is decisive at `offset`, and the refits so far show that it holds that far out."""
-        return offset > _DECISIVE * self.se and self._bend(side) * _DECISIVE < 2 * _NEAR
+        return offset > _DECISIVE * self.se and self._bend(side) * _DECISIVE < SMALL_CHANGE
 
     def root_at(self, side: int, offset: float) -> float:
         """Return the root at `offset` from the peak. A decisive one is a lower bound, from where the search stopped."""

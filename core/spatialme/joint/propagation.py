@@ -20,22 +20,21 @@ import numpy as np
 from spatialme.errors import NumericalError
 from spatialme.joint.blocks import Normal, invert, places_first, places_last, product, times, unsettled
 from spatialme.joint.covariance import Covariance, Solved
+from spatialme.joint.layout import FLOOR
 from spatialme.joint.likelihood import Likelihood, State, without_outcome_nugget
 from spatialme.joint.local import Local, Localiser
 from spatialme.joint.observations import Observations
 from spatialme.joint.quadrature import Mode, Tilted
 from spatialme.joint.quantities import Quantities
 from spatialme.joint.rules import Rule
+from spatialme.joint.tolerances import MOST_ITERATIONS, SMALL_CHANGE
 from spatialme.numerics import Array
 from spatialme.spatial.structure import JointStructure
 
-_MOST_SWEEPS = 60
 _BATCH_SIZE = 8192
 # A rule is fine enough to search with if a much finer one changes each place's log density by this over the root of
 # their number. An estimate then moves by about a hundredth of its standard error.
 _SEARCH_ERROR = 3e-3
-# With no map, the reported log-likelihood is refined until it changes by less than this for each place.
-_EXACT_ERROR = 1e-10
 
 
 @dataclass(frozen=True)
@@ -117,20 +116,24 @@ class _Sweep:
         log_masses, means, covariances = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
         return log_masses, Normal.of(means, covariances)
 
-    def finer_rule(self, rule: Rule, error: float) -> Rule:
-        """Return the first rule from this one on whose log masses are within `error` on average of much finer ones'."""
+    def refine(self, rule: Rule, error: float) -> tuple[Rule, Array]:
+        """Return the first rule from this one on whose log masses are within `error` on average of much finer ones'.
+
+        Also return the log masses as those finer rules correct them.
+        """
         log_masses = cache(self.log_masses)
-        while finer := rule.finer():
-            changes = [np.abs(log_masses(rules[:2][-1]) - log_masses(rule)).mean() for rules in finer]
-            if max(changes) < error:
-                break
-            rule = finer[int(np.argmax(changes))][0]
-        return rule
+        while True:
+            finer = rule.finer()
+            changes = [log_masses(rules[:2][-1]) - log_masses(rule) for rules in finer]
+            sizes = [np.abs(change).mean() for change in changes]
+            if max(sizes, default=0.0) < error:
+                return rule, log_masses(rule) + np.sum(changes, axis=0)
+            rule = finer[int(np.argmax(sizes))][0]
 
 
 class Propagation(Likelihood):
     # Each evaluation places its own nodes, so its value and its gradient differ by the rule's error.
-    noise = 10 * _SEARCH_ERROR
+    noise = _SEARCH_ERROR / SMALL_CHANGE
 
     def __init__(self, data: Observations, structure: JointStructure) -> None:
         self.data = data
@@ -145,8 +148,8 @@ class Propagation(Likelihood):
     def reported(self, state: State) -> float:
         assert isinstance(state, PropagatedState)
         # With a map, more digits would be lost in the sites' own approximation.
-        error = _SEARCH_ERROR / self.structure.n if self.structure.solver else _EXACT_ERROR
-        log_masses = state.sweep.log_masses(state.sweep.finer_rule(state.rule, error))
+        error = np.inf if self.structure.solver else _SEARCH_ERROR**2 / np.sqrt(self.structure.n)
+        log_masses = state.sweep.refine(state.rule, error)[1]
         return state.log_likelihood - state.offset + float(np.sum(log_masses - state.log_masses))
 
     def _first_sweep(
@@ -176,17 +179,17 @@ class Propagation(Likelihood):
     ) -> "PropagatedState":
         assert near is None or isinstance(near, PropagatedState)
         # Rounding alone leaves about this distance.
-        tolerance = max(tolerance, _EXACT_ERROR**2 * self.structure.n)
+        tolerance = max(tolerance, FLOOR**2 * self.structure.n)
         mean = self.data.place_means(quantities.means)
         rule = Rule(self.data.m - 1) if near is None else near.rule
         sweep = self._first_sweep(quantities, locals_, mean, near)
         sites = _Sites.matching(sweep.integrate(rule)[1], sweep.cavity)
         share, last = 1.0, np.inf
-        for number in range(_MOST_SWEEPS):
+        for number in range(MOST_ITERATIONS):
             posterior = _Posterior(self.structure, quantities, mean, sites)
             sweep = _Sweep.of(locals_, posterior.cavity, sweep.points)
             if check and number == 0:
-                rule = sweep.finer_rule(rule, _SEARCH_ERROR / np.sqrt(self.structure.n))
+                rule = sweep.refine(rule, _SEARCH_ERROR / np.sqrt(self.structure.n))[0]
             log_masses, tilted = sweep.integrate(rule)
             distance = posterior.marginal.distance(tilted)
             if distance < tolerance:

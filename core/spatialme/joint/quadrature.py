@@ -14,11 +14,8 @@ from spatialme.joint.blocks import Normal, cholesky, invert, times
 from spatialme.joint.local import Local
 from spatialme.joint.lognormal import by_skew, true_values
 from spatialme.joint.rules import Rule, nodes
+from spatialme.joint.tolerances import MOST_ITERATIONS, SMALL_CHANGE
 from spatialme.numerics import Array
-
-# In squared standard deviations: a step this short is the last. The nodes need only be near the mode.
-_LAST_STEP = 1e-2
-_MOST_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -42,13 +39,13 @@ class Mode:
         The others keep their points, so that their nodes follow a small change in the cavity smoothly.
         """
         mode, lengths = cls._about(local, cavity, start), np.ones(start.shape[1])
-        for _ in range(_MOST_STEPS):
-            far = np.sum(mode.step * mode.gradient, axis=0) > _LAST_STEP
+        for _ in range(MOST_ITERATIONS):
+            far = np.sum(mode.step * mode.gradient, axis=0) > SMALL_CHANGE**2
             if not far.any():
                 break
             move = far * lengths * mode.step
             mode = cls._about(local, cavity, mode.point + move)
-            lengths[np.sum(move * mode.gradient, axis=0) < -_LAST_STEP] /= 2
+            lengths[np.sum(move * mode.gradient, axis=0) < -(SMALL_CHANGE**2)] /= 2
         return mode
 
     @classmethod

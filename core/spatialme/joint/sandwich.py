@@ -9,11 +9,8 @@ import numpy as np
 
 from spatialme.joint.margins import CorrectedState
 from spatialme.joint.maximum import Maximum
-from spatialme.joint.search import PRECISION
+from spatialme.joint.tolerances import NO_GAIN, PRECISION, SMALL_CHANGE
 from spatialme.numerics import Array
-
-# In standard errors.
-_STEP = 0.05
 
 
 def excess_spread(maximum: Maximum) -> Array:
@@ -23,7 +20,7 @@ def excess_spread(maximum: Maximum) -> Array:
         return np.zeros((len(point.vector), 0))
 
     def contributions(move: Array) -> Array:
-        state = objective.at(objective.box.clip(point.vector + move), point, (PRECISION * _STEP) ** 4).evaluation.state
+        state = objective.at(objective.box.clip(point.vector + move), point, NO_GAIN * PRECISION**2).evaluation.state
         assert isinstance(state, CorrectedState)
         return state.contributions
 
@@ -32,7 +29,7 @@ def excess_spread(maximum: Maximum) -> Array:
         ridge = spread @ row / np.linalg.norm(row)
         # A variance near zero must stay above it on both sides.
         room = np.divide(point.vector - objective.box.low, np.abs(ridge), out=np.ones(len(ridge)), where=ridge != 0)
-        step = min(_STEP, room.min())
+        step = min(SMALL_CHANGE, room.min())
         above, below = contributions(step * ridge), contributions(-step * ridge)
         excess = np.sum(((above - below) / 2) ** 2 + above + below - 2 * centre) / step**2
         columns.append(np.sqrt(max(excess, 0)) * ridge)

@@ -12,16 +12,13 @@ import numpy as np
 from spatialme.errors import NumericalError
 from spatialme.joint.layout import Box
 from spatialme.joint.objective import E, Objective, Point
+from spatialme.joint.tolerances import MOST_ITERATIONS, MOST_TRIES, PRECISION, SMALL_CHANGE
 from spatialme.numerics import Array
 
-_MOST_ITERATIONS = 200
 # On the vector's scale, where 1 is a large change in any parameter.
 LONGEST_STEP = 2.0
-_MOST_SHORTENINGS = 8
 # Powell's damping: one update leaves at least this share of the curvature along its step.
 _LEAST_KEPT = 0.2
-# An evaluation that iterates need be right only to this share of the gain at stake.
-PRECISION = 1e-2
 
 
 @dataclass(frozen=True)
@@ -92,7 +89,7 @@ def maximise(
     `information` is a positive definite guess at the likelihood's, without the penalty's.
     """
     radius, iterations = LONGEST_STEP / 2, 0
-    while iterations < _MOST_ITERATIONS:
+    while iterations < MOST_ITERATIONS:
         step = best_step(objective, point, information, LONGEST_STEP, held)
         if step.gain < tolerance:
             return Ascent(point, information, iterations, step.gain, step.rate)
@@ -114,7 +111,7 @@ def maximise(
 def _line_search(objective: Objective[E], point: Point[E], step: Step) -> tuple[Point[E] | None, float]:
     """Return the first point along the step that gains anything, and the share of the step that leads to it."""
     length, slope = 1.0, float(point.gradient @ step.move)
-    for _ in range(_MOST_SHORTENINGS):
+    for _ in range(MOST_TRIES):
         vector = objective.box.clip(point.vector + length * step.move)
         try:
             reached = objective.at(vector, point, PRECISION * min(length * step.gain, 1.0))
@@ -125,7 +122,7 @@ def _line_search(objective: Objective[E], point: Point[E], step: Step) -> tuple[
         # Where the values cannot tell, the gradients still can.
         if gain > 0 or (gain > -objective.noise and slope + reached.gradient @ step.move > 0):
             return reached, length
-        length *= max(length * slope / (2 * (length * slope - gain)), 0.1)
+        length *= max(length * slope / (2 * (length * slope - gain)), SMALL_CHANGE)
     return None, 0.0
 
 

@@ -13,18 +13,16 @@ from scipy.special import stdtr, stdtrit
 
 from spatialme.errors import NumericalError
 from spatialme.joint.curvature import Curvature
+from spatialme.joint.layout import FLOOR
 from spatialme.joint.maximum import Maximum, watch
 from spatialme.joint.model import Evaluation, JointModel
 from spatialme.joint.objective import Objective
 from spatialme.joint.profile import Profile
-from spatialme.joint.search import LONGEST_STEP, PRECISION, Ascent, best_step, maximise
+from spatialme.joint.search import LONGEST_STEP, Ascent, best_step, maximise
+from spatialme.joint.tolerances import PRECISION, SMALL_CHANGE, SMALL_GAIN
 from spatialme.numerics import Array
 from spatialme.regression.estimate import Inference
 from spatialme.spatial.latent import cheap_partner
-
-# If the penalty moves no variance by this share, the maximum's own curvature holds at the penalised one.
-_SAME_VARIANCE = 0.1
-_GAIN = 1e-3
 
 
 @dataclass(frozen=True)
@@ -118,23 +116,24 @@ def _penalised_fit(maximum: Maximum) -> _Penalised:
     at_maximum = objective.penalise(maximum.point.vector, maximum.point.evaluation)
     move = best_step(objective, at_maximum, information, LONGEST_STEP).move
     if np.array_equal(start, at_maximum.vector) and _is_close(objective, start + move, maximum):
-        peak = maximise(objective, at_maximum, information, _GAIN)
+        peak = maximise(objective, at_maximum, information, SMALL_GAIN)
         return _Penalised(objective, peak, replace(maximum.curvature, point=peak.point))
 
-    peak = maximise(rough, rough.at(start, maximum.point, _GAIN), information, _GAIN * PRECISION)
+    peak = maximise(rough, rough.at(start, maximum.point, SMALL_GAIN), information, SMALL_GAIN * PRECISION)
     curvature = Curvature.at(rough, peak.point, watch=watch)
-    peak = maximise(rough, curvature.point, curvature.information, _GAIN)
+    peak = maximise(rough, curvature.point, curvature.information, SMALL_GAIN)
     if cheap is None:
         return _Penalised(objective, peak, curvature)
     guide = _Penalised(rough, peak, curvature)
-    peak = maximise(objective, objective.at(peak.point.vector, maximum.point, _GAIN), peak.information, _GAIN)
+    peak = maximise(objective, objective.at(peak.point.vector, maximum.point, SMALL_GAIN), peak.information, SMALL_GAIN)
     return _Penalised(objective, peak, replace(curvature, point=peak.point), guide)
 
 
 def _is_close(objective: Objective[Evaluation], vector: Array, maximum: Maximum) -> bool:
+    """Return whether the penalty moves the variances so little that the maximum's own curvature still holds."""
     before, after = maximum.point.vector[objective.kept_positive], vector[objective.kept_positive]
     same_parameters = np.array_equal(objective.box.free, maximum.curvature.box.free)
-    return same_parameters and bool((np.abs(after - before) < _SAME_VARIANCE * after).all())
+    return same_parameters and bool((np.abs(after - before) < SMALL_CHANGE * after).all())
 
 
 def _lifted(objective: Objective[Evaluation], curvature: Curvature[Evaluation]) -> Array:
@@ -156,6 +155,6 @@ def _fitted_to_places(model: JointModel) -> int:
     design, place = model.data.outcome_design, model.data.place_among_outcomes
     one_row = np.unique(place, return_index=True)[1]
     within = design - design[one_row][place]
-    informed_within = np.linalg.matrix_rank(within.T @ within, tol=1e-10 * len(design), hermitian=True)
+    informed_within = np.linalg.matrix_rank(within.T @ within, tol=FLOOR * len(design), hermitian=True)
     own = np.r_[model.slopes.indices, model.confounding.multiples, model.spatial.thetas[0], model.spatial.variances[0]]
     return int(design.shape[1] - informed_within + model.layout.box.free[own].sum())
