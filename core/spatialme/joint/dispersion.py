@@ -9,16 +9,23 @@ import numpy as np
 
 from spatialme.joint.likelihood import State
 from spatialme.joint.propagation import PropagatedState
+from spatialme.numerics import Array
 from spatialme.regression.dispersion import is_overdispersed
+from spatialme.regression.families import Counts
 from spatialme.requests.families import overdispersed_version
 from spatialme.results.base import Notice
+
+
+def _moments(counts: Counts, eta: Array) -> Array:
+    rows = counts.derivatives(eta)
+    return np.array([rows.score, rows.score**2, rows.weight])
 
 
 def check_dispersion(state: State) -> list[Notice]:
     wider = overdispersed_version(state.data.problem.family)
     if wider is None or not isinstance(state, PropagatedState):
         return []
-    score, squared, weight = np.hstack([each.row_moments() for each in state.tilted()])
+    score, squared, weight = np.hstack([each.row_means(_moments) for each in state.tilted()])
     # One less the leverage, since the score's variance given the data is the weight times the leverage.
     left = np.clip(1 - (squared - score**2) / weight, 0, 1)
     # A small count's square varies more than a normal's, so it counts for less.

@@ -1,62 +1,18 @@
 """The likelihood of what each place alone observes, as a function of its vector."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
+from spatialme.joint.batches import Batch
+from spatialme.joint.interpolation import Interpolant
 from spatialme.joint.observations import Observations
 from spatialme.joint.quantities import Quantities
+from spatialme.joint.rules import ORDERS
 from spatialme.joint.tolerances import LARGEST_RATIO
-from spatialme.numerics import Array, Indices
+from spatialme.numerics import Array
 from spatialme.regression.families import Counts
-
-
-@dataclass(frozen=True)
-class Batch:
-    """These are some consecutive `places`, with their `rows` among the outcomes and each row's `place` among them."""
-
-    places: slice
-    rows: slice
-    place: Indices
-
-    @classmethod
-    def split(cls, data: Observations, size: int) -> list["Batch"]:
-        """Return batches that each have about `size` rows and places together, and never part a place."""
-        place, n = data.places_of[0], len(data.measured)
-        first_rows = np.searchsorted(place, np.arange(n + 1))
-        load = first_rows + np.arange(n + 1)
-        cuts = np.unique(np.append(np.searchsorted(load, np.arange(0, load[-1], size)), n))
-        batches = []
-        for start, stop in pairwise(cuts):
-            rows = slice(first_rows[start], first_rows[stop])
-            batches.append(cls(slice(start, stop), rows, place[rows] - start))
-        return batches
-
-    @cached_property
-    def _counts(self) -> Indices:
-        return np.bincount(self.place, minlength=self.places.stop - self.places.start)
-
-    @cached_property
-    def _has_one_row_each(self) -> bool:
-        return bool((self._counts == 1).all())
-
-    @cached_property
-    def _runs(self) -> tuple[Indices, Indices]:
-        return np.unique(self.place, return_index=True)
-
-    def by_row(self, values: Array) -> Array:
-        return values if self._has_one_row_each else np.repeat(values, self._counts, axis=-1)
-
-    def by_place(self, values: Array) -> Array:
-        """Return the sums over each place's rows."""
-        if self._has_one_row_each:
-            return values
-        places, starts = self._runs
-        sums = np.zeros((*values.shape[:-1], len(self._counts)))
-        sums[..., places] = np.add.reduceat(values, starts, axis=-1)
-        return sums
 
 
 @dataclass(frozen=True)
@@ -65,7 +21,7 @@ class Local:
     that it did not measure."""
 
     batch: Batch
-    outcomes: Counts
+    outcomes: Counts | Interpolant
     offsets: Array
     # (m, rows or 1)
     loadings: Array
@@ -80,6 +36,37 @@ class Local:
         of_measurements = np.log(np.where(self.precisions > 0, self.precisions / (2 * np.pi), 1.0)).sum(axis=0) / 2
         return np.asarray(self.batch.by_place(self.outcomes.log_constants) + of_measurements)
 
+    @property
+    def by_rows(self) -> "Local":
+        """This is the same likelihood, from the rows themselves."""
+        if not isinstance(each := self.outcomes, Interpolant):
+            return self
+        return replace(self, batch=each.batch, outcomes=each.counts, offsets=each.offsets)
+
+    @property
+    def can_interpolate(self) -> bool:
+        """This says whether each place's rows share one predictor, and are enough for that to save time."""
+        return self.loadings.shape[1] == 1 and self.by_rows.batch.rows_per_place > ORDERS[0]
+
+    def interpolated(self, centres: Array, reaches: Array, error: float) -> "Local":
+        """Return the likelihood with its rows interpolated over a range, if a polynomial comes within `error`."""
+        rows = self.by_rows
+        assert isinstance(rows.outcomes, Counts)
+        for size in ORDERS[3:6]:
+            each = Interpolant(rows.batch, rows.outcomes, rows.offsets, centres, reaches, size)
+            if each.error < error:
+                return replace(rows, batch=rows.batch.with_one_row_each(), outcomes=each, offsets=np.zeros(1))
+        return rows
+
+    def reusing(self, near: "Local") -> "Local":
+        """Return the likelihood with the interpolant of one `near` by, if that is of the very same rows' densities."""
+        known = near.outcomes
+        if not (isinstance(known, Interpolant) and isinstance(self.outcomes, Counts)):
+            return self
+        if known.counts.dispersion != self.outcomes.dispersion or not np.array_equal(known.offsets, self.offsets):
+            return self
+        return replace(self, batch=near.batch, outcomes=known, offsets=near.offsets)
+
     def fixed_part(self, true: Array) -> Array:
         """Return each row's linear predictor less its place's effect G + e, for X (p, ..., places)."""
         part = self.offsets
@@ -89,14 +76,14 @@ class Local:
 
 
 class Localiser:
-    """This cuts the observations into batches, which keep the arrays of their nodes small.
+    """This cuts the observations into batches.
 
     A site has to be told from its cavity, which takes digits. So no precision may exceed `LARGEST_RATIO`.
     """
 
-    def __init__(self, data: Observations, batch_size: int) -> None:
+    def __init__(self, data: Observations) -> None:
         self._data = data
-        self._batches = Batch.split(data, batch_size)
+        self._batches = Batch.split(data.places_of[0], len(data.measured))
         outcomes = data.outcomes
         if not data.are_counts:
             outcomes = Counts(outcomes.family, outcomes.observed, np.minimum(outcomes.exposure, LARGEST_RATIO))

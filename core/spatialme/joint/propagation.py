@@ -11,8 +11,9 @@ local log density's (Rasmussen & Williams 2006, section 5.5.2). With no map the 
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -24,17 +25,20 @@ from spatialme.joint.layout import FLOOR
 from spatialme.joint.likelihood import Likelihood, State, without_outcome_nugget
 from spatialme.joint.local import Local, Localiser
 from spatialme.joint.observations import Observations
-from spatialme.joint.quadrature import Mode, Tilted
+from spatialme.joint.quadrature import Mode, Tilted, prepare
 from spatialme.joint.quantities import Quantities
 from spatialme.joint.rules import Rule
 from spatialme.joint.tolerances import MOST_ITERATIONS, SMALL_CHANGE
 from spatialme.numerics import Array
 from spatialme.spatial.structure import JointStructure
 
-_BATCH_SIZE = 8192
 # A rule is fine enough to search with if a much finer one changes each place's log density by this over the root of
 # their number. An estimate then moves by about a hundredth of its standard error.
 _SEARCH_ERROR = 3e-3
+
+
+def _allowed_error(places: int) -> float:
+    return float(_SEARCH_ERROR / np.sqrt(places))
 
 
 @dataclass(frozen=True)
@@ -96,8 +100,9 @@ class _Sweep:
 
     @classmethod
     def of(cls, locals_: list[Local], cavity: Normal, start: Array) -> "_Sweep":
-        modes = [Mode.find(each, cavity.at(each.batch.places), start[:, each.batch.places]) for each in locals_]
-        return cls(locals_, cavity, modes)
+        error = _allowed_error(start.shape[1])
+        found = [prepare(each, cavity.at(each.batch.places), start[:, each.batch.places], error) for each in locals_]
+        return cls([local for local, _ in found], cavity, [mode for _, mode in found])
 
     @property
     def points(self) -> Array:
@@ -138,7 +143,7 @@ class Propagation(Likelihood):
     def __init__(self, data: Observations, structure: JointStructure) -> None:
         self.data = data
         self.structure = structure
-        self._localiser = Localiser(data, _BATCH_SIZE)
+        self._localiser = Localiser(data)
 
     def on(self, structure: JointStructure) -> Likelihood:
         other = copy(self)
@@ -148,8 +153,9 @@ class Propagation(Likelihood):
     def reported(self, state: State) -> float:
         assert isinstance(state, PropagatedState)
         # With a map, more digits would be lost in the sites' own approximation.
-        error = np.inf if self.structure.solver else _SEARCH_ERROR**2 / np.sqrt(self.structure.n)
-        log_masses = state.sweep.refine(state.rule, error)[1]
+        error = np.inf if self.structure.solver else _SEARCH_ERROR * _allowed_error(self.structure.n)
+        sweep = replace(state.sweep, locals=[local.by_rows for local in state.sweep.locals])
+        log_masses = sweep.refine(state.rule, error)[1]
         return state.log_likelihood - state.offset + float(np.sum(log_masses - state.log_masses))
 
     def _first_sweep(
@@ -161,10 +167,9 @@ class Propagation(Likelihood):
             cavity = near.sweep.cavity
             centre = cavity.mean + mean - self.data.place_means(near.means)
             spread = cavity.covariance - places_last(near.quantities.nugget) + nugget
-            try:
-                return _Sweep.of(locals_, Normal.of(centre, spread), near.sweep.points)
-            except NumericalError:
-                pass
+            reused = [local.reusing(other) for local, other in zip(locals_, near.sweep.locals, strict=True)]
+            with suppress(NumericalError):
+                return _Sweep.of(reused, Normal.of(centre, spread), near.sweep.points)
         variances = quantities.variances / self.structure.unit_variance * bool(self.structure.solver)
         spatial = quantities.mixing * variances @ quantities.mixing.T
         return _Sweep.of(locals_, Normal.of(mean, nugget + spatial[..., None] + np.zeros(self.structure.n)), mean)
@@ -187,9 +192,9 @@ class Propagation(Likelihood):
         share, last = 1.0, np.inf
         for number in range(MOST_ITERATIONS):
             posterior = _Posterior(self.structure, quantities, mean, sites)
-            sweep = _Sweep.of(locals_, posterior.cavity, sweep.points)
+            sweep = _Sweep.of(sweep.locals, posterior.cavity, sweep.points)
             if check and number == 0:
-                rule = sweep.refine(rule, _SEARCH_ERROR / np.sqrt(self.structure.n))[0]
+                rule = sweep.refine(rule, _allowed_error(self.structure.n))[0]
             log_masses, tilted = sweep.integrate(rule)
             distance = posterior.marginal.distance(tilted)
             if distance < tolerance:

@@ -11,11 +11,16 @@ from functools import cached_property
 import numpy as np
 
 from spatialme.joint.blocks import Normal, cholesky, invert, times
+from spatialme.joint.interpolation import Interpolant, OfRows
 from spatialme.joint.local import Local
 from spatialme.joint.lognormal import by_skew, true_values
 from spatialme.joint.rules import Rule, nodes
 from spatialme.joint.tolerances import MOST_ITERATIONS, SMALL_CHANGE
 from spatialme.numerics import Array
+from spatialme.regression.families import Counts
+
+# In standard deviations: how far from its mode a predictor can lie, with any weight that matters.
+_REACH = 6
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,13 @@ class Mode:
             lengths[np.sum(move * mode.gradient, axis=0) < -(SMALL_CHANGE**2)] /= 2
         return mode
 
+    def predictor(self, local: Local) -> tuple[Array, Array]:
+        """Return the mode and the standard deviation of G + e + b X, where a place's rows share their loadings."""
+        true = true_values(local.skews, self.point[1:])
+        slopes = local.loadings * np.vstack([np.ones(true.shape[1]), 1 + local.skews[:, None] * true])
+        centre = self.point[0] + local.loadings[1:, 0] @ true + np.sum(slopes * self.step, axis=0)
+        return centre, np.sqrt(np.sum(slopes * times(self.covariance, slopes), axis=0))
+
     @classmethod
     def _about(cls, local: Local, cavity: Normal, point: Array) -> "Mode":
         batch, loadings, skews = local.batch, local.loadings, local.skews[:, None]
@@ -75,6 +87,20 @@ class Mode:
         in_predictor = np.sum(of_outcome[0] * jacobian * step, axis=0) / (of_outcome[0, 0] + np.finfo(float).tiny)
         longest = np.maximum(np.abs(in_predictor) / 2, np.abs(skews * step[1:]).max(axis=0, initial=1.0))
         return cls(point, step / longest, gradient, covariance, of_outcome[0])
+
+
+def prepare(local: Local, cavity: Normal, start: Array, error: float) -> tuple[Local, Mode]:
+    """Return the likelihood, with any many rows interpolated about the mode to within `error`, and that mode."""
+    mode = Mode.find(local, cavity, start)
+    if not local.can_interpolate:
+        return local, mode
+    centres, deviations = mode.predictor(local)
+    if isinstance(known := local.outcomes, Interpolant):
+        if (np.abs(centres - known.centres) + (_REACH - 2) * deviations < known.reaches).all():
+            return local, mode
+        return prepare(local.by_rows, cavity, start, error)
+    local = local.interpolated(centres, _REACH * deviations, error)
+    return local, Mode.find(local, cavity, mode.point)
 
 
 @dataclass(frozen=True)
@@ -163,26 +189,23 @@ class Tilted:
     def _row_weights(self) -> Array:
         return self._local.batch.by_row(self._weights / self._total)
 
-    def row_means(self, values: Array) -> Array:
-        """Return each row's tilted mean of `values` (inner, outer, rows)."""
-        return np.asarray(np.einsum("ikr,ikr->r", self._row_weights, values))
+    def row_means(self, function: OfRows) -> Array:
+        """Return each row's tilted mean of a function of its count and its predictor."""
+        if isinstance(outcomes := self._local.outcomes, Interpolant):
+            return outcomes.row_means(function, self._predictors, self._row_weights)
+        return np.asarray(np.einsum("ikr,...ikr->...r", self._row_weights, function(outcomes, self._predictors)))
 
     def scores(self, with_dispersion: bool) -> Scores:
         local, batch = self._local, self._local.batch
         by_node = np.einsum("ikr,ikr->kr", self._row_weights, local.outcomes.scores(self._predictors))
-        by_dispersion = self.row_means(local.outcomes.dispersion_scores(self._predictors)) if with_dispersion else 0.0
+        by_dispersion = self.row_means(Counts.dispersion_scores) if with_dispersion else 0.0
         of_measurements = self._outer_weights * local.precisions[:, None] * self._errors
         by_true = batch.by_place(local.loadings[1:, None] * by_node) + of_measurements
         squares = np.einsum("aks,aks->a", of_measurements, self._errors)
         return Scores(
-            offsets=by_node.sum(axis=0),
+            offsets=self.row_means(Counts.scores) if isinstance(local.outcomes, Interpolant) else by_node.sum(axis=0),
             loadings=np.einsum("akr,kr->ar", batch.by_row(self._true), by_node),
             dispersion=float(np.sum(by_dispersion)),
             log_error_scales=(squares - np.count_nonzero(local.precisions, axis=1)) / 2,
             skews=np.einsum("aks,aks->a", by_true, by_skew(local.skews, self._latent, self._true)),
         )
-
-    def row_moments(self) -> Array:
-        """Return each row's tilted means of its score, its squared score and its weight: (3, rows)."""
-        rows = self._local.outcomes.derivatives(self._predictors)
-        return np.array([self.row_means(values) for values in (rows.score, rows.score**2, rows.weight)])

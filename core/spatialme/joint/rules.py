@@ -10,7 +10,7 @@ from scipy.special import ndtri, roots_hermitenorm
 
 from spatialme.numerics import Array
 
-_ORDERS = (3, 5, 7, 10, 14, 20, 28, 40, 56, 80)
+ORDERS = (3, 5, 7, 10, 14, 20, 28, 40, 56, 80)
 _MOST_NODES = 1024
 
 
@@ -38,11 +38,11 @@ class Rule:
     """It has this many nodes along the outcome's effect, and along each of the `dimensions` of the covariates."""
 
     dimensions: int
-    outcome: int = _ORDERS[0]
-    covariate: int = _ORDERS[0]
+    outcome: int = ORDERS[0]
+    covariate: int = ORDERS[0]
 
     def finer(self) -> list[list["Rule"]]:
         """Return the finer rules along the outcome's effect, and those along the covariates, where there are any."""
-        outcomes = [replace(self, outcome=order) for order in _ORDERS if order > self.outcome]
-        orders = [order for order in _ORDERS if order > self.covariate and 1 < order**self.dimensions <= _MOST_NODES]
+        outcomes = [replace(self, outcome=order) for order in ORDERS if order > self.outcome]
+        orders = [order for order in ORDERS if order > self.covariate and 1 < order**self.dimensions <= _MOST_NODES]
         return [rules for rules in (outcomes, [replace(self, covariate=order) for order in orders]) if rules]
