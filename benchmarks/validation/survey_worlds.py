@@ -41,20 +41,20 @@ MAPS = {
 
 
 @cache
-def _table(name):
+def table_of(name):
     return pl.read_csv(data_file(MAPS[name].table), null_values="NA")
 
 
 @cache
-def _gal(name):
+def gal_of(name):
     return data_file(MAPS[name].gal).read_text()
 
 
 @cache
-def _field_root(name):
+def field_root(name):
     """A root of the covariance of a conditional autoregression whose variances average 1."""
-    position = {str(code): index for index, code in enumerate(_table(name)["id"])}
-    lines = _gal(name).splitlines()[1:]
+    position = {str(code): index for index, code in enumerate(table_of(name)["id"])}
+    lines = gal_of(name).splitlines()[1:]
     links = [
         (position[head.split()[0]], position[other])
         for head, others in zip(lines[::2], lines[1::2], strict=False)
@@ -100,7 +100,7 @@ class World:
     def request(self, place: str) -> dict[str, Any]:
         request = {"outcome": "outcome", "error_prone": [{"column": "w", "se": "w_se"}], "seed": 1}
         if self.geography == "graph":
-            request["neighbours"] = {"id": "id", "gal": _gal(place)}
+            request["neighbours"] = {"id": "id", "gal": gal_of(place)}
         if self.geography == "points":
             request["location"] = {"x": "x", "y": "y"}
         if self.family != "gaussian":
@@ -126,7 +126,7 @@ class _Survey:
         self._world = world
         self._place = place
         self._rng = rng
-        self._table = _table(place)
+        self._table = table_of(place)
         self._n = self._table.height
         population = self._table[MAPS[place].population].to_numpy().astype(float)
         self._size = population / population.mean() if world.uneven else np.ones(self._n)
@@ -193,7 +193,7 @@ class _Survey:
             other = self._true_share(1)
             second, columns["correlation"] = self._second_count(count, samples, share, other, world.second_share)
             columns["v"], columns["v_se"] = (each / unit for each in self._published(second, samples))
-        effect = _field_root(self._place) @ rng.standard_normal(self._n) * (world.geography != "none")
+        effect = field_root(self._place) @ rng.standard_normal(self._n) * (world.geography != "none")
         centred = (share - share.mean()) / unit
         if world.same_survey is not None:
             linear = centred + 0.7 * effect + rng.normal(0, 0.3, self._n)
