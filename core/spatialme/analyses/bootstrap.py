@@ -27,7 +27,8 @@ def refit_draws(problem: Problem, options: Options, draws: range) -> list[list[f
             refits.append(
                 dispatch.estimates_of(estimate.redraw(rng), options) if estimate and estimate.redraw else None
             )
-        except (NumericalError, ValueError):  # The fitted model cannot be drawn from, as when its counts overflow.
+        except (NumericalError, np.linalg.LinAlgError):
+            # The fitted model cannot be drawn from, as when its counts overflow.
             refits.append(None)
     return refits
 

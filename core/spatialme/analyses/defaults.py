@@ -51,7 +51,7 @@ def _needs_score(problem: Problem) -> bool:
 
 
 def _first_names(problem: Problem) -> list[str]:
-    if problem.family != "gaussian":
+    if problem.kind.is_count:
         names = ["glm", "glmm"]
     elif default_covariance(problem.places) == "car":
         names = ["ols", "gls", "spatial_iv"]
@@ -62,7 +62,7 @@ def _first_names(problem: Problem) -> list[str]:
             names.insert(2, "gls")
     if any(problem.errors):
         names.append("joint_ml")
-    if problem.family != "gaussian" and not _has_small_binomial_rows(problem):
+    if problem.kind.is_count and not _has_small_binomial_rows(problem):
         names.append("spatial_iv")
     return names
 
@@ -70,7 +70,7 @@ def _first_names(problem: Problem) -> list[str]:
 def _has_small_binomial_rows(problem: Problem) -> bool:
     """Return whether `spatial_iv` is one of the newer defaults for these data. This decides only its place."""
     counts = counts_of(problem, problem.complete)
-    if counts is None or not counts.binomial or not len(problem.complete):
+    if counts is None or not problem.kind.has_trials or not len(problem.complete):
         return False
     chances = ((counts.observed + 0.5) / (counts.exposure + 1)) ** counts.exposure
     all_events = (chances.sum() - chances.max()) / len(chances)

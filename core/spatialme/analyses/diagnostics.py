@@ -112,9 +112,8 @@ class Examiner:
     def _add_morans_i(self, fit: Fit, residuals: Array) -> None:
         problem, seen = self._problem, np.flatnonzero(~np.isnan(residuals))
         # Without a nugget the residuals are zero but for rounding.
-        if residuals[seen].std() <= _MERE_ROUNDING * (
-            np.nanstd(problem.outcome) if problem.family == "gaussian" else 1
-        ):
+        scale = 1 if problem.kind.is_count else np.nanstd(problem.outcome)
+        if residuals[seen].std() <= _MERE_ROUNDING * scale:
             return
         graph = problem.places.graph
         if graph is None:
@@ -131,7 +130,7 @@ class Examiner:
 
     def _add_variograms(self, fit: Fit, estimate: Estimate, rows: RowValues, residuals: Array) -> None:
         problem, places = self._problem, self._problem.places
-        if problem.family == "gaussian":
+        if not problem.kind.is_count:
             effect = rows.spatial_effect
             if estimate.residuals_use_observed:
                 coefficients = [fit.coefficient(term).estimate for term in problem.terms]

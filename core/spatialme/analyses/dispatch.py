@@ -18,6 +18,7 @@ from spatialme.problem.problem import ALL_ERROR_FEATURES, ErrorFeature, Feature,
 from spatialme.regression.covariance import may_have_broken_down
 from spatialme.regression.estimate import Estimate, not_applicable
 from spatialme.regression.method import Method
+from spatialme.requests.families import RATES, SHARES, families_of, one_of
 from spatialme.requests.methods import CovarianceChoice, Options
 from spatialme.results.base import Notice
 from spatialme.results.estimates import Fit
@@ -42,13 +43,14 @@ _NOT_FINITE = ("must not contain infs or NaNs", "is NaN; solver cannot continue"
 
 def resolve(problem: Problem, options: Options, limits: Limits) -> Options:
     method, name = METHODS[options.name], options.name
-    if problem.family != "gaussian" and not method.counts:
+    if problem.kind.is_count and not method.counts:
         raise not_applicable(
             f"`{name}` is for Gaussian outcomes. For counts use `glm`, `glmm`, `joint_ml` or `spatial_iv`; or keep "
             f"`{name}` and give the outcome as a standardised ratio."
         )
-    if problem.family == "gaussian" and not method.gaussian:
-        raise not_applicable(f"`{name}` is for counts. Set `family` to `poisson` or `binomial`, or use `ols` or `gls`.")
+    if not problem.kind.is_count and not method.gaussian:
+        families = one_of(families_of(RATES, SHARES))
+        raise not_applicable(f"`{name}` is for counts. Set `family` to {families}, or use `ols` or `gls`.")
     if method.corrected and not problem.noisy_terms:
         raise not_applicable(f"`{name}` corrects a covariate's error. Name one in `error_prone`.")
     if method.one_covariate and len(problem.noisy_terms) > 1:

@@ -28,6 +28,7 @@ from spatialme.requests.fit import FitSpec
 from spatialme.requests.methods import CorrectedScore, JointMl, Options
 from spatialme.results.base import Notice, Provenance
 from spatialme.results.estimates import Fit
+from spatialme.results.families import FamilyDescription
 from spatialme.results.fit import FitResult, TermScale
 from spatialme.results.robustness import TermRobustness
 from spatialme.tables.table import Table
@@ -76,6 +77,7 @@ def data_fields(data: Assembled, spec: FitSpec, methods: Sequence[Options], **re
         "dropped_rows": data.dropped_rows,
         "links": None if (graph := data.problem.places.graph) is None else graph.nnz // 2,
         "scales": scales_of(data.problem, spec),
+        "outcome_family": FamilyDescription.of(spec.family),
         "provenance": origin,
     }
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import polars as pl
-from scipy.special import logit, ndtr, ndtri
+from scipy.special import ndtr, ndtri
 
 from spatialme.numerics import Array
 from spatialme.problem.problem import Problem
@@ -55,7 +55,7 @@ def reference_risk(problem: Problem) -> float | None:
     overall = float(counts.observed.sum() / counts.exposure.sum())
     whole_numbers = np.ptp(counts.exposure) > 0 and not (counts.exposure % 1).any()
     population = overall < (1 / _FAR_FROM_EXPECTED if whole_numbers else _POPULATION_BELOW)
-    return overall if counts.binomial or population else 1.0
+    return overall if problem.kind.has_trials or population else 1.0
 
 
 def reference_warnings(problem: Problem) -> list[Notice]:
@@ -75,5 +75,5 @@ def _risks(problem: Problem, eta: Array, errors: Array) -> dict[str, Array]:
             "relative_risk": counts.risk(eta) / reference,
             "relative_risk_ci_low": counts.risk(eta - width) / reference,
             "relative_risk_ci_high": counts.risk(eta + width) / reference,
-            "exceedance": ndtr((eta - (logit(reference) if counts.binomial else np.log(reference))) / errors),
+            "exceedance": ndtr((eta - counts.distribution.link.predictor(np.array(reference))) / errors),
         }

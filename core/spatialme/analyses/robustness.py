@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from spatialme.analyses.diagnostics import tests_confounding
-from spatialme.results import FitResult, effects
+from spatialme.results import FitResult
 from spatialme.results.base import Notice
 from spatialme.results.effects import Effect
 from spatialme.results.estimates import Coefficient
@@ -29,7 +29,7 @@ class _Wording:
     def __init__(self, result: FitResult, found: TermRobustness) -> None:
         self._result = result
         self._found = found
-        self._measure = effects.measure(result.family)
+        self._measure = result.kind.measure
 
     def _effect(self, estimate: float, low: float | None, high: float | None) -> Effect:
         return self._result.effect(Coefficient(term=self._found.term, estimate=estimate, ci_low=low, ci_high=high))

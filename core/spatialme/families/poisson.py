@@ -3,9 +3,20 @@
 import numpy as np
 from scipy.special import gammaln
 
+from spatialme.errors import NumericalError
 from spatialme.families.base import Distribution
 from spatialme.families.links import Log
 from spatialme.numerics import Array
+
+# NumPy draws counts as 64-bit integers.
+_LARGEST_MEAN = np.exp(40)
+
+
+def draw_counts(means: Array, rng: np.random.Generator) -> Array:
+    """Draw a Poisson count for each mean."""
+    if not (means <= _LARGEST_MEAN).all():
+        raise NumericalError("numerical_failure", "The counts to be drawn overflow. Check for extreme values.")
+    return rng.poisson(means).astype(float)
 
 
 class Poisson(Distribution):
@@ -27,7 +38,7 @@ class Poisson(Distribution):
         return size * self.link.risk(eta)
 
     def draw(self, size: Array, eta: Array, dispersion: float, rng: np.random.Generator) -> Array:
-        return rng.poisson(size * self.link.risk(eta)).astype(float)
+        return draw_counts(size * self.link.risk(eta), rng)
 
 
 FAMILY = Poisson()

@@ -38,14 +38,12 @@ def check_problem(problem: Problem, total_rows: int) -> None:
     outcome = problem.outcome[rows]
     if problem.suppressed is not None and problem.suppressed.rows[rows].all():
         raise InputError("constant_column", "Every count is suppressed. Use larger areas, or longer periods.")
-    all_events = (
-        problem.family == "binomial" and problem.exposure is not None and all(outcome == problem.exposure[rows])
-    )
-    if problem.family != "gaussian" and (all_events or not outcome.any()):
+    all_events = problem.trials is not None and all(outcome == problem.trials[rows])
+    if problem.kind.is_count and (all_events or not outcome.any()):
         raise InputError("constant_column", "The outcome is constant: no events, or nothing else. Check the column.")
     # Where some rows lack their measurement, the measurements are judged on their own below.
     design = problem.design if len(problem.complete) == len(rows) else problem.exact
-    check_columns(terms[1 : design.shape[1]], design[rows, 1:], outcome if problem.family == "gaussian" else None)
+    check_columns(terms[1 : design.shape[1]], design[rows, 1:], None if problem.kind.is_count else outcome)
     for k, (term, error) in enumerate(zip(problem.noisy_terms, problem.errors, strict=True)):
         values = problem.measured[problem.measured_places(k), k]
         if len(values) < _FEWEST_PLACES:

@@ -12,8 +12,8 @@ from spatialme.tables.table import Table, name_rows
 _LARGEST = 1e50
 _TEXT = "Correct or blank those cells, or give their spelling in the `missing` option."
 _SUPPRESSED_OUTCOME = (
-    'Give the range that they lie in as `suppressed`, such as {"low": 1, "high": 9}, with the counts as a Poisson or '
-    "binomial outcome. Only cells withheld for a reason other than their size belong in the `missing` option."
+    'Give the range that they lie in as `suppressed`, such as {"low": 1, "high": 9}, with a `family` of counts. '
+    "Only cells withheld for a reason other than their size belong in the `missing` option."
 )
 _SUPPRESSED = (
     "Only an outcome of counts can be `suppressed`. Find the values; or, if they were withheld for a reason other than "

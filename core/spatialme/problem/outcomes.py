@@ -8,6 +8,7 @@ from spatialme.numerics import Array, Mask
 from spatialme.problem import suppression
 from spatialme.problem.columns import Columns, refuse_rows
 from spatialme.problem.problem import Suppressed
+from spatialme.requests.families import kind_of
 from spatialme.requests.fit import FitSpec, Ratio
 from spatialme.results.base import Notice
 
@@ -34,7 +35,7 @@ def read_outcome(columns: Columns, spec: FitSpec) -> Outcome:
     expected = None
     if isinstance(spec.outcome, Ratio):
         values, expected = _ratio(columns, spec.outcome)
-    elif spec.family == "gaussian":
+    elif not kind_of(spec.family).is_count:
         values = columns.numbers(spec.outcome, "/outcome")
     else:
         return _counts(columns, spec, spec.outcome)
@@ -54,7 +55,7 @@ def _counts(columns: Columns, spec: FitSpec, name: str) -> Outcome:
     exposure = _exposure(columns, spec, name, np.where(rows, limits.low, values))
     suppressed, warnings = Suppressed(rows, limits.low, limits.high), suppression.doubts(name, values, rows, limits)
     # A row without its trials is dropped, but must not pass for one without an outcome.
-    trials = np.nan_to_num(exposure, nan=limits.high) if spec.family == "binomial" else None
+    trials = np.nan_to_num(exposure, nan=limits.high) if kind_of(spec.family).has_trials else None
     return Outcome(suppressed.stand_ins(values, trials), exposure, suppressed=suppressed, warnings=warnings)
 
 

@@ -13,7 +13,7 @@ from spatialme.numerics import Array, Indices, Mask
 from spatialme.problem.known_errors import ErrorCorrelation, KnownError
 from spatialme.problem.places import Places
 from spatialme.problem.terms import Interaction, LevelSlope
-from spatialme.requests.fit import Family
+from spatialme.requests.families import MEASUREMENTS, Family, OutcomeKind, kind_of, plain_family
 
 T = TypeVar("T")
 # Each is named for the request field that brings it about.
@@ -80,6 +80,15 @@ class Problem:
     @property
     def n(self) -> int:
         return len(self.outcome)
+
+    @property
+    def kind(self) -> OutcomeKind:
+        return kind_of(self.family)
+
+    @property
+    def trials(self) -> Array | None:
+        """The most that each row's count could be, where there is a most."""
+        return self.exposure if self.kind.has_trials else None
 
     @cached_property
     def noisy(self) -> Array:
@@ -190,6 +199,10 @@ class Problem:
     def changed(self, **data: Any) -> "Problem":
         """With other data on the same map."""
         return replace(self, **data, _shared={})
+
+    def as_measurements(self, outcome: Array, weights: Array) -> "Problem":
+        """Return the Gaussian problem that stands in for these counts."""
+        return self.changed(family=plain_family(MEASUREMENTS), outcome=outcome, exposure=None, weights=weights)
 
     def subset(self, keep: Indices) -> "Problem":
         """Of a problem without `features`."""

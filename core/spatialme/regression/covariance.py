@@ -74,7 +74,7 @@ def _without_map(options: C) -> C:
 
 
 def _check_fixed_variances(problem: Problem, options: CovarianceChoice) -> None:
-    own_noise = rows_have_own_noise(problem, problem.with_outcome) and problem.family == "gaussian"
+    own_noise = rows_have_own_noise(problem, problem.with_outcome) and not problem.kind.is_count
     row_variance = getattr(options, "row_variance", None)
     if row_variance is not None and (not own_noise or problem.outcome_variances is not None):
         raise not_applicable(

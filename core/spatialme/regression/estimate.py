@@ -116,7 +116,7 @@ def coefficient_table(
         found = infer(dict(parts), estimate, se) or Inference.wald(problem, estimate, se, freedom)
         fields = {"estimate": estimate, "se": se, **vars(found)}
         fields["interval"] = fields.pop("kind")
-        if problem.family != "gaussian":
+        if problem.kind.is_count:
             with np.errstate(over="ignore"):
                 ratios = np.exp([estimate, found.ci_low, found.ci_high])
             fields |= dict(zip(("ratio", "ratio_ci_low", "ratio_ci_high"), ratios, strict=True))

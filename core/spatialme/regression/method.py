@@ -7,7 +7,7 @@ from typing import Any
 from spatialme.limits import Limits
 from spatialme.problem.problem import ALL_ERROR_FEATURES, ErrorFeature, Feature, Problem
 from spatialme.regression.estimate import Estimate
-from spatialme.requests.fit import Family
+from spatialme.requests.families import Family, kind_of
 from spatialme.requests.methods import Options
 
 
@@ -42,7 +42,7 @@ class Method:
         return str(self.options.model_fields["name"].default)
 
     def takes(self, family: Family) -> bool:
-        return self.gaussian if family == "gaussian" else self.counts
+        return self.counts if kind_of(family).is_count else self.gaussian
 
     def can_use(self, feature: Feature | ErrorFeature) -> bool:
         if feature in ALL_ERROR_FEATURES:

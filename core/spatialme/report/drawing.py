@@ -157,9 +157,9 @@ def ratio_ticks(low: float, high: float) -> tuple[FixedLocator, FixedFormatter]:
 def label_effects(axis: Any, result: DataResult, term: str, limits: tuple[float, float], width: int = 48) -> None:
     step = scale.step if (scale := result.scale(term)) else 1
     outcome = short(effects.outcome_name(result.provenance.request), 24)
-    what = f"Difference in {outcome}" if result.family == "gaussian" else effects.measure(result.family).capitalize()
+    what = result.kind.measure.capitalize() if result.kind.is_count else f"Difference in {outcome}"
     axis.set_label_text(wrapped(f"{what} per {text.number(step)} of {short(term)}", width))
-    if result.family == "gaussian":
+    if not result.kind.is_count:
         axis.set_major_locator(MaxNLocator(5))
     else:
         locator, formatter = ratio_ticks(*limits)

@@ -102,7 +102,7 @@ def _assumptions(fits: list[Fit]) -> list[Part]:
 
 
 def _effect_header(result: FitResult) -> tuple[str, ...]:
-    return "per", effects.measure(result.family), f"{effects.level(result.provenance.request)} interval", "p"
+    return "per", result.kind.measure, f"{effects.level(result.provenance.request)} interval", "p"
 
 
 def _effect_cells(result: FitResult, row: Coefficient) -> list[str]:

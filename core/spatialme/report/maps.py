@@ -161,7 +161,8 @@ def _risks(chart: _Map, rows: pl.DataFrame, label: str) -> list[Part]:
 
 
 def _spatial_effect(result: FitResult, chart: _Map, rows: pl.DataFrame, fit: Fit) -> Part:
-    effect, counts = chart.values(rows, "spatial_effect"), result.family != "gaussian"
+    effect = chart.values(rows, "spatial_effect")
+    counts = result.kind.is_count
     spread = 1.0 if counts else float(np.nanstd(rows["outcome"].to_numpy()))
     if not (np.abs(effect) > _NO_EFFECT * spread).any():
         return f"{fit.label} estimates the spatial effect at zero: the covariates leave no pattern to map."

@@ -23,7 +23,7 @@ def _by_scale(result: FitResult, found: TermRobustness) -> Grid:
             cells = [result.effect(row).estimate, result.effect(row).interval]
         rows.append([slope.scale, f"{round(slope.smallest or 1)} to {round(slope.largest or 1)}", *cells])
     level = effects.level(result.provenance.request)
-    header = ("scale", "places that a pattern spans", effects.measure(result.family), f"{level} interval")
+    header = ("scale", "places that a pattern spans", result.kind.measure, f"{level} interval")
     note = (
         "Without confounding, and with the error's size right, every scale has the same effect. Confounding mostly "
         "moves the broad one, and a wrong error size the fine one. These intervals take the spatial covariance as "

@@ -132,7 +132,7 @@ def _finding(result: SensitivityResult, curve: _Curve) -> str:
     outcome = effects.outcome_name(result.provenance.request)
     sentence = (
         f"As the assumed {result.axis} goes from {_place(result, first.value)} to {_place(result, last.value)}, the "
-        f"{effects.measure(result.family)} {'for' if start.is_ratio else 'in'} {outcome} per {number(start.step)} of "
+        f"{result.kind.measure} {'for' if start.is_ratio else 'in'} {outcome} per {number(start.step)} of "
         f"{result.term} goes from {start} to {end}, by {curve.name}."
     )
     if not (turns := curve.turns()):
@@ -225,7 +225,7 @@ def _table(result: SensitivityResult, curve: _Curve) -> Grid:
     header = (
         result.axis,
         "reliability",
-        effects.measure(result.family),
+        result.kind.measure,
         f"{level} interval",
         "p",
         "supported",

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from spatialme.report import drawing
 from spatialme.report.content import Content, Part
 from spatialme.report.drawing import RULE, Plot
+from spatialme.requests.families import LISTINGS
 from spatialme.results import AttenuationResult, SimulationResult
 from spatialme.results.text import Grid, number
 
@@ -116,7 +117,7 @@ def _assumed(result: SimulationResult) -> list[str]:
         error = _survey(first)
     return [
         f"These figures hold for data like those simulated, {result.replicates} times for each of {len(designs)} "
-        f"design(s). There, on {places}, the outcome is {first['family'].capitalize()} with a true slope of "
+        f"design(s). There, on {places}, the outcome is {LISTINGS[first['family']].title} with a true slope of "
         f"{each('slope')}, {_variances(designs, '')}. The true covariate is {covariate}. {error}"
         + (f" Also, {'; '.join(features)}." if features else ""),
         "A fit that reports that it is not identified counts as covering, and one that fails as a miss.",

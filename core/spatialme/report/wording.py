@@ -5,6 +5,7 @@ from typing import Any
 from spatialme.estimators import METHODS
 from spatialme.regression.references import HUQUE_2014, LI_2009, VECCHIA_1988
 from spatialme.report.content import Content
+from spatialme.requests.families import LISTINGS, kind_of
 from spatialme.results import AttenuationResult, FitResult, Result, SimulationResult
 from spatialme.results.effects import outcome_name
 from spatialme.results.fit import DataResult, Fit
@@ -14,8 +15,8 @@ _FIELDS = {
     "area": "Rows with the same {} shared their area's measurements.",
     "weights": "Each row's own variance was taken to be inversely proportional to {}.",
     "outcome_se": "The outcome's standard errors, {}, were taken as known.",
-    "expected": "The counts were taken as Poisson, with the logarithm of {} as an offset.",
-    "trials": "The counts were taken as binomial, out of {}.",
+    "expected": "The counts were taken as {family}, with the logarithm of {} as an offset.",
+    "trials": "The counts were taken as {family}, out of {}.",
     "suppressed": "Each suppressed count entered the likelihood as the range from {0[low]} to {0[high]}.",
 }
 _COVARIANCES = {"car": "conditional autoregressive", "gaussian": "Gaussian", "matern": "Matérn"}
@@ -96,12 +97,13 @@ def _neighbours(given: dict[str, Any]) -> str:
 
 def _as_a_fit(design: dict[str, Any]) -> dict[str, Any]:
     """The fields of a fit that a method's account of itself depends on."""
-    weighted = design["family"] == "gaussian" and (design.get("population") or design.get("population_spread"))
+    weighted = not kind_of(design["family"]).is_count and (design.get("population") or design.get("population_spread"))
     return design | ({"weights": "population"} if weighted else {})
 
 
 def _account_of_data(request: dict[str, Any]) -> list[str]:
-    sentences = [text.format(request[name]) for name, text in _FIELDS.items() if name in request]
+    family = LISTINGS[request["family"]].title
+    sentences = [text.format(request[name], family=family) for name, text in _FIELDS.items() if name in request]
     if any(options.get("covariance") == "car" for options in request["methods"]):
         sentences.append(_neighbours(request["neighbours"]))
     sentences += [

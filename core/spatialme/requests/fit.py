@@ -6,6 +6,7 @@ from pydantic import BeforeValidator, Field, StrictStr, model_validator
 
 from spatialme.requests.base import Column, Level, Request, Seed, Variance, draw_seed
 from spatialme.requests.data import Geography
+from spatialme.requests.families import RATES, SHARES, families_of, kind_of, one_of, plain_family
 from spatialme.requests.families import Family as Family
 from spatialme.requests.methods import Methods
 
@@ -99,8 +100,12 @@ class FitSpec(Geography):
 
     outcome: Column | Ratio
     family: Family = "gaussian"
-    expected: Column | None = Field(None, description="For `poisson`: expected counts or population at risk.")
-    trials: Column | None = Field(None, description="For `binomial`. Left out, each row is one trial.")
+    expected: Column | None = Field(
+        None, description=f"For {one_of(families_of(RATES))}: expected counts or population at risk."
+    )
+    trials: Column | None = Field(
+        None, description=f"For {one_of(families_of(SHARES))}. Left out, each row is one trial."
+    )
     error_prone: list[
         Annotated[ErrorProne, BeforeValidator(_by_column, json_schema_input_type=Column | ErrorProne)]
     ] = Field([], max_length=10)
@@ -144,20 +149,22 @@ class FitSpec(Geography):
 
     @model_validator(mode="after")
     def _family_fields(self) -> Self:
-        if (self.family == "poisson") != (self.expected is not None):
-            raise ValueError("`family: poisson` and the column `expected` go together")
-        if self.family != "binomial" and self.trials is not None:
-            raise ValueError("`family: binomial` and the column `trials` go together")
-        if self.family == "gaussian" and self.suppressed is not None:
-            raise ValueError("`suppressed` is for counts; set `family` to `poisson` or `binomial`")
+        kind = kind_of(self.family)
+        if kind == RATES and self.expected is None:
+            raise ValueError(f"`family: {self.family}` and the column `expected` go together")
+        for other, column in ((RATES, self.expected), (SHARES, self.trials)):
+            if column is not None and kind != other:
+                raise ValueError(f"`family: {plain_family(other)}` and the column `{other.exposure}` go together")
+        if not kind.is_count and self.suppressed is not None:
+            raise ValueError(f"`suppressed` is for counts; set `family` to {one_of(families_of(RATES, SHARES))}")
         if self.weights is not None and self.outcome_se is not None:
             raise ValueError("Give `weights` or `outcome_se`, not both")
-        if self.family != "gaussian" and self.given_fields("weights", "outcome_se"):
+        if kind.is_count and self.given_fields("weights", "outcome_se"):
             raise ValueError(
                 "`weights` and `outcome_se` are for a Gaussian outcome; a count's precision follows from `expected` "
                 "or `trials`, so remove them"
             )
-        if self.family != "gaussian" and isinstance(self.outcome, Ratio):
+        if kind.is_count and isinstance(self.outcome, Ratio):
             raise ValueError("A ratio is a Gaussian outcome; for counts, name the column of counts")
         return self
 

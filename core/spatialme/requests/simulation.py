@@ -6,7 +6,8 @@ from pydantic import BeforeValidator, Field, SerializerFunctionWrapHandler, mode
 
 from spatialme.requests.base import Column, Dependence, Level, Request, Seed, draw_seed, unless_adapted
 from spatialme.requests.data import Geography
-from spatialme.requests.fit import Family, SuppressedRange
+from spatialme.requests.families import RATES, SHARES, Family, OutcomeKind, families_of, kind_of, one_of
+from spatialme.requests.fit import SuppressedRange
 from spatialme.requests.methods import Covariance, Methods, Smoothness, named
 
 Size = Annotated[int, Field(ge=10)]
@@ -44,8 +45,10 @@ class Model(Request):
     confounding: float = Field(0.0, ge=-1, le=1, description="The correlation of G with X's spatial part.")
     error_spatial_share: float = Field(0.0, ge=0, le=1, description="The part of U that is spatially correlated.")
     family: Family = "gaussian"
-    expected: float = Field(20.0, ge=1e-3, le=1e7, description="Each row's expected count, for `poisson`.")
-    trials: int = Field(50, ge=1, le=10**7, description="Each row's trials, for `binomial`.")
+    expected: float = Field(
+        20.0, ge=1e-3, le=1e7, description=f"Each row's expected count, for {one_of(families_of(RATES))}."
+    )
+    trials: int = Field(50, ge=1, le=10**7, description=f"Each row's trials, for {one_of(families_of(SHARES))}.")
     rows_per_area: int = Field(1, ge=1, le=10**6, description="Outcome rows in each place, such as people.")
     row_variance: Spread = Field(1.0, description="Of a Gaussian row's own noise, with rows per area or populations.")
     exact_slope: Effect | None = Field(None, description="Adds `z`, an exact covariate that is 0 or 1 in each row.")
@@ -63,6 +66,10 @@ class Model(Request):
     missing_covariate: Share = Field(0.0, description="The share of places without a measurement.")
     missing_outcome: Share = Field(0.0, description="The share of places without an outcome.")
     monitors: Share = Field(0.0, description="This share of places has only a measurement, and the rest only outcomes.")
+
+    @property
+    def kind(self) -> OutcomeKind:
+        return kind_of(self.family)
 
     @property
     def is_berkson(self) -> bool:
@@ -98,7 +105,7 @@ class Model(Request):
             )
         if self.kriged_from and (self.error_prone_count > 1 or self.error_spatial_share):
             raise ValueError("`kriged_from` takes one covariate, with independent errors in its readings")
-        if self.suppressed and self.family == "gaussian":
+        if self.suppressed and not self.kind.is_count:
             raise ValueError("`suppressed` needs a `family` of counts")
         if self.repeats > 1 and (
             self.error_spread or self.has_populations or self.error_spatial_share or not self.error_variance
@@ -106,7 +113,7 @@ class Model(Request):
             raise ValueError("`repeats` needs one error variance above 0, and independent errors")
         if self.monitors and (self.missing_covariate or self.missing_outcome):
             raise ValueError("`monitors` already decides what is missing; remove the other shares")
-        if self.family == "gaussian" and self.rows_per_area > 1 and not self.row_variance:
+        if not self.kind.is_count and self.rows_per_area > 1 and not self.row_variance:
             raise ValueError("`rows_per_area` needs a `row_variance` above 0")
         return self
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from spatialme.requests.families import OutcomeKind
 from spatialme.results import text
 from spatialme.results.estimates import Coefficient
 
@@ -20,10 +21,6 @@ def title_of(request: dict[str, Any]) -> str:
     return outcome_name(request) + f" and {noisy}" * bool(noisy)
 
 
-def measure(family: str) -> str:
-    return {"poisson": "rate ratio", "binomial": "odds ratio"}.get(family, "difference")
-
-
 def level(request: dict[str, Any]) -> str:
     return f"{100 * request['confidence_level']:g}%"
 
@@ -39,9 +36,9 @@ class Effect:
     is_ratio: bool
 
     @classmethod
-    def of(cls, row: Coefficient, step: float, family: str) -> "Effect":
+    def of(cls, row: Coefficient, step: float, kind: OutcomeKind) -> "Effect":
         low, high = (None if end is None else end * step for end in (row.ci_low, row.ci_high))
-        return cls(row.estimate * step, low, high, step, family != "gaussian")
+        return cls(row.estimate * step, low, high, step, kind.is_count)
 
     @property
     def sign(self) -> int:

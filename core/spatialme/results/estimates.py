@@ -21,7 +21,7 @@ class Coefficient(Record):
     ci_low: Number = Field(None, description="Null where the interval is unbounded.")
     ci_high: Number = Field(None, description="Null where the interval is unbounded.")
     p_value: Number = None
-    ratio: Number = Field(None, description="exp(estimate): a rate ratio (poisson) or odds ratio (binomial).")
+    ratio: Number = Field(None, description="exp(estimate): for counts, a rate ratio or an odds ratio.")
     ratio_ci_low: Number = None
     ratio_ci_high: Number = None
     interval: IntervalKind | None = Field(

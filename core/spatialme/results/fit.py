@@ -3,12 +3,13 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import polars as pl
 from pydantic import Field
 
 from spatialme.notices.wording import Naming, Words, as_fields, as_text
+from spatialme.requests.families import Family, OutcomeKind, kind_of
 from spatialme.results import effects, text
 from spatialme.results.base import Notice, Number, Record, Result
 from spatialme.results.effects import Effect
@@ -23,6 +24,7 @@ from spatialme.results.estimates import (
     TermValue,
     Variogram,
 )
+from spatialme.results.families import FamilyDescription
 from spatialme.results.robustness import Robustness
 
 # The result models are public under this module's name.
@@ -87,6 +89,9 @@ class DataResult(Result):
     dropped_rows: int
     links: int | None = Field(None, description="The pairs of neighbours among the places kept.")
     scales: list[TermScale] = []
+    outcome_family: FamilyDescription | None = Field(
+        None, description="Null only in results that an earlier release stored."
+    )
 
     @property
     def extent(self) -> str:
@@ -94,8 +99,12 @@ class DataResult(Result):
         return f"{self.n} rows{areas}" + ("" if self.links is None else f" with {self.links} links between neighbours")
 
     @property
-    def family(self) -> str:
-        return str(self.provenance.request["family"])
+    def family(self) -> Family:
+        return cast(Family, self.provenance.request["family"])
+
+    @property
+    def kind(self) -> OutcomeKind:
+        return kind_of(self.family)
 
     @property
     def error_prone_terms(self) -> list[str]:
@@ -111,7 +120,7 @@ class DataResult(Result):
             pair for pair in self._pairs if re.fullmatch(":".join(re.escape(n) + level for n in pair), row.term)
         )
         scales = filter(None, map(self.scale, next(products, [row.term])))
-        return Effect.of(row, math.prod(scale.step for scale in scales), self.family)
+        return Effect.of(row, math.prod(scale.step for scale in scales), self.kind)
 
     @property
     def _pairs(self) -> list[list[str]]:
@@ -148,8 +157,8 @@ class DataResult(Result):
             f"* corrects for measurement error. {self.extent} ({self.dropped_rows} dropped), "
             f"{effects.level(self.provenance.request)} intervals, seed {self.provenance.seed}."
         )
-        if self.family != "gaussian":
-            note += f" Estimates are log {effects.measure(self.family)}s per unit; ratios are for the step under `per`."
+        if self.kind.is_count:
+            note += f" Estimates are log {self.kind.measure}s per unit; ratios are for the step under `per`."
         return text.Grid(
             "Coefficients",
             (*keys, *_HEADER),
@@ -216,11 +225,12 @@ class FitResult(DataResult):
         """A sentence for each error-prone covariate."""
         request, sentences = self.provenance.request, []
         outcome = effects.outcome_name(request)
+        article = "an" if self.kind.measure[0] in "aeiou" else "a"
         for term in self.error_prone_terms:
             for index, row in enumerate(self.main_rows(fit, term)):
                 effect = self.effect(row)
                 where = f"Where {condition}, a" if (condition := self.condition(row)) else "A"
-                size = f"a{'n' * (self.family == 'binomial')} {effects.measure(self.family)} of {effect.estimate}"
+                size = f"{article} {self.kind.measure} of {effect.estimate}"
                 sentence = (
                     f"{where} rise of {text.number(effect.step)} in {term} goes with {size} "
                     f"{'for' if effect.is_ratio else 'in'} {outcome} "

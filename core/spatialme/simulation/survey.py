@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy.special import expit
 
-from spatialme.errors import InputError
+from spatialme.errors import InputError, NumericalError
+from spatialme.families import FAMILIES
 from spatialme.numerics import Array, Mask
 from spatialme.problem.known_errors import KnownError
 from spatialme.problem.places import Places
@@ -17,8 +17,6 @@ from spatialme.requests.simulation import DrawnMap, Model
 from spatialme.results.estimates import INTERCEPT
 from spatialme.simulation.covariate_field import CovariateField
 from spatialme.simulation.shares import ShareSurvey
-
-_LARGEST_LOG_MEAN = 40
 
 
 @dataclass(frozen=True)
@@ -53,8 +51,8 @@ class Draw:
             lists = np.split(ids[places.graph.indices].astype(str), places.graph.indptr[1:-1])
             columns["neighbours"] = by_row(np.array([" ".join(each) for each in lists]))
         columns["outcome"] = problem.outcome
-        if problem.exposure is not None:
-            columns["expected" if problem.family == "poisson" else "trials"] = problem.exposure
+        if problem.kind.exposure is not None:
+            columns[problem.kind.exposure] = problem.exposure
         for k, (term, error) in enumerate(zip(problem.noisy_terms, problem.errors, strict=True)):
             for repeat, values in enumerate(self.measurements[:, k].T, 1):
                 columns[term if repeat == 1 else f"{term}_repeat{repeat}"] = by_row(values)
@@ -68,7 +66,7 @@ class Draw:
             columns["population"] = by_row(self.truth.population)
         if self.sample_sizes is not None:
             columns["sample_size"] = by_row(self.sample_sizes)
-        columns["mean_true" if problem.family == "gaussian" else "risk_true"] = self.means
+        columns["risk_true" if problem.kind.is_count else "mean_true"] = self.means
         frame = pl.DataFrame(columns).fill_nan(None)
         if problem.suppressed is not None:
             counts = frame["outcome"].cast(pl.Int64).cast(pl.String)
@@ -113,7 +111,7 @@ class Survey:
         outcome, suppressed = np.where(places.by_row(no_outcome), np.nan, outcome), None
         if (limits := design.suppressed) is not None:
             suppressed = Suppressed((limits.low <= outcome) & (outcome <= limits.high), limits.low, limits.high)
-            outcome = suppressed.stand_ins(outcome, exposure if design.family == "binomial" else None)
+            outcome = suppressed.stand_ins(outcome, exposure if design.kind.has_trials else None)
         taken = np.sum(~np.isnan(measurements[:, 0]), axis=1, dtype=float)
         measured = np.nansum(measurements, axis=2) / np.where(taken > 0, taken, np.nan)[:, None]
         squares = np.nansum((measurements - measured[:, :, None]) ** 2, axis=2)
@@ -206,18 +204,18 @@ class Survey:
     def _outcome(self, places: Places, linear: Array, smooth: Array) -> tuple[Array, Array | None, Array]:
         """The outcome, its exposure, and its true mean or risk."""
         design, rng, size = self._design, self._rng, places.by_row(self._size)
-        if design.family == "gaussian":
+        if not design.kind.is_count:
             if not (places.grouped or design.has_populations):
                 return linear, None, smooth
             deviations = np.sqrt(design.row_variance * places.by_row(self._noisiness))
             return linear + deviations * rng.standard_normal(len(linear)), None, linear
-        if design.family == "binomial":
-            trials = np.maximum(np.round(design.trials * size), 1)
-            return rng.binomial(trials.astype(int), expit(linear)).astype(float), trials, expit(linear)
-        expected = design.expected * size
-        if np.max(linear + np.log(expected)) > _LARGEST_LOG_MEAN:
-            raise InputError("invalid_design", "The design's Poisson means overflow. Lower its intercept or slope.")
-        return rng.poisson(expected * np.exp(linear)).astype(float), expected, np.exp(linear)
+        exposure = np.maximum(np.round(design.trials * size), 1) if design.kind.has_trials else design.expected * size
+        distribution = FAMILIES[design.family]
+        try:
+            counts = distribution.draw(exposure, linear, 0.0, rng)
+        except NumericalError:
+            raise InputError("invalid_design", "The design's means overflow. Lower its intercept or slope.") from None
+        return counts, exposure, distribution.link.risk(linear)
 
     def _chosen(self, share: float) -> Mask:
         count = min(max(round(share * self._n), 1), self._n - 1)

@@ -33,7 +33,7 @@ def true_coefficient(design: Model, term: str) -> float:
 
 
 def true_parameter(design: Model, method: str, name: str) -> float | None:
-    if method == "corrected_score" and design.family != "gaussian" and name != "error_variance":
+    if method == "corrected_score" and design.kind.is_count and name != "error_variance":
         return None  # Its covariance is that of working residuals, which are not on the scale of the link.
     if name.startswith("covariate_") and not design.has_drawn_covariate:
         return None

@@ -12,7 +12,7 @@ _BEYOND_CHANCE = 1e-4
 def check(problem: Problem) -> list[Notice]:
     """A single pair that differs keeps the nugget from zero, but most being copies biases it all the same."""
     places = problem.places
-    if problem.family != "gaussian" or places.points is None or places.grouped or places.starts_location.all():
+    if problem.kind.is_count or places.points is None or places.grouped or places.starts_location.all():
         return []
     seen = problem.with_outcome
     outcome, location = problem.outcome[seen], np.cumsum(places.starts_location)[places.of_row[seen]]

@@ -14,7 +14,7 @@ _FEWEST_ROWS = 20
 
 def signs_of_noise(problem: Problem) -> dict[str, Array]:
     """Values that are high where an outcome is likely to be noisy, by how the warning words them."""
-    if problem.family != "gaussian" or problem.precisions is not None:
+    if problem.kind.is_count or problem.precisions is not None:
         return {}
     signs = {} if problem.ratio_expected is None else {"the expected count is small": -problem.ratio_expected}
     for term, error in zip(problem.noisy_terms, problem.errors, strict=True):

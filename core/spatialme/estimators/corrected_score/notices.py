@@ -74,7 +74,7 @@ def _are_unlike(values: Array, chosen: Mask) -> bool:
 
 def of_averaging(model: ScoreModel, components: Components, rows: list[Coefficient]) -> list[Notice]:
     """With few trials in a place, an odds ratio is averaged over the places' effects, and so is nearer to 1."""
-    if not isinstance(model.residuals, CountResiduals) or model.problem.family != "binomial":
+    if not isinstance(model.residuals, CountResiduals) or not model.problem.kind.has_trials:
         return []
     variance = components.nugget
     if components.spatial_variance > 0:

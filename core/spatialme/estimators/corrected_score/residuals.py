@@ -126,7 +126,7 @@ def residuals_of(problem: Problem) -> tuple[Residuals, Problem]:
     if (counts := counts_of(problem, rows)) is not None:
         residuals = CountResiduals(counts, problem.exact[rows], problem.places.of_row[rows])
         weights = on_all_rows(problem, rows, residuals.weights / residuals.weights.mean())
-        return residuals, problem.changed(family="gaussian", exposure=None, weights=weights)
+        return residuals, problem.as_measurements(problem.outcome, weights)
     weighted = problem.changed(outcome_variances=None) if outcome_is_surveyed(problem) else problem
     return GaussianResiduals(problem.outcome[rows]), weighted
 

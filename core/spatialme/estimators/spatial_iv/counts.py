@@ -97,7 +97,7 @@ def linearised(problem: Problem, slopes: Array) -> tuple[Problem, Array]:
     working = _by_area(problem, counts, effect) if _needs_pooling(counts) else _by_row(problem, counts, effect)
     outcome = on_all_rows(problem, rows, working.trend + effect + working.ratios - 1)
     weights = on_all_rows(problem, rows, working.weights / working.weights.mean())
-    return problem.changed(outcome=outcome, family="gaussian", exposure=None, weights=weights), working.ratios
+    return problem.as_measurements(outcome, weights), working.ratios
 
 
 @dataclass(frozen=True)

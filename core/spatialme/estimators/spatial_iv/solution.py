@@ -92,7 +92,7 @@ def _count_root(problem: Problem, structure: Structure, start: Array) -> Root:
 
 
 def solve(problem: Problem, structure: Structure) -> Solution:
-    if problem.family == "gaussian":
+    if not problem.kind.is_count:
         return _bounded(problem, _gaussian_root(problem, structure))
     root = _count_root(problem, structure, counts.naive_slopes(problem))
     slopes = _bounded(replace(problem, wants_intervals=False), root).slopes

@@ -38,7 +38,7 @@ _WIDTH_IN_ERRORS = 3.92
 def estimate(problem: Problem, options: SpatialIv) -> Estimate:
     structure = covariance.structure_of(problem, options, INSTRUMENTED)
     solution = solve(problem, structure)
-    gaussian = problem.family == "gaussian"
+    gaussian = not problem.kind.is_count
     linear = problem if gaussian else counts.linearised(problem, solution.slopes)[0]
     fit, estimates, spread = _all_coefficients(linear, structure, solution)
     fits, terms = solution.root.instrument.covariate_fits, problem.noisy_terms
