@@ -85,7 +85,7 @@ class MethodDescription(BaseModel):
     corrected: bool = Field(description="Whether it corrects for measurement error.")
     reference: str | None
     gaussian: bool = Field(description="Whether it takes a Gaussian outcome.")
-    counts: bool = Field(description="Whether it takes a Poisson or binomial one.")
+    counts: bool = Field(description="Whether it takes counts.")
 
 
 class Health(BaseModel):

@@ -6,6 +6,7 @@ from importlib.resources import files
 from typing import Literal
 
 from spatialme.notices.wording import Name, Naming, as_fields
+from spatialme.requests.families import LISTINGS
 
 Names = Literal["fields", "flags", "controls"]
 
@@ -27,5 +28,6 @@ def _control(name: Name) -> str | None:
 
 @cache
 def _controls() -> dict[str, str]:
-    """Return the list that the page's own scripts read too."""
-    return dict(json.loads(files(__package__).joinpath("web", "controls.json").read_text(encoding="utf-8")))
+    """Return the list that the page's own scripts read too, with each family's choice added."""
+    controls = dict(json.loads(files(__package__).joinpath("web", "controls.json").read_text(encoding="utf-8")))
+    return controls | {f"family: {name}": f"{controls['family']} = “{each.label}”" for name, each in LISTINGS.items()}

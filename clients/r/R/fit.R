@@ -12,11 +12,13 @@ spatialme <- function(formula, data, family = "gaussian", neighbours = NULL, coo
   if (!is.null(geometry)) data <- sf::st_drop_geometry(data)
   if (is.character(neighbours) && is.null(geometry)) refuse("Contiguity needs an sf object. Give one, or an nb.")
   family <- family_name(family)
+  server <- as_server(server)
+  exposure <- exposure_field(family, server)
   given <- substitute(list(area = area, weights = weights, outcome_se = outcome_se, id = id))
   named <- column_arguments(given, data, parent.frame())
   data[names(named$columns)] <- named$columns
   parts <- c(
-    formula_parts(formula, data[setdiff(names(data), named$added)], family),
+    formula_parts(formula, data[setdiff(names(data), named$added)], exposure),
     list(named, location_part(data, coords, lonlat), neighbours_part(data, neighbours, named$fields$area)),
     list(correlations_part(error_correlations, data))
   )
@@ -25,7 +27,6 @@ spatialme <- function(formula, data, family = "gaussian", neighbours = NULL, coo
   if (length(request$categories)) {
     request$categories <- reference_levels(request$categories, columns, request[["error_prone"]])
   }
-  server <- as_server(server)
   check_reachable(server)
   job <- submit_with_data(server, request, columns, geometry)
   cancel <- function(condition) try(call_server(server, "POST", job_path(job, "cancel")), silent = TRUE)
@@ -57,17 +58,6 @@ spatialme_observations <- function(fit, server = fit$url) {
   values <- setdiff(names(rows), c("id", "area", "label"))
   rows[values] <- lapply(rows[values], utils::type.convert, as.is = TRUE)
   rows
-}
-
-family_name <- function(family) {
-  if (is.function(family)) family <- family()
-  if (!inherits(family, "family")) {
-    return(family)
-  }
-  if (!paste(family$family, family$link) %in% c("gaussian identity", "poisson log", "binomial logit")) {
-    refuse("`family` is gaussian, poisson or binomial, each with its usual link.")
-  }
-  family$family
 }
 
 # Each argument is a column's name in quotes, or an expression in the data, as lm()'s `weights` is.

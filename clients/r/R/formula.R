@@ -45,10 +45,11 @@ holds_me <- function(expression) {
 }
 
 # Each part of a model is a list of `columns` to send and request `fields`.
-response_part <- function(expression, evaluate, family) {
+response_part <- function(expression, evaluate, exposure) {
   values <- evaluate(expression)
+  has_trials <- identical(exposure, "trials")
   if (NCOL(values) == 2) {
-    if (family != "binomial") refuse("A response of two columns, successes and failures, needs `family = binomial`.")
+    if (!has_trials) refuse("A response of two columns, successes and failures, needs a family such as `binomial`.")
     name <- name_of(if (is_call_to(expression, "cbind")) expression[[2]] else expression)
     trials <- paste("trials of", name)
     columns <- c(as_columns(values[, 1], name), as_columns(rowSums(values), trials))
@@ -56,13 +57,13 @@ response_part <- function(expression, evaluate, family) {
   }
   if (NCOL(values) > 2) refuse("The response must be one column, or cbind(successes, failures).")
   # As in glm(), a factor's first level is failure.
-  if (is.factor(values) && family == "binomial") values <- values != levels(values)[1]
+  if (is.factor(values) && has_trials) values <- values != levels(values)[1]
   list(columns = as_columns(values, name_of(expression)), fields = list(outcome = name_of(expression)))
 }
 
-expected_part <- function(offsets, evaluate, family, rows) {
-  if (family != "poisson") {
-    if (length(offsets)) refuse("An offset is for `family = poisson`. Remove it, or change the family.")
+expected_part <- function(offsets, evaluate, exposure, rows) {
+  if (!identical(exposure, "expected")) {
+    if (length(offsets)) refuse("An offset is for a family such as `poisson`. Remove it, or change the family.")
     return(NULL)
   }
   inner <- lapply(offsets, `[[`, 2)
@@ -134,7 +135,7 @@ term_members <- function(terms) {
   members
 }
 
-formula_parts <- function(formula, data, family) {
+formula_parts <- function(formula, data, exposure) {
   terms <- stats::terms(formula, data = data)
   variables <- as.list(attr(terms, "variables"))[-1]
   check_terms(terms, variables)
@@ -153,8 +154,8 @@ formula_parts <- function(formula, data, family) {
     categories = gathered("categories"), interactions = do.call(c, lapply(members[lengths(members) == 2], products))
   )
   list(
-    response_part(variables[[1]], evaluate, family),
-    expected_part(variables[attr(terms, "offset")], evaluate, family, nrow(data)),
+    response_part(variables[[1]], evaluate, exposure),
+    expected_part(variables[attr(terms, "offset")], evaluate, exposure, nrow(data)),
     list(columns = gathered("columns"), fields = fields[lengths(fields) > 0])
   )
 }

@@ -31,14 +31,14 @@ notices <- function(result, severity) {
   for (line in all) say(line, exdent = 2)
 }
 
-print_effects <- function(rows, request) {
-  measure <- switch(request$family, poisson = "rate ratio", binomial = "odds ratio", "difference")
-  effect <- function(values) (if (request$family == "gaussian") identity else exp)(values * rows$step)
+print_effects <- function(rows, result) {
+  family <- family_of(result)
+  effect <- function(values) (if (family$is_ratio) exp else identity)(values * rows$step)
   shown <- data.frame(
     paste0(rows$label, ifelse(rows$corrected, "*", "")), number_text(effect(rows$estimate)),
     interval_text(effect(rows$conf.low), effect(rows$conf.high)), p_text(rows$p.value)
   )
-  names(shown) <- c("method", measure, paste0(100 * request$confidence_level, "% interval"), "p")
+  names(shown) <- c("method", family$measure, paste0(100 * result$provenance$request$confidence_level, "% interval"), "p")
   cat("\n")
   say("Effect of ", term_names(rows)[1], ", per ", format(rows$step[1], big.mark = ",", scientific = FALSE))
   print(shown, row.names = FALSE, right = FALSE)
@@ -52,7 +52,7 @@ print.spatialme_fit <- function(x, ...) {
   rows <- table[table$term %in% (if (length(noisy)) noisy else setdiff(table$term, c("(Intercept)", NA))), ]
   # Where a slope differs by group, it is shown for each.
   rows <- rows[!is.na(rows$by) | !rows$term %in% rows$term[!is.na(rows$by)], ]
-  for (name in unique(term_names(rows))) print_effects(rows[term_names(rows) == name, ], request)
+  for (name in unique(term_names(rows))) print_effects(rows[term_names(rows) == name, ], x$result)
   cat("\n")
   for (term in intersect(noisy, rows$term[is.na(rows$by)])) {
     partners <- setdiff(unlist(Filter(function(pair) term %in% pair, request$interactions)), term)
@@ -85,7 +85,7 @@ print.summary.spatialme_fit <- function(x, ...) {
   request <- x$result$provenance$request
   cat("\n")
   say(
-    "Estimates are per unit", if (request$family != "gaussian") ", on the scale of log ratios", ", with ",
+    "Estimates are per unit", if (family_of(x$result)$is_ratio) ", on the scale of log ratios", ", with ",
     100 * request$confidence_level, "% intervals. ", x$result$n, " rows (", x$result$dropped_rows, " dropped), seed ",
     request$seed, ", job ", x$job, "."
   )

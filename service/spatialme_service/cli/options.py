@@ -12,6 +12,10 @@ from typing import Annotated, Any
 from typer import Option
 
 from spatialme.errors import InputError
+from spatialme.requests.families import LISTINGS, RATES, SHARES, families_of, one_of
+
+_OF_RATES = one_of(families_of(RATES), quote="")
+_OF_SHARES = one_of(families_of(SHARES), quote="")
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
@@ -199,9 +203,12 @@ class Regression:
     outcome: Annotated[str | None, Option(help="The outcome's column.")] = None
     error_prone: Annotated[list[str] | None, Option(help="A covariate measured with error.")] = None
     covariate: Annotated[list[str] | None, Option(help="A covariate measured exactly.")] = None
-    family: Annotated[str | None, Option(help="gaussian, poisson or binomial.")] = None
-    expected: Annotated[str | None, Option(help="The column of expected counts, for poisson or --ratio.")] = None
-    trials: Annotated[str | None, Option(help="The column of trials, for binomial; left out, 1.")] = None
+    family: Annotated[str | None, Option(help=f"{one_of(LISTINGS, quote='')}.")] = None
+    expected: Annotated[
+        str | None,
+        Option(help=f"The column of expected counts, for --ratio, or for {_OF_RATES}."),
+    ] = None
+    trials: Annotated[str | None, Option(help=f"The column of trials, for {_OF_SHARES}; left out, 1.")] = None
     ratio: Annotated[str | None, Option(help="Model outcome / expected, transformed by none, sqrt or log.")] = None
     variance: Annotated[
         list[str] | None, Option(metavar="NUMBER", help="The error variance of each --error-prone; - for none.")

@@ -3,6 +3,7 @@
 import { call, get, post } from "./api.js";
 import { element, form, make } from "./dom.js";
 import { EXAMPLES } from "./examples.js";
+import { offerFamilies } from "./families.js";
 import { choices, fill, offerMethods } from "./form.js";
 import { noticeText } from "./wording.js";
 
@@ -54,7 +55,9 @@ async function step(status, work, done) {
   // The form is about to be filled anew, and must not run on the data that are being replaced.
   form.inert = true;
   try {
-    offerMethods(await get("v1/methods"));
+    const [families, methods] = await Promise.all([get("v1/families"), get("v1/methods")]);
+    offerFamilies(families);
+    offerMethods(methods);
     const made = await work();
     made.preview = await get(`v1/datasets/${made.dataset.id}/preview`);
     if (turn === turns) done(made);

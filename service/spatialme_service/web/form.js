@@ -2,6 +2,7 @@
 
 import { readCorrelations, refreshCorrelations } from "./correlations.js";
 import { element, field, form, given, givenNumber, make, offer, offerColumns, show, ticked } from "./dom.js";
+import { chosenFamily } from "./families.js";
 import { addMeasured, measuredNames, readingNames, readMeasured, refreshMeasured, refreshScaled } from "./measured.js";
 import { readTerms, refreshTerms } from "./terms.js";
 
@@ -11,10 +12,12 @@ let methods = [];
 const triesRange = () =>
   Boolean(given("scaled")) || [...form.querySelectorAll("[name^=error] option[value=range]")].some((option) => option.selected);
 
-// A condition such as "error=se,moe". A field comes after those that it depends on, so they are already settled.
+// A condition such as "error=se,moe", or "family.is_count=false" for what the server says of the chosen family.
+// A field comes after those that it depends on, so they are already settled.
 function holds(condition) {
   const [name, values] = condition.split("=");
-  return values.split(",").includes(given(name));
+  const [, property] = name.split(".");
+  return values.split(",").includes(property ? String(chosenFamily()[property]) : given(name));
 }
 
 function refresh() {
@@ -23,7 +26,7 @@ function refresh() {
   refreshScaled();
   refreshCorrelations(columns, readingNames());
   refreshTerms(columns, measuredNames());
-  methods.forEach(({ gaussian, counts }, index) => show(element("methods").children[index], given("family") === "gaussian" ? gaussian : counts));
+  methods.forEach(({ gaussian, counts }, index) => show(element("methods").children[index], chosenFamily().is_count ? counts : gaussian));
   const named = ticked("fitted");
   show(field("confounding").parentElement, given("places") !== "none" && (named.includes("joint_ml") || (triesRange() && !named.length)));
   show(field("bootstrap").parentElement, named.length > 0 && !triesRange());
@@ -86,10 +89,11 @@ function readMethods() {
 
 export async function read() {
   const [measured, terms] = [readMeasured(), readTerms()];
+  const family = chosenFamily();
   const request = {
     outcome: given("outcome"),
-    family: given("family") === "binary" ? "binomial" : given("family"),
-    [given("family") === "poisson" ? "expected" : "trials"]: given("exposure"),
+    family: family.name,
+    ...(family.exposure && { [family.exposure]: given("exposure") }),
     suppressed: given("withheld") && { low: givenNumber("low"), high: givenNumber("high"), blank: given("withheld") === "blank" },
     ...Object.fromEntries(["weights", "outcome_se", "area", "incomplete"].map((name) => [name, given(name)])),
     id: given("rowId"),

@@ -7,6 +7,8 @@ from typing import IO, Annotated
 from fastapi import APIRouter, Header, Request, Response
 from fastapi.responses import StreamingResponse
 
+from spatialme.requests.families import LISTINGS
+from spatialme.results.families import FamilyDescription
 from spatialme_service.api.access import Owner
 from spatialme_service.api.openapi import TEXT, json_body
 from spatialme_service.api.problems import documented
@@ -78,6 +80,12 @@ async def generate_data(request: Request, owner: Owner, isolated: Isolated) -> R
     async with spooled_body(request) as body:
         seed, pieces = await isolated.stream("generate", body, owner)
     return StreamingResponse(pieces, media_type="text/csv", headers={"X-Seed": str(seed)})
+
+
+@router.get("/v1/families")
+async def list_families(_: Owner) -> list[FamilyDescription]:
+    """The families that a request can name."""
+    return [FamilyDescription.of(name) for name in LISTINGS]
 
 
 @router.get("/v1/methods")
