@@ -4,9 +4,10 @@ from collections import Counter
 
 import numpy as np
 
-from spatialme.errors import InputError
+from spatialme.errors import InputError, invalid
 from spatialme.numerics import Array, first_collinear
 from spatialme.problem.problem import Problem
+from spatialme.requests.families import LISTINGS, plain_family
 
 _SPARE_ROWS = 2
 _FEWEST_PLACES = 3
@@ -41,6 +42,12 @@ def check_problem(problem: Problem, total_rows: int) -> None:
     all_events = problem.trials is not None and all(outcome == problem.trials[rows])
     if problem.kind.is_count and (all_events or not outcome.any()):
         raise InputError("constant_column", "The outcome is constant: no events, or nothing else. Check the column.")
+    if LISTINGS[problem.family].is_overdispersed and problem.has_single_trials:
+        message = (
+            f"Every row is a single trial, which cannot be overdispersed, so `family: {problem.family}` has no "
+            f"dispersion to estimate. Set `family: {plain_family(problem.kind)}`, or name the column of `trials`."
+        )
+        raise invalid("invalid_exposure", message, "/family")
     # Where some rows lack their measurement, the measurements are judged on their own below.
     design = problem.design if len(problem.complete) == len(rows) else problem.exact
     check_columns(terms[1 : design.shape[1]], design[rows, 1:], None if problem.kind.is_count else outcome)

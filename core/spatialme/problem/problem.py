@@ -13,7 +13,7 @@ from spatialme.numerics import Array, Indices, Mask
 from spatialme.problem.known_errors import ErrorCorrelation, KnownError
 from spatialme.problem.places import Places
 from spatialme.problem.terms import Interaction, LevelSlope
-from spatialme.requests.families import MEASUREMENTS, Family, OutcomeKind, kind_of, plain_family
+from spatialme.requests.families import MEASUREMENTS, Family, OutcomeKind, kind_of, overdispersed_version, plain_family
 
 T = TypeVar("T")
 # Each is named for the request field that brings it about.
@@ -89,6 +89,16 @@ class Problem:
     def trials(self) -> Array | None:
         """The most that each row's count could be, where there is a most."""
         return self.exposure if self.kind.has_trials else None
+
+    @property
+    def has_single_trials(self) -> bool:
+        """Whether every outcome is yes or no. Its mean then fixes its variance, so it cannot be overdispersed."""
+        return self.trials is not None and bool((self.trials[self.with_outcome] == 1).all())
+
+    @property
+    def wider_family(self) -> Family | None:
+        """The family that would let these outcomes vary more, if any would."""
+        return None if self.has_single_trials else overdispersed_version(self.family)
 
     @cached_property
     def noisy(self) -> Array:

@@ -17,6 +17,7 @@ from spatialme.results.text import Grid, number
 # Each is mentioned only where a design has it.
 _FEATURES = {
     "confounding": "the spatial effect has a correlation of {} with the covariate's pattern",
+    "dispersion": "the counts have a dispersion of {}",
     "error_spatial_share": "a share {} of the error is spatially correlated",
     "error_spread": "error variances spread by a share {} about their mean",
     "population_spread": "log populations have a standard deviation of {}",

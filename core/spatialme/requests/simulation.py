@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field, SerializerFunctionWrapHandler, mode
 
 from spatialme.requests.base import Column, Dependence, Level, Request, Seed, draw_seed, unless_adapted
 from spatialme.requests.data import Geography
-from spatialme.requests.families import RATES, SHARES, Family, OutcomeKind, families_of, kind_of, one_of
+from spatialme.requests.families import LISTINGS, RATES, SHARES, Family, OutcomeKind, families_of, kind_of, one_of
 from spatialme.requests.fit import SuppressedRange
 from spatialme.requests.methods import Covariance, Methods, Smoothness, named
 
@@ -16,6 +16,8 @@ Spread = Annotated[float, Field(ge=0, le=1e12)]
 Effect = Annotated[float, Field(ge=-1e9, le=1e9)]
 Share = Annotated[float, Field(ge=0, le=0.99)]
 Layout = Literal["uniform", "cubic", "clustered", "grid"]
+
+_USUAL_DISPERSION = 0.1
 
 
 class Model(Request):
@@ -49,6 +51,7 @@ class Model(Request):
         20.0, ge=1e-3, le=1e7, description=f"Each row's expected count, for {one_of(families_of(RATES))}."
     )
     trials: int = Field(50, ge=1, le=10**7, description=f"Each row's trials, for {one_of(families_of(SHARES))}.")
+    dispersion: float | None = Field(None, ge=0, le=100, description="Of an overdispersed family. Left out, 0.1.")
     rows_per_area: int = Field(1, ge=1, le=10**6, description="Outcome rows in each place, such as people.")
     row_variance: Spread = Field(1.0, description="Of a Gaussian row's own noise, with rows per area or populations.")
     exact_slope: Effect | None = Field(None, description="Adds `z`, an exact covariate that is 0 or 1 in each row.")
@@ -70,6 +73,12 @@ class Model(Request):
     @property
     def kind(self) -> OutcomeKind:
         return kind_of(self.family)
+
+    @property
+    def true_dispersion(self) -> float:
+        if self.dispersion is not None:
+            return self.dispersion
+        return _USUAL_DISPERSION if LISTINGS[self.family].is_overdispersed else 0.0
 
     @property
     def is_berkson(self) -> bool:
@@ -115,6 +124,16 @@ class Model(Request):
             raise ValueError("`monitors` already decides what is missing; remove the other shares")
         if not self.kind.is_count and self.rows_per_area > 1 and not self.row_variance:
             raise ValueError("`rows_per_area` needs a `row_variance` above 0")
+        return self
+
+    @model_validator(mode="after")
+    def _dispersion_has_a_meaning(self) -> Self:
+        if not LISTINGS[self.family].is_overdispersed:
+            if self.dispersion is not None:
+                wider = one_of(name for name, each in LISTINGS.items() if each.is_overdispersed)
+                raise ValueError(f"`dispersion` is for overdispersed counts; set `family` to {wider}")
+        elif self.kind.has_trials and self.trials == 1 and not self.has_populations:
+            raise ValueError(f"Single trials cannot be overdispersed, so `family: {self.family}` needs more `trials`")
         return self
 
 

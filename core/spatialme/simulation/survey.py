@@ -212,7 +212,7 @@ class Survey:
         exposure = np.maximum(np.round(design.trials * size), 1) if design.kind.has_trials else design.expected * size
         distribution = FAMILIES[design.family]
         try:
-            counts = distribution.draw(exposure, linear, 0.0, rng)
+            counts = distribution.draw(exposure, linear, design.true_dispersion, rng)
         except NumericalError:
             raise InputError("invalid_design", "The design's means overflow. Lower its intercept or slope.") from None
         return counts, exposure, distribution.link.risk(linear)

@@ -37,6 +37,8 @@ def true_parameter(design: Model, method: str, name: str) -> float | None:
         return None  # Its covariance is that of working residuals, which are not on the scale of the link.
     if name.startswith("covariate_") and not design.has_drawn_covariate:
         return None
+    if name == "dispersion":
+        return design.true_dispersion
     if name == "confounding":
         ratio = design.spatial_variance / (design.covariate_spatial_variance or float("inf"))
         return design.confounding * ratio**0.5 if design.has_drawn_covariate and design.error_prone_count == 1 else None
