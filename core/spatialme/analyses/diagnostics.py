@@ -93,19 +93,20 @@ class Examiner:
 
     def examine(self, fit: Fit, estimate: Estimate, rows: RowValues) -> None:
         if self._problem.places.mapped:
-            residuals = self._residuals(rows)
+            residuals = self._residuals(fit, rows)
             self._add_morans_i(fit, residuals)
             if self._problem.places.points is not None:
                 self._add_variograms(fit, estimate, rows, residuals)
 
-    def _residuals(self, rows: RowValues) -> Array:
+    def _residuals(self, fit: Fit, rows: RowValues) -> Array:
         """For counts, Pearson's."""
         problem = self._problem
         if (counts := counts_of(problem)) is None:
             return problem.places.means(problem.outcome - rows.fitted, problem.precisions)
+        own = (each.estimate for each in fit.parameters if each.name == counts.distribution.dispersion_name)
+        counts = counts.with_dispersion(next(own, 0.0))
         residuals = problem.places.means(counts.filled_in(rows.fitted) - rows.fitted)
-        share = rows.fitted / counts.exposure if counts.binomial else 0
-        variances = np.where(np.isnan(problem.outcome), np.nan, rows.fitted * (1 - share))
+        variances = np.where(np.isnan(problem.outcome), np.nan, counts.variance(counts.predictor(rows.fitted)))
         sizes = np.maximum(np.bincount(problem.places.of_row, ~np.isnan(variances)), 1)
         return residuals / np.sqrt(np.maximum(problem.places.means(variances) / sizes, 1e-12))
 

@@ -55,7 +55,7 @@ def reference_risk(problem: Problem) -> float | None:
     overall = float(counts.observed.sum() / counts.exposure.sum())
     whole_numbers = np.ptp(counts.exposure) > 0 and not (counts.exposure % 1).any()
     population = overall < (1 / _FAR_FROM_EXPECTED if whole_numbers else _POPULATION_BELOW)
-    return overall if problem.kind.has_trials or population else 1.0
+    return overall if counts.has_trials or population else 1.0
 
 
 def reference_warnings(problem: Problem) -> list[Notice]:

@@ -13,7 +13,7 @@ from spatialme.families import FAMILIES
 from spatialme.families.base import Distribution
 from spatialme.numerics import Array, Indices
 from spatialme.problem.problem import Problem, Suppressed
-from spatialme.requests.families import Family, kind_of
+from spatialme.requests.families import LISTINGS, RATES, Family, kind_of, plain_family
 
 _LEAST_WEIGHT = 1e-12
 # A range that is all but certain has a weight that is a difference of nearly equal numbers, and soon mere rounding.
@@ -59,13 +59,32 @@ class Counts:
     suppressed: Suppressed | None = None
     dispersion: float = 0.0
 
+    @classmethod
+    def of_rates(cls, observed: Array, expected: Array) -> "Counts":
+        """Return Poisson counts, whose equations fit a log-linear mean to any outcome that is never negative."""
+        return cls(plain_family(RATES), observed, expected)
+
     @property
     def distribution(self) -> Distribution:
         return FAMILIES[self.family]
 
     @property
-    def binomial(self) -> bool:
+    def has_trials(self) -> bool:
         return kind_of(self.family).has_trials
+
+    @property
+    def binomial(self) -> bool:
+        """The joint model's name for `has_trials`."""
+        return self.has_trials
+
+    @property
+    def is_overdispersed(self) -> bool:
+        return LISTINGS[self.family].is_overdispersed
+
+    @property
+    def others(self) -> Array:
+        """What each row's events are set against: its non-events, or else its expected count."""
+        return self.exposure - self.observed if self.has_trials else self.exposure
 
     def subset(self, rows: Indices | slice) -> "Counts":
         suppressed = self.suppressed and self.suppressed.subset(rows)
@@ -87,6 +106,12 @@ class Counts:
 
     def mean(self, eta: Array) -> Array:
         return self.exposure * self.risk(eta)
+
+    def predictor(self, mean: Array) -> Array:
+        """Return the eta at which each row has this mean."""
+        # A mean that was rounded to its limit would give an infinite eta.
+        most = 1 - np.finfo(float).epsneg if self.has_trials else np.inf
+        return self.distribution.link.predictor(np.clip(mean / self.exposure, 1e-300, most))
 
     def mean_slope(self, eta: Array) -> Array:
         return np.maximum(self.exposure * self.distribution.link.risk_slope(eta), _LEAST_WEIGHT)
@@ -130,7 +155,7 @@ class Counts:
         if self.suppressed is None:
             return self.observed
         counts = self.observed.copy()
-        for each in self._ranges(self.distribution.link.predictor(np.maximum(fitted / self.exposure, 1e-300))):
+        for each in self._ranges(self.predictor(fitted)):
             counts[each.rows] = each.mean(each.counts)
         return counts
 

@@ -8,7 +8,6 @@ from spatialme.families import FAMILIES
 from spatialme.numerics import Array
 from spatialme.problem.problem import Problem
 from spatialme.regression.profile import Components
-from spatialme.requests.families import kind_of
 from spatialme.spatial.structure import Structure
 
 
@@ -33,7 +32,7 @@ def with_new_outcome(problem: Problem, linear: Array, rng: np.random.Generator, 
     if (limits := problem.suppressed) is None:
         return problem.changed(outcome=outcome)
     suppressed = replace(limits, rows=(limits.low <= outcome) & (outcome <= limits.high))
-    outcome = suppressed.stand_ins(outcome, problem.exposure if kind_of(problem.family).has_trials else None)
+    outcome = suppressed.stand_ins(outcome, problem.trials)
     return problem.changed(outcome=outcome, suppressed=suppressed.subset(slice(None)))
 
 

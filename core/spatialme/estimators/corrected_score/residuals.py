@@ -78,11 +78,10 @@ class CountResiduals(Residuals):
         self._place = np.cumsum(starts) - 1
         self._sizes = np.bincount(self._place)
         self._origin = count_regression.solve(counts, exact).eta
-        self.weights = counts.variance(self._origin)
+        self.weights = counts.mean_slope(self._origin)
         risk = counts.risk(self._origin)
-        others = counts.exposure - counts.observed if counts.binomial else counts.exposure
-        self._events = counts.observed * (1 - risk if counts.binomial else 1)
-        self._others = others * risk
+        self._events = counts.observed * (1 - risk if counts.has_trials else 1)
+        self._others = counts.others * risk
         expected = np.add.reduceat(counts.mean(self._origin), self._first_rows)
         self.stabiliser = Stabiliser(counts.pooled(self._place), expected)
         precisions = self._totals(self.weights)

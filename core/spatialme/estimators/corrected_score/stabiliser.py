@@ -34,7 +34,7 @@ class Stabiliser:
     def _weights(self) -> Array:
         events, trials = self._totals.observed, self._totals.exposure
         squares = (self._expected + 1) / np.array([np.maximum(events, 1), events + 1])
-        if self._totals.binomial:
+        if self._totals.has_trials:
             typical_others = (trials - self._expected + 1) * trials / (trials + 1)
             squares *= typical_others / np.array([trials - events + 1, np.maximum(trials - events, 1)])
         return np.asarray(np.sqrt(squares))
@@ -47,7 +47,7 @@ class Stabiliser:
     def _log_gain(self, shift: float, stabilised: bool) -> Array:
         """Return log k, up to a constant, with eta so far above its expected value."""
         events = self._expected * np.exp(shift)
-        if not self._totals.binomial:
+        if not self._totals.has_trials:
             return np.asarray(np.log(events) / 2 + stabilised * _log_mean_inverse_root(events))
         trials = self._totals.exposure
         risks = np.array([events, trials - self._expected]) / (events + trials - self._expected)

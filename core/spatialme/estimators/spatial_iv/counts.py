@@ -49,7 +49,7 @@ def _estimates_odds(counts: Counts) -> bool:
 
 
 def _needs_pooling(counts: Counts) -> bool:
-    return counts.binomial and not _estimates_odds(counts)
+    return counts.has_trials and not _estimates_odds(counts)
 
 
 def check(problem: Problem) -> None:
@@ -110,8 +110,8 @@ class _Working:
 
 
 def _by_row(problem: Problem, counts: Counts, effect: Array) -> _Working:
-    base = counts.exposure - counts.observed + 1 if counts.binomial else counts.exposure
-    rates = Counts("poisson", counts.observed, base * np.exp(effect))
+    base = counts.others + 1 if counts.has_trials else counts.others
+    rates = Counts.of_rates(counts.observed, base * np.exp(effect))
     trend = count_regression.solve(rates, problem.exact[problem.complete]).eta
     return _Working(trend, counts.observed / (base * np.exp(trend + effect)), counts.exposure * np.exp(trend))
 
@@ -124,7 +124,7 @@ def _by_area(problem: Problem, counts: Counts, effect: Array) -> _Working:
     pooled = pooling.pooled(problem)
     area = pooled.area
     area_effect = np.bincount(area, effect) / np.bincount(area)
-    rates = Counts("poisson", pooled.trials * pooled.odds * np.exp(-area_effect), pooled.trials)
+    rates = Counts.of_rates(pooled.trials * pooled.odds * np.exp(-area_effect), pooled.trials)
     trend = count_regression.solve(rates, pooled.design).eta
     ratios = pooled.odds / np.exp(trend + area_effect)
     weights = counts.exposure * (expit(trend) * expit(-trend))[area]
@@ -162,7 +162,7 @@ def about_trend(
     rows = len(counts.observed)
     if _needs_pooling(counts):  # A binary row shows no variance of its own.
         counts = counts.pooled(pooling.areas_of(problem))
-    variances = counts.observed * (1 - counts.observed / counts.exposure) if counts.binomial else counts.observed
+    variances = counts.observed * (counts.others / counts.exposure)
     # What `row_variance` does not hold of the counts' own noise is in the nugget, and would be drawn twice.
     twice = max(rows / variances.sum() - components.row_variance, 0.0) * structure.n / problem.n
     effects = place_effects(structure, replace(components, nugget=max(components.nugget - twice, 0.0)), rng)
