@@ -25,6 +25,7 @@ _MODELS: list[tuple[dict[str, Any], dict[str, Any]]] = [
     ({}, {"methods": [{"name": name, "bootstrap": 2} for name in ("gls", "joint_ml", "spatial_iv")]}),
     ({"family": "poisson"}, _COUNTS),
     ({"family": "poisson", "suppressed": _SMALL}, _COUNTS | {"suppressed": _SMALL}),
+    ({"family": "negative_binomial"}, _COUNTS | {"family": "negative_binomial"}),
     ({"family": "binomial", "rows_per_area": 2}, {"family": "binomial", "trials": "trials", "area": "id"}),
 ]
 _ON_POINTS = [

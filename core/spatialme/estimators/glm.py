@@ -1,27 +1,23 @@
-"""Poisson and logistic regression, without a spatial effect."""
+"""A regression of counts, without a spatial effect."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from spatialme.limits import Limits
+from spatialme.numerics import Array, Indices
 from spatialme.problem.problem import ALL_FEATURES, Problem
-from spatialme.regression import count_regression
+from spatialme.regression import count_regression, overdispersed_regression
+from spatialme.regression.count_regression import CountFit
+from spatialme.regression.dispersion import is_overdispersed
 from spatialme.regression.estimate import Estimate, RowValues, coefficient_table, not_applicable, trend_errors
-from spatialme.regression.families import counts_of
-from spatialme.regression.least_squares import clustered
+from spatialme.regression.families import Counts, counts_of
+from spatialme.regression.least_squares import Clustered, clustered, sandwich
 from spatialme.regression.method import Method
 from spatialme.regression.redrawing import with_new_outcome
 from spatialme.requests.methods import Glm
 from spatialme.results.base import Notice
-from spatialme.results.estimates import Diagnostics
-
-_HARMLESS_DISPERSION = 1.2
-# On few rows the dispersion is noisy, so it must also exceed 1 by this many of its standard errors.
-_BEYOND_CHANCE = 3
-
-
-def _dispersion_warnings(dispersion: float, freedom: int) -> list[Notice]:
-    overdispersed = dispersion > max(_HARMLESS_DISPERSION, 1 + _BEYOND_CHANCE * np.sqrt(2 / freedom))
-    return [Notice.of("overdispersion", dispersion=dispersion)] if overdispersed else []
+from spatialme.results.estimates import Diagnostics, Parameter
 
 
 def resolve(problem: Problem, options: Glm, limits: Limits) -> Glm:
@@ -32,31 +28,71 @@ def resolve(problem: Problem, options: Glm, limits: Limits) -> Glm:
 
 def estimate(problem: Problem, options: Glm) -> Estimate:
     rows = problem.complete
-    counts, everywhere, design = counts_of(problem, rows), counts_of(problem), problem.design[rows]
+    design = problem.design[rows]
+    counts = counts_of(problem, rows)
+    everywhere = counts_of(problem)
     assert counts is not None and everywhere is not None
-    fit = count_regression.solve(counts, design)
-    derivatives, spare = counts.derivatives(fit.eta), len(rows) - len(fit.coefficients)
-    # A suppressed count adds its variance within its range, which is the information that it lost.
-    dispersion = float(np.sum(1 + (derivatives.score**2 - derivatives.weight) / counts.variance(fit.eta))) / spare
-    spread, freedom, warnings = fit.covariance, None, _dispersion_warnings(dispersion, spare)
+    solve = overdispersed_regression.solve if counts.is_overdispersed else count_regression.solve
+    fit = solve(counts, design)
+    counts = counts.with_dispersion(fit.dispersion)
+    k = len(fit.coefficients)
+    pearson = float(counts.pearson_squares(fit.eta).sum()) / (len(rows) - k)
     if problem.places.grouped:
-        roots = np.sqrt(derivatives.weight)
-        robust = clustered(spread, design * roots[:, None], derivatives.score / roots, problem.places.of_row[rows])
-        spread, freedom, warnings = robust.covariance, robust.freedom, robust.warnings(problem.terms)
+        robust = _clustered(fit, counts, design, problem.places.of_row[rows])
+        covariance = robust.covariance
+        freedom = robust.freedom
+        warnings = robust.warnings(problem.terms)
+    else:
+        covariance = fit.covariance
+        freedom = None
+        warnings = _dispersion_warnings(problem, pearson, len(rows) - k)
+    parameters = _parameters(fit, counts, covariance)
+    warnings += [Notice.of("boundary_estimate", parameters=each.name) for each in parameters if each.at_boundary]
 
     def row_values() -> RowValues:
-        eta, errors = problem.design @ fit.coefficients, trend_errors(problem.design, spread)
-        fitted, fitted_se = everywhere.mean(eta), everywhere.variance(eta) * errors
+        eta = problem.design @ fit.coefficients
+        errors = trend_errors(problem.design, covariance[:k, :k])
+        fitted = everywhere.mean(eta)
+        fitted_se = everywhere.mean_slope(eta) * errors
         return RowValues(problem.noisy, np.zeros(problem.n), fitted, fitted_se=fitted_se, linear=(eta, errors))
 
     return Estimate(
-        coefficients=coefficient_table(problem, fit.coefficients, spread, freedom),
+        coefficients=coefficient_table(problem, fit.coefficients, covariance[:k, :k], freedom),
+        parameters=parameters,
         log_likelihood=counts.log_density(fit.eta),
-        diagnostics=Diagnostics(converged=True, iterations=fit.iterations, dispersion=dispersion),
+        diagnostics=Diagnostics(converged=True, iterations=fit.iterations, dispersion=pearson),
         warnings=warnings,
         rows=row_values,
-        redraw=lambda rng: with_new_outcome(problem, problem.design @ fit.coefficients, rng),
+        redraw=lambda rng: with_new_outcome(problem, problem.design @ fit.coefficients, rng, fit.dispersion),
     )
+
+
+def _clustered(fit: CountFit, counts: Counts, design: Array, area: Indices) -> Clustered:
+    """Return the covariance that allows for the rows of an area being alike, in the order of the fit's own."""
+    k = len(fit.coefficients)
+    derivatives = counts.derivatives(fit.eta)
+    roots = np.sqrt(derivatives.weight)
+    robust = clustered(fit.covariance[:k, :k], design * roots[:, None], derivatives.score / roots, area)
+    if not fit.has_free_dispersion:
+        return robust
+    # A row also moves the coefficients through the dispersion.
+    scores = np.vstack([design.T * derivatives.score, counts.dispersion_scores(fit.eta)])
+    return replace(robust, covariance=sandwich(fit.covariance @ scores, area))
+
+
+def _parameters(fit: CountFit, counts: Counts, covariance: Array) -> list[Parameter]:
+    if (name := counts.distribution.dispersion_name) is None:
+        return []
+    se = float(np.sqrt(covariance[-1, -1])) if fit.has_free_dispersion else None
+    return [Parameter(name=name, estimate=fit.dispersion, se=se, at_boundary=se is None)]
+
+
+def _dispersion_warnings(problem: Problem, pearson: float, freedom: int) -> list[Notice]:
+    if not is_overdispersed(pearson, np.sqrt(2 / freedom)):
+        return []
+    if problem.wider_family is None:
+        return [Notice.of("overdispersion", dispersion=pearson)]
+    return [Notice.of("overdispersion", "wider_family", dispersion=pearson, family=problem.wider_family)]
 
 
 METHOD = Method(

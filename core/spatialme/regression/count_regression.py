@@ -20,10 +20,17 @@ _LEAST_WEIGHT = 1e-9
 
 @dataclass(frozen=True)
 class CountFit:
+    """`covariance` is that of the coefficients, followed by the dispersion if that is estimated within its bounds."""
+
     coefficients: Array
     covariance: Array
     eta: Array
     iterations: int
+    dispersion: float = 0.0
+
+    @property
+    def has_free_dispersion(self) -> bool:
+        return len(self.covariance) > len(self.coefficients)
 
 
 def solve(counts: Counts, columns: Array) -> CountFit:

@@ -140,15 +140,32 @@ class Counts:
     def dispersion_scores(self, eta: Array) -> Array:
         return self._expected(self.distribution.dispersion_score, eta)
 
-    def derivatives(self, eta: Array) -> Derivatives:
+    def exact_derivatives(self, eta: Array) -> Derivatives:
+        """Return the derivatives, whose weights are negative where the log density is not concave."""
         score = self._at(self.distribution.score, eta)
         weight = self._at(self.distribution.weight, eta)
         for each in self._ranges(eta):
             scores = self._within(self.distribution.score, each, eta)
             weights = self._within(self.distribution.weight, each, eta)
             score[..., each.rows] = centre = each.mean(scores)
-            weight[..., each.rows] = np.maximum(each.mean(weights - (scores - centre) ** 2), LEAST_RANGE_WEIGHT)
-        return Derivatives(score, np.maximum(weight, _LEAST_WEIGHT))
+            weight[..., each.rows] = each.mean(weights - (scores - centre) ** 2)
+        return Derivatives(score, weight)
+
+    def derivatives(self, eta: Array) -> Derivatives:
+        """Return the derivatives, with every weight kept above zero."""
+        exact = self.exact_derivatives(eta)
+        return Derivatives(exact.score, np.maximum(exact.weight, self._least_weights))
+
+    @cached_property
+    def _least_weights(self) -> Array | float:
+        if self.suppressed is None:
+            return _LEAST_WEIGHT
+        return np.where(self.suppressed.rows, LEAST_RANGE_WEIGHT, _LEAST_WEIGHT)
+
+    def pearson_squares(self, eta: Array) -> Array:
+        """Return each squared residual over its variance. A suppressed count gives its mean within its range."""
+        risk = self.distribution.link.risk
+        return self._expected(lambda y, size, at, _: (y - size * risk(at)) ** 2, eta) / self.variance(eta)
 
     def filled_in(self, fitted: Array) -> Array:
         """Return the counts, with each suppressed one at its mean within its range."""

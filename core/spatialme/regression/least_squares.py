@@ -35,15 +35,23 @@ class Clustered:
         return [Notice.of("few_areas", terms=listing(few, len(few)))] if few else []
 
 
-def clustered(unscaled: Array, design: Array, residuals: Array, cluster: Indices) -> Clustered:
-    """The sandwich covariance for rows that are dependent within clusters.
+def sandwich(influences: Array, cluster: Indices) -> Array:
+    """Return the covariance of k estimates, from how far each of n rows moves them, as (k, n).
 
-    `design` and `residuals` are each times the root of the rows' weights. The small-sample factor is the usual one,
-    known as CR1 (Cameron & Miller 2015).
+    The small-sample factor is the usual one, known as CR1 (Cameron & Miller 2015).
     """
-    (n, k), count = design.shape, int(np.count_nonzero(np.bincount(cluster)))
+    k, n = influences.shape
+    count = np.count_nonzero(np.bincount(cluster))
+    totals = np.array([np.bincount(cluster, row) for row in influences])
+    return np.asarray(count / (count - 1) * (n - 1) / (n - k) * totals @ totals.T)
+
+
+def clustered(unscaled: Array, design: Array, residuals: Array, cluster: Indices) -> Clustered:
+    """Return the sandwich covariance for rows that are dependent within clusters.
+
+    `design` and `residuals` are each times the root of the rows' weights.
+    """
+    count = int(np.count_nonzero(np.bincount(cluster)))
     influence = (design @ unscaled).T
-    totals = np.array([np.bincount(cluster, row * residuals) for row in influence])
     shares = np.array([np.bincount(cluster, row**2) / (row @ row) for row in influence])
-    covariance = count / (count - 1) * (n - 1) / (n - k) * totals @ totals.T
-    return Clustered(covariance, count - 1, 1 / np.sum(shares**2, axis=1))
+    return Clustered(sandwich(influence * residuals, cluster), count - 1, 1 / np.sum(shares**2, axis=1))
