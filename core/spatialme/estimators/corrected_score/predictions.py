@@ -134,6 +134,7 @@ class Predictions:
         sample = self._model.sample
         counts = counts_of(self._problem, sample.rows)
         assert counts is not None
+        counts = counts.with_dispersion(self._model.residuals.dispersion(self.components))
         place = np.searchsorted(sample.seen, self._problem.places.of_row[sample.rows])
         mode = np.zeros(len(sample.seen))
         for _ in range(_MOST_MODE_STEPS):
@@ -158,7 +159,8 @@ class Predictions:
         if problem.exposure is not None:  # At a long range the level is all but arbitrary, and multiplies every count.
             effects -= effects.mean()
         linear = problem.design_with(problem.places.by_row(true)) @ self._coefficients + problem.places.by_row(effects)
-        return with_new_outcome(readings.reread(true, errors, rng), linear, rng, self.components.row_variance)
+        dispersion = self._model.residuals.dispersion(self.components)
+        return with_new_outcome(readings.reread(true, errors, rng), linear, rng, dispersion)
 
 
 def _error_covariances(readings: Readings) -> Array:

@@ -9,6 +9,7 @@ is odd, so an error's skew cancels to first order too.
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
@@ -17,9 +18,11 @@ from spatialme.numerics import Array, Indices
 from spatialme.problem.margins import outcome_margins_follow
 from spatialme.problem.problem import Problem
 from spatialme.regression import count_regression
+from spatialme.regression.dispersion import within_places
 from spatialme.regression.estimate import on_all_rows
 from spatialme.regression.families import Counts, counts_of
 from spatialme.regression.least_squares import least_squares
+from spatialme.regression.profile import Components
 
 
 class Residuals(ABC):
@@ -43,6 +46,10 @@ class Residuals(ABC):
     def row_noise(self, fitted: Array) -> Array:
         """Return the variance that the rows' own noise gives each place's mean, or else the `fitted` one."""
 
+    @abstractmethod
+    def dispersion(self, fitted: Components) -> float:
+        """Return the family's own parameter, which predictions and new outcomes need."""
+
 
 class GaussianResiduals(Residuals):
     are_linear = True
@@ -61,6 +68,9 @@ class GaussianResiduals(Residuals):
 
     def row_noise(self, fitted: Array) -> Array:
         return fitted
+
+    def dispersion(self, fitted: Components) -> float:
+        return fitted.row_variance
 
 
 class CountResiduals(Residuals):
@@ -116,7 +126,17 @@ class CountResiduals(Residuals):
         return count_regression.solve(self._counts, design).coefficients
 
     def row_noise(self, fitted: Array) -> Array:
-        return np.asarray(1 / np.add.reduceat(self.weights, self._first_rows))
+        variances = self._counts.with_dispersion(self._dispersion).variance(self._origin)
+        precisions = np.add.reduceat(self.weights, self._first_rows)
+        return np.asarray(np.add.reduceat(variances, self._first_rows) / precisions**2)
+
+    def dispersion(self, fitted: Components) -> float:
+        return self._dispersion
+
+    @cached_property
+    def _dispersion(self) -> float:
+        """With one row in each place this is 0, and the nugget holds any overdispersion."""
+        return within_places(self._counts, self._origin, self._place)
 
 
 def residuals_of(problem: Problem) -> tuple[Residuals, Problem]:

@@ -6,6 +6,9 @@ events are many, and the residual is then a function of the log ratio alone.
 
 Over an effect of variance s, the slope shrinks by the share s x `curvature`, which is -(log k)''. With h = 1 that is
 zero for a Poisson count of any size, but large effects then have heavy tails. Common binary events have no such h.
+
+That mean needs counts that are Poisson or binomial given the effect. An overdispersed family promises only its own
+mean, so it takes h = 1, which leaves the residual linear in the counts.
 """
 
 import numpy as np
@@ -27,7 +30,7 @@ class Stabiliser:
         self._totals = totals
         self._expected = expected
         plain, stabilised = self._curvature(stabilised=False), self._curvature(stabilised=True)
-        is_used = stabilised < plain + _TOLERATED_CURVATURE
+        is_used = not totals.is_overdispersed and stabilised < plain + _TOLERATED_CURVATURE
         self.curvature = stabilised if is_used else plain
         self.for_events, self.for_others = self._weights() if is_used else np.ones((2, len(expected)))
 

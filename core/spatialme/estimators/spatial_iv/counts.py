@@ -16,14 +16,17 @@ from scipy.special import expit
 from spatialme.errors import NotIdentifiedError
 from spatialme.estimators.spatial_iv import pooling
 from spatialme.estimators.spatial_iv.instrument import LOOSE, Instrument, Moments
+from spatialme.notices.wording import Remedy, Wording, fill
 from spatialme.numerics import Array
 from spatialme.problem.problem import Problem
 from spatialme.regression import count_regression
+from spatialme.regression.dispersion import within_places
 from spatialme.regression.estimate import RowValues, not_applicable, on_all_rows, towards_joint_ml
 from spatialme.regression.families import Counts, counts_of
 from spatialme.regression.profile import Components
 from spatialme.regression.redrawing import place_effects, with_new_outcome
 from spatialme.regression.stack import Stack
+from spatialme.requests.families import plain_family
 from spatialme.spatial.structure import Structure
 
 # In log ratio per standard deviation of W. Beyond it one place outweighs all others, so r is continued linearly.
@@ -52,8 +55,20 @@ def _needs_pooling(counts: Counts) -> bool:
     return counts.has_trials and not _estimates_odds(counts)
 
 
+def _overstated_odds(problem: Problem) -> Wording:
+    """A row's own risk varies about the mean risk, so the mean of its odds is above the odds of that mean."""
+    fault = fill("`spatial_iv` would overstate the odds under [family: {family}].", family=problem.family)
+    remedies = [towards_joint_ml(problem)]
+    if not all(problem.errors):
+        template = "Or set [family: {family}], under which each place's own effect takes up the extra variation."
+        remedies.append(Remedy.of(fill(template, family=plain_family(problem.kind))))
+    return Wording(fault, tuple(remedies))
+
+
 def check(problem: Problem) -> None:
     counts = counts_of(problem, problem.complete)
+    if counts is not None and counts.has_trials and counts.is_overdispersed:
+        raise not_applicable(_overstated_odds(problem))
     if counts is None or not _needs_pooling(counts):
         return
     if not _estimates_odds(counts.pooled(pooling.areas_of(problem))):
@@ -160,17 +175,20 @@ def about_trend(
     counts = counts_of(problem, problem.complete)
     assert counts is not None
     rows = len(counts.observed)
+    eta = trend[problem.complete]
+    dispersion = within_places(counts, eta, pooling.areas_of(problem))
+    inflation = counts.with_dispersion(dispersion).variance(eta).sum() / counts.variance(eta).sum()
     if _needs_pooling(counts):  # A binary row shows no variance of its own.
         counts = counts.pooled(pooling.areas_of(problem))
     variances = counts.observed * (counts.others / counts.exposure)
     # What `row_variance` does not hold of the counts' own noise is in the nugget, and would be drawn twice.
-    twice = max(rows / variances.sum() - components.row_variance, 0.0) * structure.n / problem.n
+    twice = max(inflation * rows / variances.sum() - components.row_variance, 0.0) * structure.n / problem.n
     effects = place_effects(structure, replace(components, nugget=max(components.nugget - twice, 0.0)), rng)
     # At a long range the field's level is all but arbitrary, and would multiply every count.
     effects -= effects.mean()
     if (variance := effects.var()) > 0:  # That of the ratio r, whose logarithm varies less.
         effects *= np.sqrt(np.log1p(variance) / variance)
-    return with_new_outcome(problem, trend + problem.places.by_row(effects), rng)
+    return with_new_outcome(problem, trend + problem.places.by_row(effects), rng, dispersion)
 
 
 def as_counts(problem: Problem, rows: RowValues) -> RowValues:
