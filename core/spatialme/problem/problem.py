@@ -13,7 +13,15 @@ from spatialme.numerics import Array, Indices, Mask
 from spatialme.problem.known_errors import ErrorCorrelation, KnownError
 from spatialme.problem.places import Places
 from spatialme.problem.terms import Interaction, LevelSlope
-from spatialme.requests.families import MEASUREMENTS, Family, OutcomeKind, kind_of, overdispersed_version, plain_family
+from spatialme.requests.families import (
+    LISTINGS,
+    MEASUREMENTS,
+    Family,
+    OutcomeKind,
+    kind_of,
+    overdispersed_version,
+    plain_family,
+)
 
 T = TypeVar("T")
 # Each is named for the request field that brings it about.
@@ -94,6 +102,11 @@ class Problem:
     def has_single_trials(self) -> bool:
         """Whether every outcome is yes or no. Its mean then fixes its variance, so it cannot be overdispersed."""
         return self.trials is not None and bool((self.trials[self.with_outcome] == 1).all())
+
+    @property
+    def dispersion_looks_like_a_nugget(self) -> bool:
+        """Whether the family is overdispersed, and no place has several rows that would tell the two apart."""
+        return LISTINGS[self.family].is_overdispersed and not self.places.grouped
 
     @property
     def wider_family(self) -> Family | None:

@@ -1,5 +1,7 @@
 """How much counts vary beyond their model, and when that is enough to say so."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from spatialme.numerics import Array, Indices, optimisers
@@ -52,6 +54,17 @@ def _matching(counts: Counts, eta: Array, freedom: int) -> float:
     def excess(dispersion: float) -> float:
         return float(counts.with_dispersion(dispersion).pearson_squares(eta).sum()) - freedom
 
+    return _root(excess)
+
+
+def in_place_of(counts: Counts, eta: Array, nugget: float) -> float:
+    """Return the dispersion that adds as much variance to these counts as a nugget does, to first order."""
+    wanted = counts.variance(eta).sum() + nugget * np.sum(counts.mean_slope(eta) ** 2)
+    return _root(lambda dispersion: float(wanted - counts.with_dispersion(dispersion).variance(eta).sum()))
+
+
+def _root(excess: Callable[[float], float]) -> float:
+    """Return the dispersion, within its bounds, at which a falling function of it is zero."""
     if excess(0.0) <= 0:
         return 0.0
     if excess(_LARGEST_DISPERSION) >= 0:

@@ -76,7 +76,8 @@ def of_averaging(model: ScoreModel, components: Components, rows: list[Coefficie
     """With few trials in a place, an odds ratio is averaged over the places' effects, and so is nearer to 1."""
     if not isinstance(model.residuals, CountResiduals) or not model.problem.kind.has_trials:
         return []
-    variance = components.nugget
+    # A family's own dispersion shrinks no slope.
+    variance = 0.0 if model.problem.dispersion_looks_like_a_nugget else components.nugget
     if components.spatial_variance > 0:
         whole = model.sample.whole
         noise = np.random.default_rng(0).standard_normal((whole.n, _FIELD_DRAWS))

@@ -13,6 +13,7 @@ from spatialme.estimators.corrected_score.model import ScoreModel
 from spatialme.estimators.corrected_score.readings import Readings
 from spatialme.numerics import Array, Indices, row_dots
 from spatialme.problem.problem import Problem
+from spatialme.regression.dispersion import in_place_of
 from spatialme.regression.estimate import RowValues, trend_errors
 from spatialme.regression.families import counts_of
 from spatialme.regression.profile import Components, ProfileFit
@@ -155,12 +156,21 @@ class Predictions:
         true = means + np.sqrt(variances) * rng.standard_normal(means.shape)
         spectrum, axes = np.linalg.eigh(_error_covariances(readings))
         errors = np.einsum("ikl,il->ik", axes, np.sqrt(np.maximum(spectrum, 0)) * rng.standard_normal(means.shape))
-        effects = place_effects(self._model.sample.whole, self.components, rng)
+        trend = problem.design_with(problem.places.by_row(true)) @ self._coefficients
+        components, dispersion = self._to_draw(trend)
+        effects = place_effects(self._model.sample.whole, components, rng)
         if problem.exposure is not None:  # At a long range the level is all but arbitrary, and multiplies every count.
             effects -= effects.mean()
-        linear = problem.design_with(problem.places.by_row(true)) @ self._coefficients + problem.places.by_row(effects)
-        dispersion = self._model.residuals.dispersion(self.components)
+        linear = trend + problem.places.by_row(effects)
         return with_new_outcome(readings.reread(true, errors, rng), linear, rng, dispersion)
+
+    def _to_draw(self, trend: Array) -> tuple[Components, float]:
+        """Return the covariance of the places' effects, and the family's dispersion."""
+        rows = self._model.sample.rows
+        counts = counts_of(self._problem, rows)
+        if counts is None or not self._problem.dispersion_looks_like_a_nugget:
+            return self.components, self._model.residuals.dispersion(self.components)
+        return replace(self.components, nugget=0.0), in_place_of(counts, trend[rows], self.components.nugget)
 
 
 def _error_covariances(readings: Readings) -> Array:
