@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 from playwright.sync_api import expect
 
+from spatialme.requests.families import LISTINGS
 from tests.support.browser import chromium
 from tests.support.data import FILES, NC, NY, ROOT, program, simulated
 from tests.support.stack import Stack, until
@@ -198,6 +199,26 @@ def test_suppressed_counts_with_a_category_an_interaction_and_confounding(stack,
     expect(page.frame_locator("#report").locator("main")).to_contain_text("w where z = 0")
     plain, confounded = json.loads(download(page, "Download the result"))["fits"]
     assert (plain["coefficients"][-1]["term"], confounded["label"]) == ("w:z[0]", "joint_ml_confounded")
+
+
+def test_the_page_offers_every_family_and_names_the_one_that_a_warning_advises(stack, visit, tmp_path):
+    design = {"family": "negative_binomial", "dispersion": 0.5, "intercept": -1, "slope": 0.3}
+    pl.DataFrame(simulated("li2009", n=100, **design)).write_csv(tmp_path / "counts.csv")
+    page = visit(stack.url)
+    page.set_input_files("#file", tmp_path / "counts.csv")
+    labels = [each.label for each in LISTINGS.values()]
+    expect(page.locator("[name=family] option")).to_have_text([*labels, "Yes or no, as 1 or 0"])
+    choices = {"outcome": "outcome", "family": "poisson", "exposure": "expected", "noisy": "w", "error": ""}
+    for name, value in choices.items():
+        page.select_option(f"[name={name}]", value)
+    page.get_by_text("Methods and seed").click()
+    page.check("[name=fitted][value=glm]")
+    page.get_by_role("button", name="Run").click()
+    report = page.frame_locator("#report").locator("main")
+    expect(report).to_contain_text(f"“Kind of outcome” = “{LISTINGS['negative_binomial'].label}”")
+    page.select_option("[name=family]", "negative_binomial")
+    page.get_by_role("button", name="Run").click()
+    expect(report).to_contain_text("The counts were taken as negative binomial")
 
 
 def test_three_files_are_joined_and_the_curl_command_repeats_it(stack, visit):

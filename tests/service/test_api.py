@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 
 import spatialme
+from spatialme.requests.families import LISTINGS
 from spatialme_service.api.openapi import EXAMPLES
 from spatialme_service.client import ApiError
 from spatialme_service.models import PATHS
@@ -220,6 +221,12 @@ def test_the_docs_need_no_network_and_the_committed_schema_is_current(stack):
     assert stack.http.get("/openapi.json").json() == json.loads((ROOT / "openapi/openapi.json").read_text()), (
         "run make openapi"
     )
+
+
+def test_every_family_is_described_as_a_result_describes_its_own(stack):
+    families = stack.http.get("/v1/families").json()
+    assert [each["name"] for each in families] == list(LISTINGS)
+    assert spatialme.fit(NY, **NY_FIT, methods=["ols"]).outcome_family.model_dump() == families[0]
 
 
 def test_a_bootstrap_on_the_workers_equals_the_librarys(client):
