@@ -14,11 +14,14 @@ spatialme(formula, data, family = "gaussian", neighbours = NULL, coords = NULL,
 \arguments{
   \item{formula}{As for \code{\link{glm}}, with \code{\link{me}} around each covariate that has error. It may hold
     factors, transformations, two-way interactions with their main effects, \code{offset(log(population))} for
-    Poisson counts, and \code{cbind(successes, failures)} for binomial ones. A factor's first level is its reference,
+    rates, and \code{cbind(successes, failures)} for counts out of trials. A factor's first level is its reference,
     whether or not it is ordered.}
   \item{data}{A data frame or an \code{sf} object. Without \code{neighbours} or \code{coords}, the geometry's points
     or centres are the locations.}
-  \item{family}{\code{gaussian}, \code{poisson} or \code{binomial}: a name, a function or a family.}
+  \item{family}{The name of one of the server's families, such as \code{"poisson"} or \code{"negative_binomial"}. Or
+    one of R's, as a function or an object: \code{gaussian}, \code{poisson}, \code{binomial}, or glmmTMB's
+    \code{nbinom2} or \code{betabinomial}. \code{MASS::negative.binomial} is refused, because it fixes the
+    dispersion that the server estimates.}
   \item{neighbours}{An spdep \code{nb}; or \code{"queen"} or \code{"rook"} for polygons. An \code{nb} is matched by its
     \code{region.id} where that holds codes that the data has too, and otherwise by position. With several rows per
     area, the codes are those of \code{area}.}
