@@ -9,4 +9,5 @@ IN_SCIPY = {
     "poisson": lambda size, eta, d: stats.poisson(size * np.exp(eta)),
     "binomial": lambda size, eta, d: stats.binom(size, expit(eta)),
     "negative_binomial": lambda size, eta, d: stats.nbinom(1 / d, 1 / (1 + d * size * np.exp(eta))),
+    "beta_binomial": lambda size, eta, d: stats.betabinom(size, expit(eta) / d, expit(-eta) / d),
 }

@@ -47,12 +47,13 @@ class Listing:
         return f"{self.kind.label}, that vary more ({self.title})" if self.is_overdispersed else self.kind.label
 
 
-Family = Literal["gaussian", "poisson", "binomial", "negative_binomial"]
+Family = Literal["gaussian", "poisson", "binomial", "negative_binomial", "beta_binomial"]
 LISTINGS: dict[Family, Listing] = {
     "gaussian": Listing("Gaussian", MEASUREMENTS),
     "poisson": Listing("Poisson", RATES),
     "binomial": Listing("binomial", SHARES),
     "negative_binomial": Listing("negative binomial", RATES, is_overdispersed=True),
+    "beta_binomial": Listing("beta-binomial", SHARES, is_overdispersed=True),
 }
 
 
