@@ -48,3 +48,11 @@ class Distribution(ABC):
     @abstractmethod
     def draw(self, size: Array, eta: Array, dispersion: float, rng: np.random.Generator) -> Array:
         """Draw an outcome for each row."""
+
+
+class ExponentialFamily(Distribution):
+    """Its log kernel is linear in y, which makes a range of counts quick to sum."""
+
+    def natural(self, size: Array, eta: Array, dispersion: float) -> Array:
+        """Return the log kernel's slope in y."""
+        return eta

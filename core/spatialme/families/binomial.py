@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from spatialme.families.base import Distribution
+from spatialme.families.base import ExponentialFamily
 from spatialme.families.links import Logit
 from spatialme.families.special import log_choose, log_one_plus_exp
 from spatialme.numerics import Array
 
 
-class Binomial(Distribution):
+class Binomial(ExponentialFamily):
     link = Logit()
 
     def log_constant(self, y: Array, size: Array, dispersion: float) -> Array:

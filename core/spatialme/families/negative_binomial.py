@@ -9,7 +9,7 @@ At d = 0 this is the Poisson density.
 
 import numpy as np
 
-from spatialme.families.base import Distribution
+from spatialme.families.base import ExponentialFamily
 from spatialme.families.links import Log
 from spatialme.families.poisson import FAMILY as POISSON
 from spatialme.families.poisson import draw_counts
@@ -20,7 +20,7 @@ from spatialme.numerics import Array
 _SMALL = 1e-3
 
 
-class NegativeBinomial(Distribution):
+class NegativeBinomial(ExponentialFamily):
     link = Log()
     dispersion_name = "dispersion"
 
@@ -32,6 +32,9 @@ class NegativeBinomial(Distribution):
             return POISSON.log_kernel(y, size, eta, 0.0)
         mean = size * self.link.risk(eta)
         return np.asarray(y * eta - (y + 1 / dispersion) * np.log1p(dispersion * mean))
+
+    def natural(self, size: Array, eta: Array, dispersion: float) -> Array:
+        return np.asarray(eta - np.log1p(dispersion * size * self.link.risk(eta)))
 
     def score(self, y: Array, size: Array, eta: Array, dispersion: float) -> Array:
         mean = size * self.link.risk(eta)

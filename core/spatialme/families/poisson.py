@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from spatialme.errors import NumericalError
-from spatialme.families.base import Distribution
+from spatialme.families.base import ExponentialFamily
 from spatialme.families.links import Log
 from spatialme.numerics import Array
 
@@ -19,7 +19,7 @@ def draw_counts(means: Array, rng: np.random.Generator) -> Array:
     return rng.poisson(means).astype(float)
 
 
-class Poisson(Distribution):
+class Poisson(ExponentialFamily):
     link = Log()
 
     def log_constant(self, y: Array, size: Array, dispersion: float) -> Array:

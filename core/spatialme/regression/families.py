@@ -3,25 +3,21 @@
 Each function takes an eta whose last axis runs over the rows. Any axes before it hold other values to try.
 """
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from spatialme.families import FAMILIES
-from spatialme.families.base import Distribution
+from spatialme.families.base import Distribution, ExponentialFamily
 from spatialme.numerics import Array, Indices
 from spatialme.problem.problem import Problem, Suppressed
+from spatialme.regression.ranges import LinearRanges, OfCounts, Ranges
 from spatialme.requests.families import LISTINGS, RATES, Family, kind_of, plain_family
 
 _LEAST_WEIGHT = 1e-12
 # A range that is all but certain has a weight that is a difference of nearly equal numbers, and soon mere rounding.
 LEAST_RANGE_WEIGHT = 1e-6
-# The most densities of suppressed counts that are held at once.
-_MOST_ENTRIES = 2**18
-
-_OfRows = Callable[[Array, Array, Array, float], Array]
 
 
 @dataclass(frozen=True)
@@ -33,25 +29,8 @@ class Derivatives:
 
 
 @dataclass(frozen=True)
-class _Range:
-    """What the suppressed counts of some `rows` could be. `counts` and their `chances` run along the first axis."""
-
-    rows: Indices
-    counts: Array
-    chances: Array
-    log_probability: Array
-
-    def mean(self, values: Array) -> Array:
-        return np.asarray(np.sum(self.chances * values, axis=0))
-
-
-@dataclass(frozen=True)
 class Counts:
-    """`exposure` is each row's size, in the sense of its family.
-
-    A suppressed count has the probability of its whole range. Its score is then the mean score within that range, and
-    its weight is the mean weight less the score's variance (Louis 1982).
-    """
+    """`exposure` is each row's size, in the sense of its family. A suppressed count has its range's probability."""
 
     family: Family
     observed: Array
@@ -71,11 +50,6 @@ class Counts:
     @property
     def has_trials(self) -> bool:
         return kind_of(self.family).has_trials
-
-    @property
-    def binomial(self) -> bool:
-        """The joint model's name for `has_trials`."""
-        return self.has_trials
 
     @property
     def is_overdispersed(self) -> bool:
@@ -122,8 +96,8 @@ class Counts:
     def log_kernels(self, eta: Array) -> Array:
         """Return each row's log density, less its share of `log_constant`."""
         kernels = self._at(self.distribution.log_kernel, eta)
-        for each in self._ranges(eta):
-            kernels[..., each.rows] = each.log_probability
+        for each in self._ranges:
+            kernels[..., each.rows] = each.log_probability(eta[..., each.rows])
         return kernels
 
     @cached_property
@@ -135,7 +109,10 @@ class Counts:
         return float(np.sum(self.log_kernels(eta) + self.log_constants))
 
     def scores(self, eta: Array) -> Array:
-        return self._expected(self.distribution.score, eta)
+        scores = self._at(self.distribution.score, eta)
+        for each in self._ranges:
+            scores[..., each.rows] = each.score(eta[..., each.rows])
+        return scores
 
     def dispersion_scores(self, eta: Array) -> Array:
         return self._expected(self.distribution.dispersion_score, eta)
@@ -144,11 +121,8 @@ class Counts:
         """Return the derivatives, whose weights are negative where the log density is not concave."""
         score = self._at(self.distribution.score, eta)
         weight = self._at(self.distribution.weight, eta)
-        for each in self._ranges(eta):
-            scores = self._within(self.distribution.score, each, eta)
-            weights = self._within(self.distribution.weight, each, eta)
-            score[..., each.rows] = centre = each.mean(scores)
-            weight[..., each.rows] = each.mean(weights - (scores - centre) ** 2)
+        for each in self._ranges:
+            score[..., each.rows], weight[..., each.rows] = each.derivatives(eta[..., each.rows])
         return Derivatives(score, weight)
 
     def derivatives(self, eta: Array) -> Derivatives:
@@ -171,38 +145,26 @@ class Counts:
         """Return the counts, with each suppressed one at its mean within its range."""
         if self.suppressed is None:
             return self.observed
-        counts = self.observed.copy()
-        for each in self._ranges(self.predictor(fitted)):
-            counts[each.rows] = each.mean(each.counts)
-        return counts
+        return self._expected(lambda y, size, at, _: y + np.zeros_like(at), np.nan_to_num(self.predictor(fitted)))
 
-    def _at(self, function: _OfRows, eta: Array) -> Array:
+    def _at(self, function: OfCounts, eta: Array) -> Array:
         return function(self.observed, self.exposure, eta, self.dispersion)
 
-    def _within(self, function: _OfRows, each: _Range, eta: Array) -> Array:
-        return function(each.counts, self.exposure[each.rows], eta[..., each.rows], self.dispersion)
-
-    def _expected(self, function: _OfRows, eta: Array) -> Array:
+    def _expected(self, function: OfCounts, eta: Array) -> Array:
         """Return the function of each count, or its mean over the range of a suppressed one."""
         values = self._at(function, eta)
-        for each in self._ranges(eta):
-            values[..., each.rows] = each.mean(self._within(function, each, eta))
+        for each in self._ranges:
+            values[..., each.rows] = each.mean(function, eta[..., each.rows])
         return values
 
-    def _ranges(self, eta: Array) -> Iterator[_Range]:
+    @cached_property
+    def _ranges(self) -> list[Ranges]:
         if self.suppressed is None:
-            return
-        counts = np.arange(self.suppressed.low, self.suppressed.high + 1.0).reshape(-1, *(1,) * eta.ndim)
-        suppressed = np.flatnonzero(self.suppressed.rows)
-        entries = counts.size * eta[..., 0].size * len(suppressed)
-        for rows in np.array_split(suppressed, 1 + entries // _MOST_ENTRIES):
-            size = self.exposure[rows]
-            logs = self.distribution.log_kernel(counts, size, eta[..., rows], self.dispersion)
-            logs += self.distribution.log_constant(counts, size, self.dispersion)
-            largest = logs.max(axis=0)
-            chances = np.exp(logs - largest)
-            total = chances.sum(axis=0)
-            yield _Range(rows, counts, chances / total, largest + np.log(total))
+            return []
+        rows = np.flatnonzero(self.suppressed.rows)
+        counts = np.arange(self.suppressed.low, self.suppressed.high + 1.0)
+        kind = LinearRanges if isinstance(self.distribution, ExponentialFamily) else Ranges
+        return [kind(self.distribution, self.dispersion, counts, rows, self.exposure[rows])]
 
 
 def counts_of(problem: Problem, rows: Indices | slice = slice(None)) -> Counts | None:
