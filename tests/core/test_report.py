@@ -153,8 +153,8 @@ def test_the_methods_paragraph_describes_only_what_was_run():
     assert not re.search("Huque|Li |instrument|bootstrap|covariance|Poisson", plain)
     counts = paragraph(reported("NC")[0])
     assert counts.startswith("We regressed deaths on nonwhite. The error in nonwhite comes from the standard errors")
-    assert "reported is that of corrected_score." in counts and "extending Li" in counts and "Laplace" in counts
-    assert "Laplace" not in paragraph(spatialme.fit(simulated(), **MODEL | KNOWN, methods=["joint_ml"]))
+    assert "reported is that of corrected_score." in counts and "extending Li" in counts and "quadrature" in counts
+    assert "quadrature" not in paragraph(spatialme.fit(simulated(), **MODEL | KNOWN, methods=["joint_ml"]))
 
 
 def test_no_p_value_prints_as_zero():

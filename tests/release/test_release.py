@@ -38,6 +38,7 @@ COUNTS = [
 CORRECTED = {
     ("incomplete rows", "spatial_iv"): "A root beyond the variances' bounds was put on its own interval's end.",
     ("outcome's errors", "joint_ml_confounded"): "Its information was taken a step short of the maximum, on a ridge.",
+    ("suppressed counts", "glmm"): "Laplace's method left the intercept's error 1% off.",
 } | {
     (name, label): "Counts took the true covariate for Gaussian, however skewed, and came from Laplace's method."
     for name in COUNTS

@@ -57,14 +57,18 @@ def check_reliability(state: State, kriged: Kriged) -> list[Notice]:
 
 def _unknown_covariates(data: Observations) -> list[Notice]:
     """Return a notice for each way in which the measurements cannot show how they follow the other covariates."""
-    code, places, notices = "covariate_unknown_at_monitors", data.problem.places, []
+    places, notices = data.problem.places, []
     if len(data.set_aside):
         rows = np.sort(places.rows[places.first_rows[data.set_aside]])
-        notices.append(Notice.of(code, "set_aside", rows=name_rows(rows)))
+        notices.append(Notice.of("covariate_unknown_at_monitors", "set_aside", rows=name_rows(rows)))
     elif data.classical and len(data.unknown_at_monitors):
-        notices.append(Notice.of(code, "taken_as_unrelated", terms=_named(data, data.unknown_at_monitors)))
+        notices.append(
+            Notice.of(
+                "covariate_unknown_at_monitors", "taken_as_unrelated", terms=_named(data, data.unknown_at_monitors)
+            )
+        )
     if len(data.alike_at_monitors):
-        notices.append(Notice.of(code, "alike", terms=_named(data, data.alike_at_monitors)))
+        notices.append(Notice.of("covariate_unknown_at_monitors", "alike", terms=_named(data, data.alike_at_monitors)))
     return notices
 
 
