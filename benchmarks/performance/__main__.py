@@ -15,8 +15,6 @@ ADAPTERS = Path(__file__).parent / "adapters"
 DISAGREE = ": DISAGREE"
 # GPBoost's model for counts.
 NO_NUGGET = '{"name": "glmm", "residual_variance": 0}'
-# The release is too slow on the others, or refuses them.
-RELEASED_KINDS = ("smooth", "rough", "tracts")
 
 
 @dataclass(frozen=True)
@@ -107,7 +105,7 @@ for race in (race for race in RACES if race.name in arguments.names or not argum
     ours = measure("spatialme", race.method, file, race.repeats)
     line = f"{race.name}: {ours['seconds']:.3g} s, {ours['megabytes']:.0f} MB, "
     line += f"slope {ours['slope']:.4f} (se {ours['se']:.2g})"
-    if arguments.release and race.data in RELEASED_KINDS:
+    if arguments.release:
         line += f"; the release {measure('spatialme', race.method, file, race.repeats, 'release')['seconds']:.3g} s"
     if race.peer and not arguments.alone:
         line += beside_peer(race, file, ours)

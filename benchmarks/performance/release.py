@@ -8,7 +8,7 @@ from pathlib import Path
 
 from benchmarks.performance.datasets import CACHE
 
-COMMIT = "6ef8329"
+COMMIT = "49f8397"
 ROOT = Path(__file__).parents[2]
 
 
