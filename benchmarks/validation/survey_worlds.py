@@ -121,6 +121,17 @@ class World:
         return _Survey(self, place, rng).frame()
 
 
+class SuppressedWorld(World):
+    """Counts from 1 to 9 are withheld."""
+
+    def request(self, place: str) -> dict[str, Any]:
+        return super().request(place) | {"suppressed": {"low": 1, "high": 9, "blank": True}}
+
+    def data(self, place: str, replicate: int) -> pl.DataFrame:
+        shown = pl.when(~pl.col("outcome").is_between(1, 9)).then("outcome")
+        return super().data(place, replicate).with_columns(shown)
+
+
 class _Survey:
     def __init__(self, world: World, place: str, rng: np.random.Generator) -> None:
         self._world = world
@@ -249,4 +260,9 @@ FURTHER_WORLDS = [
     World("binomial, uneven, 15 cases a place", family="binomial", uneven=True, log_ratio=0.5),
     World("twelve binary rows in each area", family="binomial", cases=3, rows_per_area=12, log_ratio=0.7),
     World("a shifted and scaled reading, validated in 30% of places", errors="constant", validated=0.3),
+]
+# Counts that do not suit the corrected score.
+JOINT_WORLDS = [
+    SuppressedWorld("Poisson, uneven, 15 cases a place, 1 to 9 withheld", family="poisson", uneven=True),
+    World("four binary rows in each area", family="binomial", cases=1, rows_per_area=4, log_ratio=0.7),
 ]

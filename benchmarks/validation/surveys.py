@@ -9,7 +9,7 @@ import numpy as np
 import spatialme
 from benchmarks.validation.markdown import figures, markdown, verdict
 from benchmarks.validation.running import cached
-from benchmarks.validation.survey_worlds import EXACT_MARGINS, FURTHER_WORLDS, MAPS, WORLDS, World
+from benchmarks.validation.survey_worlds import EXACT_MARGINS, FURTHER_WORLDS, JOINT_WORLDS, MAPS, WORLDS, World
 from spatialme.analyses import dispatch
 from spatialme.analyses.verdict import judge
 from spatialme.limits import DEFAULT_LIMITS
@@ -25,9 +25,9 @@ _LEAST_RECOMMENDED = 0.95
 _MOST_RMSE_RATIO = 1.25
 
 
-def _recommended(problem, data, request):
-    """The rule tries `corrected_score` first, so the other default fits are needed only where that is passed over."""
-    methods = dispatch.resolve_all(problem, [CorrectedScore()], DEFAULT_LIMITS)
+def _recommended(problem, data, request, first):
+    """The rule tries one fit `first`, so the other default fits are needed only where that is passed over."""
+    methods = dispatch.resolve_all(problem, [first], DEFAULT_LIMITS)
     fit = dispatch.run(problem, methods[0])[0]
     if judge(problem, methods, [fit], {}).recommended.label:
         return fit
@@ -38,7 +38,8 @@ def _recommended(problem, data, request):
 def line(world: World, place: str, replicate: int, with_joint: bool = False) -> dict[str, Any]:
     data, request = world.data(place, replicate), world.request(place)
     problem = assemble(spatialme.read_table(data), FitSpec(**request)).problem
-    fit = _recommended(problem, data, request)
+    first = JointMl(estimated_margins=True) if world in JOINT_WORLDS else CorrectedScore()
+    fit = _recommended(problem, data, request, first)
     found: dict[str, Any] = {}
     for row in fit.coefficients if fit else []:
         low = -np.inf if row.ci_low is None else row.ci_low
@@ -101,9 +102,11 @@ def _tasks(cells: list[tuple[World, str]]) -> list[Any]:
 
 _MAIN = [(world, place) for world in WORLDS for place in MAPS]
 _FURTHER = [(world, "NC") for world in FURTHER_WORLDS]
+_JOINT = [(world, "NC") for world in JOINT_WORLDS]
 # For each table, the work that it needs and what makes it.
 TABLES = {
     "surveys": (_tasks(_MAIN), partial(_table, _MAIN)),
     "surveys-further": (_tasks(_FURTHER), partial(_table, _FURTHER)),
+    "surveys-joint": (_tasks(_JOINT), partial(_table, _JOINT)),
     "surveys-exact": (_tasks([(EXACT_MARGINS, place) for place in MAPS]), _efficiency),
 }

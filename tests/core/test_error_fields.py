@@ -99,7 +99,6 @@ def test_a_fault_names_its_remedy(fields, words):
 @pytest.mark.parametrize(
     "fields",
     [
-        {"error_prone": [W | {"margins": "estimated"}]},
         {"error_prone": [VALIDATED]},
         {"error_prone": [W, W2], "error_correlations": [["w", "w2", 0.3]]},
     ],

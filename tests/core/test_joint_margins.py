@@ -1,17 +1,19 @@
 """A survey's margins in the joint model."""
 
 import numpy as np
+import polars as pl
 import pytest
 from scipy import stats
 
 import spatialme
+from benchmarks.validation.survey_worlds import World
 from spatialme.estimators import joint_ml
 from spatialme.joint import propagation
 from spatialme.problem.assembly import assemble
 from spatialme.requests.fit import FitSpec
 from spatialme.requests.methods import JointMl
 from tests.support import dense
-from tests.support.data import LISTED, MODEL, fit_one, simulated
+from tests.support.data import LISTED, MODEL, codes, fit_one, numbers, simulated
 
 CORRECTED = {"name": "joint_ml", "estimated_margins": True}
 FIELDS = {"location": None, "neighbours": LISTED, "error_prone": [{"column": "w", "se": "w_se"}]}
@@ -51,3 +53,37 @@ def test_for_counts_the_corrected_gradient_matches_finite_differences(monkeypatc
     for direction in np.random.default_rng(1).uniform(-1, 1, (3, len(point))):
         above, below = (maximum.model.evaluate(point + step * direction, None, 1e-12) for step in (1e-4, -1e-4))
         assert direction @ gradient == pytest.approx((above.log_likelihood - below.log_likelihood) / 2e-4, abs=0.03)
+
+
+def suppressed(family="poisson", **fields):
+    world = World("suppressed, in the joint model", mean_share=0.2, family="poisson")
+    data = world.data("NC", 1).with_columns(pl.when(pl.col("outcome") >= 10).then("outcome"))
+    request = world.request("NC") | {"family": family, "suppressed": {"low": 0, "high": 9, "blank": True}}
+    return data, request | fields
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_with_suppressed_counts_the_recommended_fit_allows_for_the_margins(family):
+    data, request = suppressed(family)
+    result = spatialme.fit(data, **request)
+    assert result.fits[-1].label == result.recommended.label == "joint_ml_margins"
+    assert "margins_follow_estimate" in codes(result["joint_ml"]) - codes(result["joint_ml_margins"])
+    stated = [{"column": "w", "se": "w_se", "margins": "estimated"}]
+    (named,) = spatialme.fit(data, **request | {"error_prone": stated}, methods=["joint_ml"]).fits
+    assert numbers(named) == pytest.approx(numbers(result["joint_ml_margins"]))
+
+
+def test_a_sensitivity_analysis_passes_through_the_fit_with_margins():
+    data, request = suppressed(methods=[CORRECTED])
+    points = spatialme.sensitivity(data, **request, error_scales=[0, 1]).points
+    without, stated = (point.fits[0].coefficient("w").estimate for point in points)
+    assert without < stated == pytest.approx(spatialme.fit(data, **request).fits[0].coefficient("w").estimate)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"), [({"confounding": True}, "both `confounding`"), ({"estimated_margins": False}, "contradicts")]
+)
+def test_options_that_would_ignore_estimated_margins_are_refused(options, words):
+    stated = FIELDS | {"error_prone": [{"column": "w", "se": "w_se", "margins": "estimated"}]}
+    with pytest.raises(spatialme.InputError, match=words):
+        fit_one(simulated("li2009", n=64, error_spread=1), {"name": "joint_ml"} | options, **stated)

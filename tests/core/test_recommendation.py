@@ -81,8 +81,8 @@ def test_margins_that_follow_the_estimate_are_not_taken_as_exact_unless_the_requ
     assert (result.recommended.label, "margins_follow_estimate" in codes(result["joint_ml"])) == (label, True)
 
 
-def test_suppressed_counts_with_a_large_error_get_a_remedy_that_works():
-    world = World("suppressed", mean_share=0.025, family="poisson")
+def test_suppressed_counts_on_a_rare_share_get_a_remedy_that_works():
+    world = World("suppressed", mean_share=0.025, error_share=0.6, family="poisson")
     data = world.data("NC", 1).with_columns(pl.when(pl.col("outcome") >= 10).then("outcome"))
     result = spatialme.fit(data, **world.request("NC"), suppressed={"low": 0, "high": 9, "blank": True})
     assert (result.recommended.label, "pool years or areas" in result.recommended.reason) == (None, True)
@@ -154,7 +154,8 @@ def test_no_warning_advises_a_method_that_was_run():
     alone, beside = (
         spatialme.fit(data, **fields, methods=methods)["glm"].warnings[0] for methods in (["glm"], ["glm", "glmm"])
     )
-    assert (alone.code, alone.message) == (beside.code, f"{beside.message} Use `glmm`.")
+    assert " Use `glmm`." in alone.message
+    assert (alone.code, alone.message.replace(" Use `glmm`.", "")) == (beside.code, beside.message)
 
 
 def test_the_next_step_offers_the_instrument_only_where_it_can_run():

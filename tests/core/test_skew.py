@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import spatialme
-from tests.support.data import LISTED, fit_one, simulated
+from spatialme.joint import quadrature
+from spatialme.joint.blocks import unsettled
+from tests.support.data import LISTED, codes, fit_one, numbers, simulated
 
 N = 10_000
 MODEL = {"outcome": "y", "family": "poisson", "expected": "e", "error_prone": [{"column": "w", "variance": 0.55**2}]}
@@ -64,3 +66,29 @@ def test_a_variance_that_the_request_fixes_stays_that_of_a_gaussian_covariate():
     fields = {"family": "poisson", "expected": "expected", "error_prone": [{"column": "w", "variance": 0.5}]}
     fit = fit_one(data, {"name": "joint_ml", "covariate_residual_variance": 0.3}, **fields)
     assert "covariate_skew" not in {parameter.name for parameter in fit.parameters}
+
+
+def test_a_skew_that_cannot_be_fitted_gives_way_to_a_gaussian_covariate_with_a_warning(monkeypatch):
+    def only_at_zero(skews, latent, true):
+        if skews.any():
+            raise unsettled()
+        return latent**2 / 2
+
+    data = simulated("li2009", n=64, family="poisson")
+    fields = {"family": "poisson", "expected": "expected", "error_prone": [{"column": "w", "variance": 0.5}]}
+    monkeypatch.setattr(quadrature, "by_skew", only_at_zero)
+    fit = fit_one(data, "joint_ml", **fields)
+    assert "skew_not_estimated" in codes(fit)
+    assert numbers(fit) == pytest.approx(numbers(fit_one(data, GAUSSIAN_X, **fields)))
+
+
+def test_a_covariate_that_is_mostly_zero_is_fitted_no_worse_than_without_a_skew():
+    rng = np.random.default_rng(4)
+    true = np.maximum(rng.standard_normal(100) - 0.8, 0)
+    errors = 0.02 + 0.2 * np.sqrt(true)
+    data = {"w": rng.normal(true, errors), "s": errors, "y": rng.poisson(20 * np.exp(0.5 * true)), "e": [20] * 100}
+    fields = MODEL | {"error_prone": [{"column": "w", "se": "s"}], "methods": ["joint_ml", GAUSSIAN_X]}
+    skewed, plain = spatialme.fit(data, **fields).fits
+    assert not codes(skewed) & {"skew_not_estimated", "profile_failed"}
+    assert skewed.log_likelihood > plain.log_likelihood
+    assert skewed.coefficient("w").ci_low < 0.5 < skewed.coefficient("w").ci_high

@@ -41,6 +41,10 @@ def default_methods(problem: Problem, limits: Limits, with_checks: bool = False)
     last, last_notices = _applicable(problem, last_names, limits)
     chosen += last
     notices += last_notices
+    if _needs_joint_margins(problem) and any(
+        isinstance(each, JointMl) and not each.estimated_margins for each in chosen
+    ):
+        chosen.append(resolve(problem, JointMl(label="joint_ml_margins", estimated_margins=True), limits))
     if not chosen:
         raise not_applicable(" ".join(["No method suits these data.", *(notice.message for notice in notices)]))
     return labelled(chosen), notices
@@ -48,6 +52,15 @@ def default_methods(problem: Problem, limits: Limits, with_checks: bool = False)
 
 def _needs_score(problem: Problem) -> bool:
     return bool(problem.with_estimated_margins or problem.error_features) or outcome_margins_follow(problem)
+
+
+def _needs_joint_margins(problem: Problem) -> bool:
+    """Return whether there are a survey's margins, with counts that do not suit `corrected_score`."""
+    counts = counts_of(problem, problem.with_outcome)
+    if counts is None or not problem.with_estimated_margins:
+        return False
+    trials = np.bincount(problem.places.of_row[problem.with_outcome], counts.exposure)
+    return problem.suppressed is not None or (counts.has_trials and bool(np.median(trials[trials > 0]) < _FEW_TRIALS))
 
 
 def _first_names(problem: Problem) -> list[str]:

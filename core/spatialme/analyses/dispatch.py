@@ -172,7 +172,7 @@ def _attempt(problem: Problem, options: Options) -> tuple[Fit, Estimate | None]:
     )
     if not method.infers_missing:
         fit.warnings += _unused_outcomes(problem)
-    fit.warnings += margins.check(problem, method)
+    fit.warnings += margins.check(problem, options)
     return fit, estimate
 
 

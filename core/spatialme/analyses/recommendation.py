@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from spatialme.analyses import dispatch
+from spatialme.analyses.guards.margins import takes_estimated_margins
 from spatialme.analyses.scales import reliability
 from spatialme.errors import InputError
 from spatialme.estimators import METHODS
 from spatialme.limits import DEFAULT_LIMITS
 from spatialme.notices.wording import Remedy, Words, fill, sentences
-from spatialme.problem.margins import following_terms, outcome_margins_follow
+from spatialme.problem.margins import following_terms, is_rare_share, outcome_margins_follow
 from spatialme.problem.problem import Problem
 from spatialme.requests.methods import JointMl, Options, SpatialIv
 from spatialme.results.base import Notice
@@ -34,7 +35,7 @@ _NEARLY_EXACT = 0.9
 # A fit that warns of this estimates something else than the others do, and so comes after them.
 _AVERAGED = "population_averaged"
 # The warnings that the reported fit's number must not be quoted without.
-_CAVEATS = (_AVERAGED, "validation_not_random", "family_in_doubt", "profile_failed")
+_CAVEATS = (_AVERAGED, "validation_not_random", "family_in_doubt", "profile_failed", "skew_not_estimated")
 
 
 def _sound(fit: Fit) -> bool:
@@ -50,6 +51,8 @@ class Candidates:
     choices: list[Fit]
     # The guards that were raised.
     guards: list[str]
+    # The labels of the fits that allow for a survey's margins.
+    with_margins: set[str | None]
 
     @classmethod
     def of(cls, problem: Problem, methods: Sequence[Options], fits: list[Fit], notices: list[Notice]) -> "Candidates":
@@ -58,12 +61,17 @@ class Candidates:
             order = ["corrected_score", "joint_ml", "spatial_iv"]
         confounded = {each.label for each in methods if isinstance(each, JointMl) and each.confounding}
         eligible = [fit for fit in fits if fit.method in order]
-        eligible.sort(key=lambda fit: (fit.warns(_AVERAGED), fit.label in confounded, order.index(fit.method)))
+        with_margins = {each.label for each in methods if takes_estimated_margins(each)}
+
+        def rank(fit: Fit) -> tuple[bool, bool, int, bool]:
+            return fit.warns(_AVERAGED), fit.label in confounded, order.index(fit.method), fit.label not in with_margins
+
+        eligible.sort(key=rank)
         # No test settles confounding, so the fit that allows for it is chosen only if no plain one was asked for.
         has_plain = any(fit.method == "joint_ml" and fit.label not in confounded for fit in fits)
         choices = [fit for fit in eligible if not (has_plain and fit.label in confounded)]
         guards = [code for code in _GUARDS if any(notice.code == code for notice in notices)]
-        return cls(problem, eligible, choices, guards)
+        return cls(problem, eligible, choices, guards, with_margins)
 
     def objection(self, fit: Fit) -> Words | None:
         """Return why a fit cannot be trusted here, with the next step."""
@@ -73,29 +81,42 @@ class Candidates:
             return None
         if "unequal_variance" in self.guards:
             return fill(_GUARDS["unequal_variance"])
-        if fit.method == "joint_ml" and (terms := self._misleading_margins):
-            remedy = "Ask for `corrected_score`, or see why it was left out."
-            if self.problem.suppressed is not None:
-                remedy = "`corrected_score` cannot use [suppressed] counts, so pool years or areas until none is."
+        return self._objection_to_margins(fit)
+
+    def _objection_to_margins(self, fit: Fit) -> Words | None:
+        problem, misleading = self.problem, self._misleading_margins
+        if fit.label in self.with_margins:
+            misleading = [k for k in misleading if problem.kind.is_count and is_rare_share(problem, k)]
             template = (
-                "The margins of '{term}' follow its values, and `joint_ml` takes them as exact. {remedy} If the "
-                "margins are known exactly, set [margins: exact]."
+                "'{term}' is a rare share, often read as zero, and `joint_ml` corrects a count's slope for such "
+                "margins only in part. So pool years or areas, until `corrected_score` suits the counts."
             )
-            return fill(template, term=terms[0], remedy=fill(remedy))
-        return None
+        else:
+            template = (
+                "The margins of '{term}' follow its values, and `joint_ml` takes them as exact. Ask for "
+                "`corrected_score`, or set [margins: estimated]. If they are known exactly, set [margins: exact]."
+            )
+        return fill(template, term=problem.noisy_terms[misleading[0]]) if misleading else None
+
+    def takes_margins_as_exact(self, fit: Fit) -> bool:
+        has_margins = bool(self.problem.with_estimated_margins)
+        return has_margins and fit.method == "joint_ml" and fit.label not in self.with_margins
 
     @cached_property
-    def _misleading_margins(self) -> list[str]:
+    def _misleading_margins(self) -> list[int]:
         problem = self.problem
         following = [k for k in following_terms(problem) if k in problem.with_estimated_margins]
-        return [problem.noisy_terms[k] for k in following if (reliability(problem, k) or 0) < _NEARLY_EXACT]
+        return [k for k in following if (reliability(problem, k) or 0) < _NEARLY_EXACT]
 
     def rivals(self, chosen: Fit, disagreements: list[Disagreement]) -> list[str]:
         """Return the sound corrections that differ from the chosen one, and whose intervals leave it out."""
         found = []
         for fit in self.fits:
-            takes_margins_as_exact = fit.method == "joint_ml" and self.problem.with_estimated_margins
-            if self.objection(fit) or takes_margins_as_exact or fit.warns("margins_follow_estimate", _AVERAGED):
+            if (
+                self.objection(fit)
+                or self.takes_margins_as_exact(fit)
+                or fit.warns("margins_follow_estimate", _AVERAGED)
+            ):
                 continue
             terms = [each.term for each in disagreements if set(each.labels) == {fit.label, chosen.label}]
             if any(not _holds(fit.coefficient(term), chosen.coefficient(term).estimate) for term in terms):
@@ -136,8 +157,12 @@ def _why(candidates: Candidates, chosen: Fit) -> str:
     """Return a template, which holds none of the user's names."""
     problem = candidates.problem
     passed_over = [fit.method for fit in candidates.choices[: candidates.choices.index(chosen)]]
-    if chosen.method == "joint_ml" and problem.with_estimated_margins:
+    if candidates.takes_margins_as_exact(chosen):
         return f"This method takes the margins as exact, because {_why_not_the_score(candidates)}."
+    if chosen.method == "joint_ml" and problem.with_estimated_margins:
+        return (
+            f"This method allows for margins that are a survey's own estimates, and {_why_not_the_score(candidates)}."
+        )
     if chosen.method == "joint_ml":
         return "The error's size is known, and this method makes the most of it."
     if chosen.method == "corrected_score":

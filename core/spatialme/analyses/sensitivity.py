@@ -21,7 +21,7 @@ from spatialme.problem.known_errors import KnownError
 from spatialme.problem.problem import Problem
 from spatialme.progress import Progress, counting_steps, part_of
 from spatialme.requests.fit import SensitivitySpec
-from spatialme.requests.methods import CorrectedScore
+from spatialme.requests.methods import Options
 from spatialme.results.base import Notice
 from spatialme.results.estimates import Fit
 from spatialme.results.fit import SensitivityPoint, SensitivityResult
@@ -29,6 +29,10 @@ from spatialme.tables.table import Table, fold
 
 _DEFAULT_POINTS = 11
 _DEFAULT_SCALES = [0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0]
+
+
+def _is_newer_default(options: Options) -> bool:
+    return options.label in ("corrected_score", "joint_ml_margins")
 
 
 class Sensitivity(Analysis[SensitivityResult]):
@@ -71,7 +75,7 @@ class Sensitivity(Analysis[SensitivityResult]):
             for point in range(len(self._grid) if METHODS[options.name].uses_error else 1)
         ]
         # A job that an earlier release queued must keep its number of chunks, so newer defaults wait for the last step.
-        newer = [spec.methods is None and isinstance(options, CorrectedScore) for options in self._methods]
+        newer = [spec.methods is None and _is_newer_default(options) for options in self._methods]
         self.chunks = sum(not newer[method] for method, _ in self._tasks)
 
     def _with_error(self, value: float) -> Problem:

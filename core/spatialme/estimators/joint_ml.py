@@ -1,10 +1,12 @@
 """Joint maximum likelihood of the outcome and the error-prone covariates (Li, Tang & Lin 2009)."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from spatialme.errors import NumericalError
 from spatialme.joint import confounding, identification, summary
 from spatialme.joint.em import by_em
 from spatialme.joint.kriging import Kriged
@@ -16,7 +18,7 @@ from spatialme.limits import DENSE_ROWS, Limits
 from spatialme.numerics import Array
 from spatialme.problem.known_errors import KnownError
 from spatialme.problem.margins import place_sizes, unbiased_variances, working_variances
-from spatialme.problem.problem import ALL_FEATURES, Problem
+from spatialme.problem.problem import ALL_FEATURES, ErrorFeature, Problem
 from spatialme.regression import covariance
 from spatialme.regression.estimate import Estimate, not_applicable
 from spatialme.regression.method import Method
@@ -29,6 +31,7 @@ from spatialme.results.base import Notice
 # A mean, two variances and a correlation, with some to spare.
 _FEWEST_MEASURED = 7
 _OF_COVARIATE = [name for name in JointMl.model_fields if name.startswith("covariate_")]
+_ERROR_FEATURES: tuple[ErrorFeature, ...] = ("margins",)
 
 
 def resolve(problem: Problem, options: JointMl, limits: Limits) -> JointMl:
@@ -41,17 +44,18 @@ def resolve(problem: Problem, options: JointMl, limits: Limits) -> JointMl:
                 f"`joint_ml` needs the error variance of '{term}': give its `variance`, `se`, `moe` or `repeats`, "
                 f"or run a sensitivity analysis.{alternative}"
             )
+    options = _with_margins(problem, options)
     several = len(problem.errors) > 1
     if several and options.given_fields("covariate_spatial_variance", "covariate_residual_variance"):
         raise not_applicable("With several error-prone covariates their variances cannot be fixed. Remove them.")
     repeats = any(error and error.freedom is not None for error in problem.errors)
-    all_gaussian = not (kind_of(problem.family).is_count or options.covariate_skew)
+    all_gaussian = not (kind_of(problem.family).is_count or options.covariate_skew or options.estimated_margins)
     plain = all_gaussian and problem.places.mapped and not (several or repeats or problem.features)
     if options.algorithm == "em" and not (plain and problem.n <= DENSE_ROWS and options.solver != "vecchia"):
         raise not_applicable(
-            "`algorithm: em` is for a Gaussian outcome on a map, one error-prone covariate without `repeats` or skew, "
-            f"and at most {DENSE_ROWS} complete, equally precise rows, one per place, solved exactly. "
-            "Use `algorithm: direct`."
+            "`algorithm: em` is for a Gaussian outcome on a map, one error-prone covariate without `repeats`, skew "
+            f"or estimated margins, and at most {DENSE_ROWS} complete, equally precise rows, one per place, solved "
+            "exactly. Use `algorithm: direct`."
         )
     _check_kinds(problem, options)
     covariance.check_size(problem, options.name, problem.with_outcome)
@@ -62,10 +66,29 @@ def resolve(problem: Problem, options: JointMl, limits: Limits) -> JointMl:
     if _is_skewed(problem, options):
         options = options.model_copy(update={"covariate_skew": True})
     chosen = "shared_correlation" in options.model_fields_set or options.given_fields("range", "dependence")
-    if not chosen and len(problem.complete) < len(problem.with_outcome) / 2:
+    if not chosen and _mostly_unmeasured(problem):
         # The slope then rests on the covariate's own correlation, which the outcome's must not bend.
         return options.model_copy(update={"shared_correlation": False})
     return options
+
+
+def _mostly_unmeasured(problem: Problem) -> bool:
+    return len(problem.complete) < len(problem.with_outcome) / 2
+
+
+def _with_margins(problem: Problem, options: JointMl) -> JointMl:
+    """Return the options with `estimated_margins` true only if it is asked for, and there are such margins."""
+    stated = "margins" in problem.error_features
+    if stated and options.estimated_margins is False:
+        raise not_applicable("`estimated_margins: false` contradicts `margins: estimated`. Remove one of them.")
+    if not (stated or options.estimated_margins):
+        return options
+    if options.confounding:
+        raise not_applicable(
+            "`joint_ml` cannot allow for both `confounding` and a survey's estimated margins. Use `corrected_score`, "
+            "whose `robustness` gives the slope by spatial scale."
+        )
+    return options.model_copy(update={"estimated_margins": bool(problem.with_estimated_margins)})
 
 
 def _check_kinds(problem: Problem, options: JointMl) -> None:
@@ -134,6 +157,12 @@ def _maximise(problem: Problem, options: JointMl) -> _Unconfounded:
     kriged = Kriged.of(data, structure)
     warnings = identification.check_reach(data, kriged)
     search = by_em if options.algorithm == "em" else direct
+    if model.choices.skewed:
+        with suppress(NumericalError):
+            if (maximum := search(model, starts(model, kriged.values))).converged:
+                return _Unconfounded(maximum, kriged, warnings)
+        model = JointModel.of(data, structure, replace(choices, skewed=False), excess)
+        warnings.append(Notice.of("skew_not_estimated"))
     return _Unconfounded(search(model, starts(model, kriged.values)), kriged, warnings)
 
 
@@ -149,11 +178,19 @@ def _working_errors(problem: Problem, errors: list[KnownError]) -> tuple[list[Kn
 
 
 def _is_skewed(problem: Problem, options: JointMl) -> bool:
-    """A variance that the request fixes is that of a Gaussian covariate, unless it also asks for the skew."""
+    """Return whether to estimate the skew.
+
+    A variance that the request fixes is that of a Gaussian covariate. And where most outcomes lack a measurement, the
+    outcome's own skew would pass for the covariate's, and inflate the slope.
+    """
     if options.covariate_skew is not None:
         return options.covariate_skew
     fixes_variance = options.covariate_spatial_variance or options.covariate_residual_variance
-    return kind_of(problem.family).is_count and bool(problem.classical) and not fixes_variance
+    return (
+        kind_of(problem.family).is_count
+        and bool(problem.classical)
+        and not (fixes_variance or _mostly_unmeasured(problem))
+    )
 
 
 def estimate(problem: Problem, options: JointMl) -> Estimate:
@@ -178,6 +215,8 @@ def _as_run(request: dict[str, Any], options: dict[str, Any]) -> str:
         parts.append("with a shifted log-normal true covariate")
     if is_count or options.get("covariate_skew"):
         parts.append("by expectation propagation with adaptive quadrature")
+    if options.get("estimated_margins"):
+        parts.append("with a corrected score and a sandwich variance for the survey's margins")
     if "covariance" not in options:
         parts.append("without a spatial effect")
     if options.get("confounding"):
@@ -198,5 +237,6 @@ METHOD = Method(
     uses_error=True,
     counts=True,
     features=ALL_FEATURES,
+    error_features=_ERROR_FEATURES,
     infers_missing=True,
 )

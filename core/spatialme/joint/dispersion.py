@@ -34,7 +34,7 @@ def check_dispersion(state: State) -> list[Notice]:
     excess = float(shares @ (squared - weight))
     # A single trial has no variance to exceed.
     outcomes = state.data.outcomes
-    if not information or (outcomes.binomial and (outcomes.exposure == 1).all()):
+    if not information or (outcomes.has_trials and (outcomes.exposure == 1).all()):
         return []
     spread = np.sqrt(np.sum(shares**2 * weight * left**2 * (2 * weight + left))) / information
     dispersion = 1 + excess / information

@@ -103,7 +103,8 @@ def verified(model: JointModel, ascent: Ascent[Evaluation]) -> Maximum:
         ascent = maximise(objective, curvature.point, curvature.information, NO_GAIN)
         point, iterations = ascent.point, iterations + ascent.iterations
         promised = best_step(objective, curvature.point, curvature.information, LONGEST_STEP).gain
-        if promised < SMALL_GAIN * PRECISION or not ascent.iterations:
+        # The information is kept if it was taken all but at the end.
+        if np.abs(point.vector - curvature.point.vector).max() < SMALL_CHANGE * PRECISION:
             break
     return Maximum(model, replace(curvature, point=point), promised < SMALL_GAIN, iterations)
 

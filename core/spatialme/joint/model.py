@@ -148,4 +148,4 @@ def _nugget_is_idle(data: Observations) -> bool:
     place, strays = data.place_among_outcomes, _STRAY_PAIRS * data.problem.places.grouped
     if data.estimates_dispersion and np.mean(np.bincount(place) > 1) <= strays:
         return True
-    return data.outcomes.binomial and bool(np.mean(data.outcomes.pooled(place).exposure > 1) <= strays)
+    return data.outcomes.has_trials and bool(np.mean(data.outcomes.pooled(place).exposure > 1) <= strays)

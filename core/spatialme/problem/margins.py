@@ -12,6 +12,7 @@ _LEVEL = 0.01
 _FAINT = 0.15
 # Fewer places than this may share an extreme value by rounding alone.
 _PILE = 3
+_OFTEN = 0.1
 
 
 def place_sizes(problem: Problem) -> Array:
@@ -23,6 +24,11 @@ def place_sizes(problem: Problem) -> Array:
 def unbiased_variances(error: KnownError, values: Array) -> Array:
     """Return the error variance of each of a covariate's `values`, with a survey's own estimate where it has one."""
     return np.where(error.has_estimated_margins & _at_a_limit(values), 0.0, error.variances)
+
+
+def is_rare_share(problem: Problem, k: int) -> bool:
+    """Return whether so many of a covariate's readings pile up on a limit that their errors must be very skewed."""
+    return bool(_at_a_limit(problem.measured[problem.measured_places(k), k]).mean() > _OFTEN)
 
 
 def _at_a_limit(values: Array) -> Mask:
