@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import spatialme
-from benchmarks.validation import counts
+from benchmarks.validation import counts, interval_cells
 from spatialme.errors import NumericalError
 from spatialme.joint import profile, uncertainty
 from tests.support.data import LISTED, XY, codes, data_file, fit_one, simulated
@@ -112,6 +112,13 @@ def test_no_fixed_dependence_beats_the_maximum_in_pennsylvania(strata):
     free, *fixed = spatialme.fit(table, **fields, neighbours=neighbours, methods=methods).fits
     assert free.log_likelihood > max(fit.log_likelihood for fit in fixed) - 1e-3
     assert all(fit.parameter("spatial_variance").estimate > 0 for fit in (free, *fixed))
+
+
+def test_a_peak_at_no_spatial_variance_does_not_hide_a_higher_one():
+    cell = interval_cells.real_map_cells()[0]
+    methods = ["joint_ml", {"name": "joint_ml", "spatial_variance": 0}, {"name": "joint_ml", "spatial_variance": 0.37}]
+    free, without, fixed = spatialme.fit(cell.data(80), **cell.request("") | {"methods": methods}).fits
+    assert free.log_likelihood >= fixed.log_likelihood > without.log_likelihood + 0.4
 
 
 def breaks_down(*arguments):

@@ -1,10 +1,14 @@
 """The joint model's maximum."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from spatialme.errors import NumericalError
 from spatialme.joint.curvature import Curvature
+from spatialme.joint.layout import from_variance, to_variance
 from spatialme.joint.model import Evaluation, JointModel
 from spatialme.joint.objective import Point
 from spatialme.joint.search import LONGEST_STEP, Ascent, best_step, maximise
@@ -78,21 +82,43 @@ def _continued(rough: JointModel, model: JointModel, ascent: Ascent[Evaluation])
 
 
 def _revived(model: JointModel, ascent: Ascent[Evaluation]) -> Ascent[Evaluation]:
-    """A spatial variance of zero hides the range or dependence from the search, so try whether another lifts it."""
-    spatial, objective = model.spatial, model.objective()
-    for number, index in enumerate(spatial.thetas):
-        variances = spatial.variances[spatial.theta_of_field == number]
-        variances = variances[objective.box.free[variances]]
-        if not (objective.box.free[index] and len(variances)) or ascent.point.vector[variances].any():
-            continue
-        for theta in model.structure.starts:
-            vector = ascent.point.vector.copy()
-            vector[index] = theta
+    """Return the best of this ascent and those that start with a spatial variance that it left at zero.
+
+    A zero hides the range or dependence from the search. And a small map often has one peak at zero and one above it.
+    """
+    objective, best = model.objective(), ascent
+    for vector in _revivals(model, ascent.point):
+        with suppress(NumericalError, np.linalg.LinAlgError):
             point = objective.at(vector, ascent.point, SMALL_GAIN)
-            if not vector[variances].any() and (point.gradient[variances] > 0).any():
+            if _is_promising(model, point, best):
                 other = _search_from(model, point, NO_GAIN)
-                ascent = other if other.value > ascent.value + SMALL_GAIN else ascent
-    return ascent
+                best = other if other.value > best.value + SMALL_GAIN else best
+    return best
+
+
+def _revivals(model: JointModel, point: Point[Evaluation]) -> Iterator[Array]:
+    """Yield vectors in which a spatial variance of zero has taken over from its nugget, or has another theta."""
+    spatial, box = model.spatial, model.layout.box
+    lifted = point.vector.copy()
+    for variance, nugget in zip(spatial.variances, model.nuggets.variances, strict=True):
+        if box.free[variance] and point.vector[variance] == 0:
+            lifted[variance] = point.vector[nugget]
+            lifted[nugget] = from_variance(to_variance(point.vector[nugget]) / 2)
+    if not np.array_equal(lifted := box.clip(lifted), point.vector):
+        yield lifted
+    for number, index in enumerate(spatial.thetas):
+        if box.free[index] and not point.vector[spatial.variances[spatial.theta_of_field == number]].any():
+            for theta in model.structure.starts:
+                yield np.where(np.arange(len(lifted)) == index, theta, point.vector)
+
+
+def _is_promising(model: JointModel, point: Point[Evaluation], best: Ascent[Evaluation]) -> bool:
+    """Return whether a search from here would leave the zeros, and starts within reach of the best value."""
+    free = model.layout.box.free
+    variances = model.spatial.variances[free[model.spatial.variances]]
+    zeros = variances[best.point.vector[variances] == 0]
+    leaves = (point.vector[zeros] > 0).any() or (point.gradient[zeros] > 0).any()
+    return bool(leaves and point.value > best.value - free.sum())
 
 
 def verified(model: JointModel, ascent: Ascent[Evaluation]) -> Maximum:
