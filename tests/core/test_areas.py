@@ -247,11 +247,9 @@ def test_rare_events_in_tiny_areas_give_no_absurd_fit(second_rows):
     events = rng.uniform(size=len(area)) < expit(-3 + true + rng.normal(size=1000))[area]
     data = {"a": area, "w": (true + 0.3**0.5 * rng.normal(size=1000))[area], "outcome": events}
     fit = fit_one(data, "joint_ml", **NO_MAP, family="binomial", area="a")
-    if second_rows == 1:
-        assert fit.coefficients[0].estimate == pytest.approx(logit(events.mean()), abs=0.5)
-        assert 0 < fit.coefficient("w").ci_low < 1 < fit.coefficient("w").ci_high
-    else:
-        assert (fit.status, "`residual_variance`" in fit.warnings[0].message) == ("not_identified", True)
+    # With too few pairs to show the nugget, it is held at zero and the intercept is the population's.
+    assert fit.coefficients[0].estimate == pytest.approx(logit(events.mean()) if second_rows == 1 else -3, abs=0.5)
+    assert 0 < fit.coefficient("w").ci_low < 1 < fit.coefficient("w").ci_high
 
 
 def test_a_clustered_error_that_rests_on_one_area_is_pointed_out():

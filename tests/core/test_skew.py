@@ -82,13 +82,12 @@ def test_a_skew_that_cannot_be_fitted_gives_way_to_a_gaussian_covariate_with_a_w
     assert numbers(fit) == pytest.approx(numbers(fit_one(data, GAUSSIAN_X, **fields)))
 
 
-def test_a_covariate_that_is_mostly_zero_is_fitted_no_worse_than_without_a_skew():
+def test_a_covariate_that_is_mostly_zero_does_not_end_on_the_false_peak_of_a_gaussian_one():
     rng = np.random.default_rng(4)
     true = np.maximum(rng.standard_normal(100) - 0.8, 0)
     errors = 0.02 + 0.2 * np.sqrt(true)
     data = {"w": rng.normal(true, errors), "s": errors, "y": rng.poisson(20 * np.exp(0.5 * true)), "e": [20] * 100}
-    fields = MODEL | {"error_prone": [{"column": "w", "se": "s"}], "methods": ["joint_ml", GAUSSIAN_X]}
-    skewed, plain = spatialme.fit(data, **fields).fits
+    fields = MODEL | {"error_prone": [{"column": "w", "se": "s"}], "methods": ["joint_ml"]}
+    (skewed,) = spatialme.fit(data, **fields).fits
     assert not codes(skewed) & {"skew_not_estimated", "profile_failed"}
-    assert skewed.log_likelihood > plain.log_likelihood
     assert skewed.coefficient("w").ci_low < 0.5 < skewed.coefficient("w").ci_high

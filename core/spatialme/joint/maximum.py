@@ -47,7 +47,7 @@ def from_starts(model: JointModel, vectors: list[Array]) -> Maximum:
     rough, ascents = model.on(cheap_partner(model.structure)), list[Ascent[Evaluation]]()
     for vector in vectors:
         point = rough.objective().at(vector, ascents[0].point if ascents else None, PRECISION)
-        ascent = _search_from(rough, point, NO_GAIN if rough is model else SMALL_GAIN)
+        ascent = _search_from(rough, point, _final_gain(model) if rough is model else SMALL_GAIN)
         if not any(_coincide(ascent, other) for other in ascents):
             ascents.append(ascent)
     if rough is not model:
@@ -56,14 +56,30 @@ def from_starts(model: JointModel, vectors: list[Array]) -> Maximum:
     return verified(model, _revived(model, best))
 
 
+def _final_gain(model: JointModel) -> float:
+    """Return the gain at which a search ends. Exact values let it go further, which steadies the information."""
+    return float(np.clip(model.likelihood.noise, NO_GAIN * PRECISION, NO_GAIN))
+
+
 def _search_from(model: JointModel, point: Point[Evaluation], tolerance: float) -> Ascent[Evaluation]:
-    """The skews are held until the rest is near its maximum, so that the fit cannot end below the one without them."""
+    """Hold the skews until the rest is near its maximum, so that the fit cannot end below the one without them.
+
+    A very skewed covariate can have a false peak there. So if the skews then gain far less than the start promised,
+    search with them free from the start too.
+    """
     objective = model.objective()
     curvature = Curvature.at(objective, point)
     holding = replace(objective, box=objective.box.holding(model.skews.indices, point.vector))
     first = maximise(holding, curvature.point, curvature.information, PRECISION)
     second = maximise(objective, first.point, first.information, tolerance)
-    return replace(second, iterations=first.iterations + second.iterations)
+    best = replace(second, iterations=first.iterations + second.iterations)
+    free, held = (
+        best_step(each, curvature.point, curvature.information, LONGEST_STEP) for each in (objective, holding)
+    )
+    if second.value - first.value + 1 < SMALL_CHANGE * (free.gain - held.gain):
+        other = maximise(objective, curvature.point, curvature.information, tolerance)
+        best = max(best, other, key=lambda ascent: ascent.value)
+    return best
 
 
 def _coincide(first: Ascent[Evaluation], second: Ascent[Evaluation]) -> bool:
@@ -91,7 +107,7 @@ def _revived(model: JointModel, ascent: Ascent[Evaluation]) -> Ascent[Evaluation
         with suppress(NumericalError, np.linalg.LinAlgError):
             point = objective.at(vector, ascent.point, SMALL_GAIN)
             if _is_promising(model, point, best):
-                other = _search_from(model, point, NO_GAIN)
+                other = _search_from(model, point, _final_gain(model))
                 best = other if other.value > best.value + SMALL_GAIN else best
     return best
 
