@@ -147,7 +147,10 @@ def verified(model: JointModel, ascent: Ascent[Evaluation]) -> Maximum:
         promised = best_step(objective, curvature.point, curvature.information, LONGEST_STEP).gain
         # The information is kept if it was taken all but at the end.
         if np.abs(point.vector - curvature.point.vector).max() < SMALL_CHANGE * PRECISION:
-            break
+            return Maximum(model, replace(curvature, point=point), promised < SMALL_GAIN, iterations)
+        # Along a flat ridge, the gradient's own error can promise a gain that the values never show.
+        if point.value <= curvature.point.value and promised < objective.noise:
+            return Maximum(model, curvature, True, iterations)
     return Maximum(model, replace(curvature, point=point), promised < SMALL_GAIN, iterations)
 
 

@@ -88,14 +88,14 @@ def maximise(
 
     `information` is a positive definite guess at the likelihood's, without the penalty's.
     """
-    radius, iterations = LONGEST_STEP / 2, 0
+    radius, iterations, highest = LONGEST_STEP / 2, 0, point.value
     while iterations < MOST_ITERATIONS:
         step = best_step(objective, point, information, LONGEST_STEP, held)
         if step.gain < tolerance:
             return Ascent(point, information, iterations, step.gain, step.rate)
         if np.abs(step.move).max() > radius:
             step = best_step(objective, point, information, radius, held)
-        reached, length = _line_search(objective, point, step)
+        reached, length = _line_search(objective, point, step, highest - objective.noise)
         if reached is None or np.array_equal(reached.vector, point.vector):
             break
         move = reached.vector - point.vector
@@ -103,12 +103,13 @@ def maximise(
         change = point.evaluation.gradient - reached.evaluation.gradient
         information = _updated(information, move, change)
         point = reached
+        highest = max(highest, point.value)
         iterations += 1
     step = best_step(objective, point, information, LONGEST_STEP, held)
     return Ascent(point, information, iterations, step.gain, step.rate)
 
 
-def _line_search(objective: Objective[E], point: Point[E], step: Step) -> tuple[Point[E] | None, float]:
+def _line_search(objective: Objective[E], point: Point[E], step: Step, least: float) -> tuple[Point[E] | None, float]:
     """Return the first point along the step that gains anything, and the share of the step that leads to it."""
     length, slope = 1.0, float(point.gradient @ step.move)
     for _ in range(MOST_TRIES):
@@ -119,9 +120,11 @@ def _line_search(objective: Objective[E], point: Point[E], step: Step) -> tuple[
             length /= 4
             continue
         gain = reached.value - point.value
-        # Where the values cannot tell, the gradients still can.
-        if gain > 0 or (gain > -objective.noise and slope + reached.gradient @ step.move > 0):
+        if gain > 0:
             return reached, length
+        # Where the values cannot tell, the gradients still can. But such steps must not add up to a real loss.
+        if gain > -objective.noise and slope + reached.gradient @ step.move > 0:
+            return (reached if reached.value > least else None), length
         length *= max(length * slope / (2 * (length * slope - gain)), SMALL_CHANGE)
     return None, 0.0
 
