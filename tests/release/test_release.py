@@ -39,15 +39,11 @@ CORRECTED = {
     ("incomplete rows", "spatial_iv"): "A root beyond the variances' bounds was put on its own interval's end.",
     ("outcome's errors", "joint_ml_confounded"): "Its information was taken a step short of the maximum, on a ridge.",
     ("suppressed counts", "glmm"): "Laplace's method left the intercept's error 1% off.",
-} | {
-    (name, label): "Counts took the true covariate for Gaussian, however skewed, and came from Laplace's method."
-    for name in COUNTS
-    for label in ("joint_ml", "joint_ml_confounded")
 }
+CORRECTED |= {(name, "joint_ml"): "Counts took the true covariate for Gaussian, however skewed." for name in COUNTS}
+CORRECTED |= {(name, "joint_ml_confounded"): "Laplace's method biased its variances." for name in COUNTS}
 # These keep their coefficients and errors, but not their log-likelihoods or their rows.
 REFINED = {(name, "glmm"): "Quadrature takes the place of Laplace's method." for name in COUNTS}
-# With its skew allowed for, the covariate has no fine detail left to tell its slope from confounding.
-NO_LONGER_IDENTIFIED = {("carolina, poisson, graph", "joint_ml_confounded")}
 each_release = pytest.mark.parametrize("release", RELEASES)
 offered = cache(lambda: set(surface()))
 fit_answer = cache(requests.fit_answer)
@@ -71,9 +67,6 @@ def assert_same_fits(fits, released, name=None):
     """New default fits may follow the released ones."""
     assert [fit["label"] for fit in fits[: len(released)]] == [fit["label"] for fit in released]
     for fit, old in zip(fits, released, strict=False):
-        if (name, fit["label"]) in NO_LONGER_IDENTIFIED:
-            assert fit["status"] == "not_identified"
-            continue
         assert (fit["status"], list(fit["coefficients"])) == (old["status"], list(old["coefficients"]))
         if (name, fit["label"]) in CORRECTED:
             continue

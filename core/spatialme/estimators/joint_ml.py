@@ -180,17 +180,15 @@ def _working_errors(problem: Problem, errors: list[KnownError]) -> tuple[list[Kn
 def _is_skewed(problem: Problem, options: JointMl) -> bool:
     """Return whether to estimate the skew.
 
-    A variance that the request fixes is that of a Gaussian covariate. And where most outcomes lack a measurement, the
-    outcome's own skew would pass for the covariate's, and inflate the slope.
+    A variance that the request fixes is that of a Gaussian covariate. Where most outcomes lack a measurement, the
+    outcome's own skew would pass for the covariate's, and inflate the slope. With confounding, the skew's mere form
+    would tell the slope from the confounder's.
     """
     if options.covariate_skew is not None:
         return options.covariate_skew
     fixes_variance = options.covariate_spatial_variance or options.covariate_residual_variance
-    return (
-        kind_of(problem.family).is_count
-        and bool(problem.classical)
-        and not (fixes_variance or _mostly_unmeasured(problem))
-    )
+    is_unsafe = fixes_variance or options.confounding or _mostly_unmeasured(problem)
+    return kind_of(problem.family).is_count and bool(problem.classical) and not is_unsafe
 
 
 def estimate(problem: Problem, options: JointMl) -> Estimate:

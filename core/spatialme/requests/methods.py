@@ -158,7 +158,7 @@ class JointMl(CovariateCovariance, RowVariance):
     covariate_skew: bool | None = Field(
         None,
         description="Whether to estimate the true covariate's skew. Left out, true for counts, unless one of the "
-        "covariate's variances is fixed or most outcomes lack a measurement.",
+        "covariate's variances is fixed, `confounding` is set, or most outcomes lack a measurement.",
     )
 
     @model_validator(mode="after")
