@@ -6,7 +6,15 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 import spatialme
+from benchmarks.performance.rows import people
+from spatialme.joint.model import Choices, JointModel
+from spatialme.joint.observations import Observations
 from spatialme.joint.rules import nodes
+from spatialme.joint.starts import starts
+from spatialme.problem.assembly import assemble
+from spatialme.regression.profile import Fixed
+from spatialme.requests.fit import FitSpec
+from spatialme.spatial.car import Car
 
 GRID = np.linspace(-8, 8, 321)
 LOG_WEIGHTS = stats.norm.logpdf(GRID) + np.log(GRID[1] - GRID[0])
@@ -74,3 +82,17 @@ def test_every_rule_has_the_moments_of_a_standard_normal(order, dimensions):
     assert weights.sum() == pytest.approx(1)
     assert points @ weights == pytest.approx(np.zeros(dimensions), abs=1e-12)
     assert points * weights @ points.T == pytest.approx(np.eye(dimensions), abs=1e-12)
+
+
+def test_with_many_rows_the_intercept_is_at_the_maximum_however_loosely_the_map_holds_it():
+    """A strongly dependent field leaves so little information that a small error in each row's score would move it."""
+    table, adjacency = people(60_000, 300)
+    fields = {"outcome": "count", "family": "poisson", "expected": "size", "covariates": ["w"]}
+    spec = FitSpec(**fields, neighbours={"id": "id", "adjacency": adjacency})
+    problem = assemble(spatialme.read_table(table), spec).problem
+    data = Observations(problem, problem.design, problem.measured, [])
+    model = JointModel.of(data, Car(problem.places.graph), Choices((Fixed(theta=4.0), Fixed())))
+    centre = model.evaluate(starts(model, data.measured)[0], None, 1e-12)
+    step = 0.01 * (np.arange(model.layout.size) == model.means.indices[0])
+    above, below = (model.evaluate(centre.vector + sign * step, centre, 1e-12).log_likelihood for sign in (1, -1))
+    assert centre.gradient[model.means.indices[0]] == pytest.approx((above - below) / 0.02, abs=0.01)

@@ -260,6 +260,10 @@ class PropagatedState(State):
         by_log_scales = np.sum([each.log_error_scales for each in scores], axis=0)
         by.error_scales = by_log_scales / quantities.error_scales + data.repeats_score(quantities.error_scales)
         by_offsets = np.concatenate([each.offsets for each in scores])
+        # A place's scores add up to its u. That has the smaller error, which matters for a loosely held intercept.
+        place = data.places_of[0]
+        shortfall = self.solved.by_place[0] - np.bincount(place, by_offsets, len(data.measured))
+        by_offsets += shortfall[place] / np.bincount(place)[place]
         by_trends = self.solved.by_place[data.classical] @ data.covariate_design
         by.means = np.append(by_offsets @ data.outcome_design, by_trends)
         return by, np.hstack(means), places_first(np.concatenate(covariances, axis=-1))
