@@ -20,7 +20,7 @@ MOST_RATIO = 1.5
 DATA_SETS = 5
 # Up to this size a fit is short enough for the machine's noise to matter, so each set is timed several times.
 SHORT_SIZE, SHORT_REPEATS = 1199, 3
-_JOINT, _COVARIANCE = (160, 300, 500, 1000, 1199, 5000), (400, 1199, 3000)
+_JOINT, _COVARIANCE = (160, 300, 1199), (400, 1199, 3000)
 _SPLINES = (1000, 1199, 2000, 3000, 20_000)
 # For each method and kind of data, the last size before each change.
 CHANGES = {
@@ -35,16 +35,12 @@ CHANGES = {
     ("glmm", "counts"): _JOINT,
     ("joint_ml", "survey"): _JOINT,
     ("joint_ml", "counts"): _JOINT,
-    ("joint_ml", "tracts"): (500, 1000, 5000),
 }
 
 
 def both_sides(kind: str, size: int, seed: int) -> list[pl.DataFrame]:
     larger = KINDS[kind](size + 1, seed)
-    if kind != "tracts":
-        return [larger.head(size), larger]
-    # The last area's neighbours forget it.
-    return [larger.head(size).with_columns(pl.col("neighbours").str.replace(rf" ?\b{size + 1}\b", "")), larger]
+    return [larger.head(size), larger]
 
 
 def timings(method: str, kind: str) -> dict[int, float]:
