@@ -49,7 +49,7 @@ def resolve(problem: Problem, options: JointMl, limits: Limits) -> JointMl:
     if several and options.given_fields("covariate_spatial_variance", "covariate_residual_variance"):
         raise not_applicable("With several error-prone covariates their variances cannot be fixed. Remove them.")
     repeats = any(error and error.freedom is not None for error in problem.errors)
-    all_gaussian = not (kind_of(problem.family).is_count or options.covariate_skew or options.estimated_margins)
+    all_gaussian = not (problem.kind.is_count or options.covariate_skew or options.estimated_margins)
     plain = all_gaussian and problem.places.mapped and not (several or repeats or problem.features)
     if options.algorithm == "em" and not (plain and problem.n <= DENSE_ROWS and options.solver != "vecchia"):
         raise not_applicable(
@@ -188,7 +188,7 @@ def _is_skewed(problem: Problem, options: JointMl) -> bool:
         return options.covariate_skew
     fixes_variance = options.covariate_spatial_variance or options.covariate_residual_variance
     is_unsafe = fixes_variance or options.confounding or _mostly_unmeasured(problem)
-    return kind_of(problem.family).is_count and bool(problem.classical) and not is_unsafe
+    return problem.kind.is_count and bool(problem.classical) and not is_unsafe
 
 
 def estimate(problem: Problem, options: JointMl) -> Estimate:

@@ -25,6 +25,10 @@ def check_dispersion(state: State) -> list[Notice]:
     wider = overdispersed_version(state.data.problem.family)
     if wider is None or not isinstance(state, PropagatedState):
         return []
+    # A single trial has no variance to exceed.
+    outcomes = state.data.outcomes
+    if outcomes.has_trials and (outcomes.exposure == 1).all():
+        return []
     score, squared, weight = np.hstack([each.row_means(_moments) for each in state.tilted()])
     # One less the leverage, since the score's variance given the data is the weight times the leverage.
     left = np.clip(1 - (squared - score**2) / weight, 0, 1)
@@ -32,9 +36,7 @@ def check_dispersion(state: State) -> list[Notice]:
     shares = left / (weight + left / 2)
     information = float(np.sum(shares * weight * left**2))
     excess = float(shares @ (squared - weight))
-    # A single trial has no variance to exceed.
-    outcomes = state.data.outcomes
-    if not information or (outcomes.has_trials and (outcomes.exposure == 1).all()):
+    if not information:
         return []
     spread = np.sqrt(np.sum(shares**2 * weight * left**2 * (2 * weight + left))) / information
     dispersion = 1 + excess / information

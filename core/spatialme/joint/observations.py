@@ -18,7 +18,6 @@ from spatialme.problem.problem import Problem
 from spatialme.regression.families import Counts, counts_of
 from spatialme.regression.sample import rows_have_own_noise
 from spatialme.regression.stack import RowNoise, Stack
-from spatialme.requests.families import kind_of
 
 # The measurements that a covariate's variances and range need, beyond those that its mean takes.
 _SPARE_PLACES = 3
@@ -60,7 +59,7 @@ class Observations:
         self.problem = problem
         self.m = 1 + len(errors)
         self.rows = np.flatnonzero(~np.isnan(problem.outcome + exact.sum(axis=1)))
-        self.are_counts = kind_of(problem.family).is_count
+        self.are_counts = problem.kind.is_count
         # The fields of the covariates that are predicted, and of those that are measured.
         self.berkson = [k + 1 for k in problem.berkson if errors]
         self.classical = [j for j in range(1, self.m) if j not in self.berkson]
