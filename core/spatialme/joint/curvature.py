@@ -51,6 +51,7 @@ class Curvature(Generic[E]):
             nearby = objective.at(moved, point, tolerance).evaluation
             observed[index] = (point.evaluation.gradient - nearby.gradient) * box.free / move
             watched[index] = (watch(nearby) - centre) / move
+        observed += np.diag(objective.straightening(point.evaluation.gradient) * box.free)
         return cls(point, box, (observed + observed.T) / 2, watched)
 
     @cached_property

@@ -138,7 +138,8 @@ class JointModel:
         layout = self.layout
         kept_positive = layout.variances[layout.box.free[layout.variances] & keeps_variances_positive]
         size = len(self.data.outcome_places) * SMALL_CHANGE
-        return Objective(self.evaluate, layout.box, self.likelihood.noise, size, layout.shrinkage, kept_positive)
+        noise, additive = self.likelihood.noise, self.nuggets.variances
+        return Objective(self.evaluate, layout.box, noise, size, layout.shrinkage, kept_positive, additive)
 
 
 def _nugget_is_idle(data: Observations) -> bool:

@@ -61,6 +61,9 @@ class Objective(Generic[E]):
     """`evaluate` takes a vector, any evaluation near it, and a tolerance. Its values may be wrong by `noise`.
 
     The variances at `kept_positive` are penalised, and each parameter has a normal penalty of precision `shrinkage`.
+
+    The data often fix the sum of the `additive` variances far better than its parts. That ridge is bent in their logs,
+    so a step is a straight line in these variances themselves. Curvatures are taken along such steps.
     """
 
     evaluate: Callable[[Array, E | None, float], E]
@@ -70,6 +73,7 @@ class Objective(Generic[E]):
     size: float = 1.0
     shrinkage: Array | float = 0.0
     kept_positive: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    additive: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
 
     def at(self, vector: Array, near: Point[E] | None, tolerance: float) -> Point[E]:
         progress.step()
@@ -87,6 +91,7 @@ class Objective(Generic[E]):
         first = slopes / (2 * variances * (1 + variances))
         gradient[self.kept_positive] += first
         curvature[self.kept_positive] += 2 * first**2 * (1 + 2 * variances) - first
+        curvature += self.straightening(gradient)
         value += float(np.log(variances / (1 + variances)).sum()) / 2
         return Point(vector, evaluation, value, gradient, curvature)
 
@@ -94,4 +99,29 @@ class Objective(Generic[E]):
         """Return the bounds on a step from `vector`. A penalised variance may fall only part of the way to zero."""
         low = np.maximum(self.box.low - vector, -radius)
         low[self.kept_positive] = np.maximum(low[self.kept_positive], (LEAST_LEFT - 1) * vector[self.kept_positive])
-        return Box(low, np.minimum(self.box.high - vector, radius))
+        high = np.minimum(self.box.high - vector, radius)
+        return Box(self._step_for(low), self._step_for(high))
+
+    def _step_for(self, move: Array) -> Array:
+        step = move.copy()
+        step[self.additive] = np.expm1(move[self.additive])
+        return step
+
+    def moved(self, vector: Array, step: Array) -> Array:
+        """Return where a step leads. One that reaches a lower bound ends exactly on it."""
+        move = step.copy()
+        move[self.additive] = np.log1p(step[self.additive])
+        reaches_bound = step <= self._step_for(self.box.low - vector)
+        return np.where(reaches_bound, self.box.low, self.box.clip(vector + move))
+
+    def rescaling(self, step: Array) -> Array:
+        """Return how many times further a unit step changes each parameter after this `step` than before it."""
+        factors = np.ones(len(step))
+        factors[self.additive] += step[self.additive]
+        return factors
+
+    def straightening(self, gradient: Array) -> Array:
+        """Return what the diagonal of minus a second derivative gains, from along the vector to along a step."""
+        gains = np.zeros(len(gradient))
+        gains[self.additive] = gradient[self.additive]
+        return gains

@@ -100,8 +100,9 @@ def maximise(
             break
         move = reached.vector - point.vector
         radius = max(2 * float(np.abs(move).max()), radius * length)
-        change = point.evaluation.gradient - reached.evaluation.gradient
-        information = _updated(information, move, change)
+        scales = objective.rescaling(length * step.move)
+        change = point.evaluation.gradient - reached.evaluation.gradient / scales
+        information = _updated(information, length * step.move, change) * np.outer(scales, scales)
         point = reached
         highest = max(highest, point.value)
         iterations += 1
@@ -113,7 +114,7 @@ def _line_search(objective: Objective[E], point: Point[E], step: Step, least: fl
     """Return the first point along the step that gains anything, and the share of the step that leads to it."""
     length, slope = 1.0, float(point.gradient @ step.move)
     for _ in range(MOST_TRIES):
-        vector = objective.box.clip(point.vector + length * step.move)
+        vector = objective.moved(point.vector, length * step.move)
         try:
             reached = objective.at(vector, point, PRECISION * min(length * step.gain, 1.0))
         except (NumericalError, np.linalg.LinAlgError):
