@@ -3,8 +3,9 @@
 import numpy as np
 
 from spatialme.families.base import ExponentialFamily
+from spatialme.families.exponentials import log_one_plus_exp
 from spatialme.families.links import Logit
-from spatialme.families.special import log_choose, log_one_plus_exp
+from spatialme.families.special import log_choose
 from spatialme.numerics import Array
 
 

@@ -3,12 +3,10 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import logit
 
+from spatialme.families.exponentials import bounded_exp, expit
 from spatialme.numerics import Array
-
-# Far beyond any real rate, and still finite when squared.
-_LARGEST_LOG = 300.0
 
 
 class Link(ABC):
@@ -48,7 +46,7 @@ class Log(Link):
         return np.log(risk)
 
     def risk(self, eta: Array) -> Array:
-        return np.exp(np.minimum(eta, _LARGEST_LOG))
+        return bounded_exp(eta)
 
     def risk_slope(self, eta: Array) -> Array:
         return self.risk(eta)
@@ -62,10 +60,10 @@ class Logit(Link):
         return np.asarray(logit(risk))
 
     def risk(self, eta: Array) -> Array:
-        return np.asarray(expit(eta))
+        return expit(eta)
 
     def risk_slope(self, eta: Array) -> Array:
-        odds = np.exp(-np.abs(eta))
+        odds = bounded_exp(-np.abs(eta))
         return np.asarray(odds / (1 + odds) ** 2)
 
     def start(self, observed: Array, size: Array) -> Array:

@@ -5,19 +5,10 @@ from scipy.special import gammaln
 
 from spatialme.numerics import Array, compiled
 
-# Beyond this, log(1 + exp(eta)) is eta to the last digit.
-_LINEAR = 40.0
 # From this term on, Euler and Maclaurin's formula gives a rising product to 13 digits.
 _SUMMED_TERMS = 12
 # Below this, a series is more exact than x - log(1 + x).
 _SMALL = 1e-3
-
-
-def log_one_plus_exp(eta: Array) -> Array:
-    """Return log(1 + exp(eta)), at a third of the cost of `np.logaddexp`."""
-    out = np.exp(np.minimum(eta, _LINEAR))
-    out += 1
-    return np.asarray(np.maximum(np.log(out, out=out), eta, out=out))
 
 
 def log_choose(size: Array, count: Array) -> Array:
