@@ -29,11 +29,12 @@ def estimate(unconfounded: Maximum, kriged: Kriged) -> Estimate:
     data = model.data
     start = np.append(unconfounded.point.vector, np.zeros(len(data.classical)))
     nuggets = model.nuggets.variances[data.classical]
-    rougher = start.copy()
-    # A second start has some nugget, where the fit without confounding found little.
-    rougher[nuggets] = np.maximum(start[nuggets], 1.0)
-    rougher = model.layout.box.clip(rougher)
-    maximum = from_starts(model, [start] if (rougher == start).all() else [start, rougher])
+    maximum = from_starts(model, [start])
+    if not maximum.point.vector[nuggets].all():
+        # A nugget of zero hides the slope from the search, so it starts again with some.
+        start[nuggets] = np.maximum(start[nuggets], 1.0)
+        other = from_starts(model, [model.layout.box.clip(start)])
+        maximum = max(maximum, other, key=lambda each: each.point.value)
     warnings = [notice for j in data.classical for notice in _check_nugget(maximum, j)]
     warnings += check_reliability(maximum.point.evaluation.state, kriged)
     fitted = summary.estimate(maximum)

@@ -11,7 +11,7 @@ from typing import Generic
 import numpy as np
 
 from spatialme.errors import NumericalError
-from spatialme.joint.objective import LEAST_LEFT, E, Objective
+from spatialme.joint.objective import LEAST_LEFT, E, Objective, Point
 from spatialme.joint.search import Ascent, maximise
 from spatialme.joint.tolerances import MOST_TRIES, SMALL_CHANGE, SMALL_GAIN
 from spatialme.numerics import Array
@@ -55,6 +55,7 @@ class Profile(Generic[E]):
         self._top = _Refit(0.0, 0.0, 1.0, peak.point.vector, peak.information, peak.point.penalty_curvature)
         self.se: float = guide.se if guide else float(np.sqrt(form @ self._ridge(self._top)))
         self._refits = {side: [self._top] for side in (-1, 1)}
+        self._latest = peak.point
 
     def _ridge(self, near: _Refit) -> Array:
         """Return the direction in which the other parameters follow the form."""
@@ -80,14 +81,20 @@ class Profile(Generic[E]):
         other = self._guide._nearest(side, distance)
         return replace(other, vector=self._moved(other.vector, self._top.vector - self._guide._top.vector))
 
+    def _start_at(self, vector: Array, tolerance: float) -> Point[E]:
+        """Evaluate from the peak or the latest refit, whichever is nearer. That refit's memory is then let go."""
+        near = min(self._peak.point, self._latest, key=lambda point: abs(self._form @ (point.vector - vector)))
+        self._latest = self._peak.point
+        return self._objective.at(vector, near, tolerance)
+
     def _refit(self, side: int, distance: float) -> _Refit:
         near = self._nearest(side, distance)
         ridge = self._ridge(near)
         start = self._moved(near.vector, ridge * side * (distance - near.distance) * self.se / (self._form @ ridge))
         # The further out, the less a given error in the log-likelihood moves its root.
         tolerance = SMALL_GAIN * max(near.root + near.growth * (distance - near.distance), 1.0) ** 2
-        point = self._objective.at(start, self._peak.point, tolerance)
-        ascent = maximise(self._objective, point, near.information, tolerance, self._form)
+        ascent = maximise(self._objective, self._start_at(start, tolerance), near.information, tolerance, self._form)
+        self._latest = ascent.point
         if ascent.remaining > tolerance / _NEAR**2:
             raise NumericalError("not_converged", "A refit of the profile stopped far from its maximum.")
         root = float(np.sqrt(max(2 * (self._peak.value - ascent.value), 0)))

@@ -254,19 +254,22 @@ class PropagatedState(State):
         parts = [(each.scores(data.estimates_dispersion), *each.true_moments()) for each in self.tilted()]
         scores, means, covariances = zip(*parts, strict=True)
         by = self.solved.covariance.derivatives(self.solved)
-        by.slopes = data.by_slopes(np.hstack([each.loadings for each in scores]))
         by.dispersion = sum(each.dispersion for each in scores)
         by.skews = np.sum([each.skews for each in scores], axis=0)
         by_log_scales = np.sum([each.log_error_scales for each in scores], axis=0)
         by.error_scales = by_log_scales / quantities.error_scales + data.repeats_score(quantities.error_scales)
         by_offsets = np.concatenate([each.offsets for each in scores])
-        # A place's scores add up to its u. That has the smaller error, which matters for a loosely held intercept.
+        # A place's scores add up to its u. That has the smaller error, which matters wherever the likelihood is flat.
         place = data.places_of[0]
         shortfall = self.solved.by_place[0] - np.bincount(place, by_offsets, len(data.measured))
-        by_offsets += shortfall[place] / np.bincount(place)[place]
+        shortfall = shortfall[place] / np.bincount(place)[place]
+        by_offsets += shortfall
+        true_means = np.hstack(means)
+        by.slopes = data.by_slopes(np.hstack([each.loadings for each in scores]))
+        by.slopes += data.by_slopes(shortfall * true_means[1:, place])
         by_trends = self.solved.by_place[data.classical] @ data.covariate_design
         by.means = np.append(by_offsets @ data.outcome_design, by_trends)
-        return by, np.hstack(means), places_first(np.concatenate(covariances, axis=-1))
+        return by, true_means, places_first(np.concatenate(covariances, axis=-1))
 
     def derivatives(self) -> Quantities:
         return self._expectations[0]
