@@ -264,5 +264,6 @@ FURTHER_WORLDS = [
 # Counts that do not suit the corrected score.
 JOINT_WORLDS = [
     SuppressedWorld("Poisson, uneven, 15 cases a place, 1 to 9 withheld", family="poisson", uneven=True),
+    SuppressedWorld("a share of 2.5%; Poisson, 15 cases a place, 1 to 9 withheld", **_RARE, family="poisson"),
     World("four binary rows in each area", family="binomial", cases=1, rows_per_area=4, log_ratio=0.7),
 ]

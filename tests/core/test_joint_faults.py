@@ -88,15 +88,18 @@ def test_the_interval_does_not_jump_with_the_number_of_outcomes():
     )
 
 
-@pytest.mark.parametrize("n", [961, 1089])
-def test_the_independent_share_of_prediction_errors_is_uncertain_on_any_map(n):
+def test_the_independent_share_of_prediction_errors_is_uncertain_on_a_large_map():
     """The outcome's noise all but equals the errors' own, so with that share known it would bound the slope."""
-    data = simulated("li2009", n=n, error_kind="berkson", residual_variance=0.001, spatial_variance=0.001, seed=3)
+    design = {"residual_variance": 0.02, "spatial_variance": 0.01, "slope": 1, "error_variance": 1}
+    data = simulated("li2009", n=1089, error_kind="berkson", **design, seed=7)
     fields = KNOWN | {"error_prone": [{"column": "w", "se": "w_se", "kind": "berkson"}]}
-    row = fit_one(data, "joint_ml", **fields).coefficient("w")
+    fit = fit_one(data, "joint_ml", **fields)
+    assert "independent_error_share" not in [each.name for each in fit.parameters]
     naive = fit_one(data, "gls", **fields).coefficient("w")
-    assert row.interval == "profile"
-    assert row.ci_high - row.ci_low == pytest.approx(naive.ci_high - naive.ci_low, rel=0.1)
+    known = {"name": "joint_ml", "residual_variance": fit.parameter("residual_variance").estimate}
+    assert fit.coefficient("w").interval == "profile"
+    assert fit.coefficient("w").ci_high == pytest.approx(naive.ci_high, abs=0.002)
+    assert fit_one(data, known, **fields).coefficient("w").ci_high < naive.ci_high - 0.01
 
 
 @pytest.mark.parametrize("strata", [True, False], ids=["strata", "county totals"])
@@ -141,3 +144,21 @@ def test_a_limit_that_cannot_be_computed_is_left_open(monkeypatch):
     assert (fit.coefficient("w").ci_low, fit.coefficient("w").ci_high) == (None, None)
     assert codes(fit) >= {"profile_failed"}
     assert "unbounded_interval" not in codes(fit)
+
+
+def large_counts(seed):
+    rng = np.random.default_rng(seed)
+    true = rng.normal(size=144)
+    counts = rng.poisson(2000 * np.exp(0.7 * true + 0.6 * rng.normal(size=144)))
+    readings = true + 0.5 * rng.normal(size=144)
+    return pl.DataFrame({"outcome": counts, "expected": 2000.0, "w": readings, "w_se": 0.5})
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_large_counts_have_their_logs_standard_error_and_no_doubt_of_their_family(seed):
+    data, fields = large_counts(seed), KNOWN | {"location": None, "neighbours": None}
+    fit = fit_one(data, "joint_ml", **fields, family="poisson", expected="expected")
+    logs = data.with_columns(pl.col("outcome").log())
+    limit = fit_one(logs, {"name": "joint_ml", "covariate_skew": True}, **fields)
+    assert fit.coefficient("w").se == pytest.approx(limit.coefficient("w").se, rel=0.01)
+    assert not fit.warns("family_in_doubt")

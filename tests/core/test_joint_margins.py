@@ -87,3 +87,52 @@ def test_options_that_would_ignore_estimated_margins_are_refused(options, words)
     stated = FIELDS | {"error_prone": [{"column": "w", "se": "w_se", "margins": "estimated"}]}
     with pytest.raises(spatialme.InputError, match=words):
         fit_one(simulated("li2009", n=64, error_spread=1), {"name": "joint_ml"} | options, **stated)
+
+
+def surveyed(n=600, seed=1):
+    """The places of `group` have far larger errors than the others, as rural tracts do."""
+    rng = np.random.default_rng(seed)
+    true, group = rng.normal(size=n), (rng.random(n) < 0.15).astype(float)
+    se = np.where(group, 1.0, 0.3) * np.sqrt(rng.chisquare(20, n) / 20)
+    columns = {"w": true + se * rng.normal(size=n), "w_se": se, "group": group}
+    counts = rng.poisson(10 * np.exp(0.5 * true + 0.2 * rng.normal(size=n)))
+    return pl.DataFrame(columns | {"outcome": true + 0.3 * rng.normal(size=n), "count": counts, "expected": 10.0})
+
+
+UNMAPPED = {"location": None, "error_prone": [{"column": "w", "se": "w_se"}], "covariates": ["group"]}
+
+
+def test_every_coefficient_has_the_standard_error_of_fullers_sandwich():
+    data = surveyed()
+    design = np.column_stack([np.ones(len(data)), data["w"], data["group"]])
+    errors = np.zeros((len(data), 3, 3))
+    errors[:, 1, 1] = data["w_se"] ** 2
+    bread = np.linalg.inv(design.T @ design - errors.sum(axis=0))
+    estimates = bread @ design.T @ data["outcome"].to_numpy()
+    scores = design * (data["outcome"].to_numpy() - design @ estimates)[:, None] + errors @ estimates
+    fit = fit_one(data, CORRECTED, **UNMAPPED)
+    ours = [fit.coefficient(term).se for term in ("w", "group")]
+    assert ours == pytest.approx(np.linalg.norm(scores @ bread, axis=0)[1:], rel=0.02)
+
+
+def test_row_order_and_units_leave_the_sandwich_alone():
+    data = surveyed()
+    other = data.sample(fraction=1, shuffle=True, seed=1).with_columns(pl.col("w", "w_se", "outcome") * 1e4)
+    first, second = (fit_one(each, CORRECTED, **UNMAPPED).coefficient("w").se for each in (data, other))
+    assert first == pytest.approx(second, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_sandwich_for_counts_does_not_depend_on_the_quadrature(seed, monkeypatch):
+    data, fields = surveyed(200, seed), UNMAPPED | {"outcome": "count", "family": "poisson", "expected": "expected"}
+    usual = fit_one(data, CORRECTED, **fields).coefficient("w").se
+    monkeypatch.setattr(propagation, "_SEARCH_ERROR", 1e-5)
+    assert usual == pytest.approx(fit_one(data, CORRECTED, **fields).coefficient("w").se, rel=0.02)
+
+
+def test_one_gross_margin_does_not_move_the_slope():
+    data = surveyed()
+    gross = data.with_columns(data["w_se"].clone().scatter(0, 12.0))
+    before, after = (fit_one(each, CORRECTED, **UNMAPPED) for each in (data, gross))
+    assert after.coefficient("w").estimate == pytest.approx(before.coefficient("w").estimate, abs=0.01)
+    assert "imprecise_readings" in codes(after) - codes(before)

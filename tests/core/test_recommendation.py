@@ -82,8 +82,9 @@ def test_margins_that_follow_the_estimate_are_not_taken_as_exact_unless_the_requ
 
 
 def test_suppressed_counts_on_a_rare_share_get_a_remedy_that_works():
-    world = World("suppressed", mean_share=0.025, error_share=0.6, family="poisson")
+    world = World("suppressed", mean_share=0.025, error_share=0.7, family="poisson")
     data = world.data("NC", 1).with_columns(pl.when(pl.col("outcome") >= 10).then("outcome"))
+    assert (data["w"] == 0).mean() > 0.3
     result = spatialme.fit(data, **world.request("NC"), suppressed={"low": 0, "high": 9, "blank": True})
     assert (result.recommended.label, "pool years or areas" in result.recommended.reason) == (None, True)
 

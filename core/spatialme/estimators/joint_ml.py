@@ -17,7 +17,7 @@ from spatialme.joint.starts import starts
 from spatialme.limits import DENSE_ROWS, Limits
 from spatialme.numerics import Array
 from spatialme.problem.known_errors import KnownError
-from spatialme.problem.margins import place_sizes, unbiased_variances, working_variances
+from spatialme.problem.margins import place_sizes, unbiased_variances, without_gross_errors, working_variances
 from spatialme.problem.problem import ALL_FEATURES, ErrorFeature, Problem
 from spatialme.regression import covariance
 from spatialme.regression.estimate import Estimate, not_applicable
@@ -147,15 +147,18 @@ class _Unconfounded:
 
 def _maximise(problem: Problem, options: JointMl) -> _Unconfounded:
     structure = covariance.structure_of(problem, options, EXACT if options.algorithm == "em" else JOINT)
-    errors, excess = [error for error in problem.errors if error is not None], None
+    errors = [error for error in problem.errors if error is not None]
+    excess = None
+    warnings: list[Notice] = []
     if options.estimated_margins:
+        problem, warnings = without_gross_errors(problem)
         errors, excess = _working_errors(problem, errors)
     data = Observations(problem, problem.exact, problem.measured, errors)
     fixed = covariance.fixed_by(options, structure), covariance.fixed_by(options, structure, "covariate_")
     choices = Choices(fixed, options.shared_correlation, bool(options.covariate_skew))
     model = JointModel.of(data, structure, choices, excess)
     kriged = Kriged.of(data, structure)
-    warnings = identification.check_reach(data, kriged)
+    warnings += identification.check_reach(data, kriged)
     search = by_em if options.algorithm == "em" else direct
     if model.choices.skewed:
         with suppress(NumericalError):

@@ -21,15 +21,19 @@ def _moments(counts: Counts, eta: Array) -> Array:
     return np.array([rows.score, rows.score**2, rows.weight])
 
 
-def check_dispersion(state: State) -> list[Notice]:
+def check_dispersion(state: State, has_nugget: bool) -> list[Notice]:
+    """A place's only row has an effect of its own already, if the model `has_nugget`."""
     wider = overdispersed_version(state.data.problem.family)
     if wider is None or not isinstance(state, PropagatedState):
         return []
-    # A single trial has no variance to exceed.
-    outcomes = state.data.outcomes
-    if outcomes.has_trials and (outcomes.exposure == 1).all():
+    outcomes, place = state.data.outcomes, state.data.place_among_outcomes
+    judged = (np.bincount(place)[place] > 1) | (not has_nugget)
+    if outcomes.has_trials:
+        # A single trial has no variance to exceed.
+        judged &= outcomes.exposure > 1
+    if not judged.any():
         return []
-    score, squared, weight = np.hstack([each.row_means(_moments) for each in state.tilted()])
+    score, squared, weight = np.hstack([each.row_means(_moments) for each in state.tilted()])[:, judged]
     # One less the leverage, since the score's variance given the data is the weight times the leverage.
     left = np.clip(1 - (squared - score**2) / weight, 0, 1)
     # A small count's square varies more than a normal's, so it counts for less.

@@ -10,7 +10,7 @@ from spatialme.joint.interpolation import Interpolant
 from spatialme.joint.observations import Observations
 from spatialme.joint.quantities import Quantities
 from spatialme.joint.rules import ORDERS
-from spatialme.joint.tolerances import LARGEST_RATIO
+from spatialme.joint.tolerances import LARGEST_RATIO, SMALL_CHANGE
 from spatialme.numerics import Array
 from spatialme.regression.families import Counts
 
@@ -86,7 +86,9 @@ class Localiser:
         self._batches = Batch.split(data.places_of[0], len(data.measured))
         outcomes = data.outcomes
         if not data.are_counts:
-            outcomes = Counts(outcomes.family, outcomes.observed, np.minimum(outcomes.exposure, LARGEST_RATIO))
+            # An outcome with no noise of its own is at this limit in every place, so its rounding adds up.
+            precisions = np.minimum(outcomes.exposure, SMALL_CHANGE * LARGEST_RATIO)
+            outcomes = Counts(outcomes.family, outcomes.observed, precisions)
         self._outcomes = [outcomes.subset(batch.rows) for batch in self._batches]
         self._measured = np.nan_to_num(data.measured.T)
         self._variances = np.full(self._measured.shape, np.inf)

@@ -117,12 +117,6 @@ class Spread:
         padding = np.zeros((len(vector), len(own)))
         return cls(np.hstack([vector, padding]), np.hstack([means, own]), np.append(flat, padding[0] > 0))
 
-    def widened(self, columns: Array, curvature: Curvature[Evaluation]) -> "Spread":
-        """Return the spread with further `columns` for the vector."""
-        means = curvature.watched[:, : len(self.means)].T @ columns
-        flat = np.append(self.flat, np.zeros(columns.shape[1], dtype=bool))
-        return Spread(np.hstack([self.vector, columns]), np.hstack([self.means, means]), flat)
-
     def natural(self, model: JointModel, vector: Array, means: Array) -> Array:
         """Return a root of the covariance of `Natural.flat`, by the delta method."""
         point, spread = np.append(vector, means), np.vstack([self.vector, self.means])

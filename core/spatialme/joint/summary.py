@@ -13,7 +13,7 @@ from spatialme.joint.maximum import Maximum
 from spatialme.joint.model import JointModel
 from spatialme.joint.parameters import Natural, Spread, parameters_of, slope_form
 from spatialme.joint.redrawing import redraw
-from spatialme.joint.sandwich import excess_spread
+from spatialme.joint.sandwich import Sandwich
 from spatialme.joint.uncertainty import Uncertainty
 from spatialme.numerics import Array, Mask
 from spatialme.regression import covariance
@@ -26,9 +26,9 @@ from spatialme.results.estimates import Diagnostics, TermValue
 class _Intervals:
     """The slopes of error-prone terms get profile intervals. `warnings` says where one failed."""
 
-    def __init__(self, maximum: Maximum, excess: Array) -> None:
+    def __init__(self, maximum: Maximum, sandwich: Sandwich) -> None:
         self._model = maximum.model
-        self.uncertainty = Uncertainty(maximum, excess)
+        self.uncertainty = Uncertainty(maximum, sandwich)
         self.warnings: list[Notice] = []
 
     def infer(self, terms: dict[str, float], estimate: float, se: float) -> Inference | None:
@@ -52,27 +52,29 @@ def estimate(maximum: Maximum) -> Estimate:
     model, data, vector = maximum.model, maximum.model.data, maximum.point.vector
     state = maximum.point.evaluation.state
     values = Natural.at(model, vector, state.means)
-    excess = excess_spread(maximum)
-    spread = Spread.of(maximum.curvature).widened(excess, maximum.curvature)
+    spread = Spread.of(maximum.curvature)
     natural_spread = spread.natural(model, vector, state.means)
     of_coefficients = natural_spread[: len(values.coefficients)]
     _check_curvature(model, of_coefficients, spread.flat)
+    sandwich = Sandwich(maximum)
+    of_coefficients *= np.array([sandwich.inflation(moves) for moves in of_coefficients])[:, None]
     errors = values.shaped_like(np.where(natural_spread.any(axis=1), np.linalg.norm(natural_spread, axis=1), np.nan))
 
     fields = values.components(state.quantities.thetas)
     parameters = parameters_of(model, fields, values, errors)
     noises = _mean_noises(state)
     curves = [covariance.semivariance_curve(model.structure, *each) for each in zip(fields, noises, strict=True)]
-    intervals = _Intervals(maximum, excess)
+    intervals = _Intervals(maximum, sandwich)
     table = coefficient_table(
         data.problem, values.coefficients, of_coefficients @ of_coefficients.T, infer=intervals.infer
     )
-    warnings = check_dispersion(state) + intervals.warnings
+    has_nugget = bool(model.layout.box.high[model.nuggets.variances[0]])
+    warnings = check_dispersion(state, has_nugget) + intervals.warnings
     return Estimate(
         coefficients=table,
         parameters=parameters,
         # A corrected score has no likelihood.
-        log_likelihood=None if excess.size else model.likelihood.reported(state) + data.log_jacobian,
+        log_likelihood=None if sandwich.is_needed else model.likelihood.reported(state) + data.log_jacobian,
         diagnostics=_diagnostics(maximum, fields, noises),
         warnings=warnings + covariance.fit_warnings(model.structure, parameters, maximum.converged),
         rows=lambda: predictions.row_values(maximum, intervals.uncertainty.curvature),

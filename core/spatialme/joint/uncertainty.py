@@ -18,6 +18,7 @@ from spatialme.joint.maximum import Maximum, watch
 from spatialme.joint.model import Evaluation, JointModel
 from spatialme.joint.objective import Objective
 from spatialme.joint.profile import Profile
+from spatialme.joint.sandwich import Sandwich
 from spatialme.joint.search import LONGEST_STEP, Ascent, best_step, maximise
 from spatialme.joint.tolerances import PRECISION, SMALL_CHANGE, SMALL_GAIN
 from spatialme.numerics import Array
@@ -41,10 +42,10 @@ class _Penalised:
 class Uncertainty:
     """The penalised fit is made only if it is needed."""
 
-    def __init__(self, maximum: Maximum, excess: Array) -> None:
-        """Take the further columns of the vector's spread that a sandwich gives."""
+    def __init__(self, maximum: Maximum, sandwich: Sandwich) -> None:
+        """Any `sandwich` scales the test's root."""
         self._maximum = maximum
-        self._excess = excess
+        self._sandwich = sandwich
         self._places = len(maximum.model.data.outcome_places)
 
     @cached_property
@@ -69,14 +70,6 @@ class Uncertainty:
     def _profile(self, form: Array) -> Profile[Evaluation] | None:
         return None if self._penalised is None else self._penalised.profile(form)
 
-    def _inflation(self, form: Array) -> float:
-        """Return the ratio of the sandwich's standard error to the information's, which scales the test's root."""
-        return float(np.hypot(1, np.linalg.norm(form @ self._excess) / np.linalg.norm(form @ self._spread)))
-
-    @cached_property
-    def _spread(self) -> Array:
-        return self._maximum.curvature.spreads()[0]
-
     def _origin(self, profile: Profile[Evaluation], form: Array, side: int) -> float:
         return side * max(side * profile.centre, side * float(form @ self._maximum.point.vector))
 
@@ -85,22 +78,23 @@ class Uncertainty:
         if (profile := self._profile(form)) is None:
             return None
         squared = stdtrit(self._freedom, (1 + level) / 2) ** 2
-        critical = self._inflation(form) * float(np.sqrt(self._places * np.log1p(squared / self._freedom)))
+        inflation = self._sandwich.inflation_of(form)
+        critical = inflation * float(np.sqrt(self._places * np.log1p(squared / self._freedom)))
         low, high = (self._origin(profile, form, side) + side * profile.distance_to(side, critical) for side in (-1, 1))
-        return Inference(low, high, self._p_value(profile, form, 0.0))
+        return Inference(low, high, self._p_value(profile, form, 0.0, inflation))
 
     def p_value(self, form: Array, value: float) -> float | None:
         profile = self._profile(form)
-        return None if profile is None else self._p_value(profile, form, value)
+        return None if profile is None else self._p_value(profile, form, value, self._sandwich.inflation_of(form))
 
-    def _p_value(self, profile: Profile[Evaluation], form: Array, value: float) -> float:
+    def _p_value(self, profile: Profile[Evaluation], form: Array, value: float, inflation: float) -> float:
         """A tiny one (1e-15, or 1e-8 on 15 places) is Wald's where that holds, and otherwise only an upper bound."""
         side = 1 if value > profile.centre else -1
         if (offset := side * (value - self._origin(profile, form, side))) <= 0:
             return 1.0
         if profile.wald_is_decisive(side, offset):
-            return float(2 * stdtr(self._freedom, -offset / profile.se / self._inflation(form)))
-        root = profile.root_at(side, offset) / self._inflation(form)
+            return float(2 * stdtr(self._freedom, -offset / profile.se / inflation))
+        root = profile.root_at(side, offset) / inflation
         with np.errstate(over="ignore"):
             squared = self._freedom * np.expm1(root**2 / self._places)
         return float(2 * stdtr(self._freedom, -np.sqrt(squared)))

@@ -6,13 +6,18 @@ from scipy.special import ndtri
 from spatialme.numerics import Array, Indices, Mask, ranks
 from spatialme.problem.known_errors import KnownError
 from spatialme.problem.problem import Problem
+from spatialme.results.base import Notice
+from spatialme.tables.table import name_rows
 
 _LEVEL = 0.01
 # On a large map, a rank correlation too faint to matter would be significant too.
 _FAINT = 0.15
 # Fewer places than this may share an extreme value by rounding alone.
 _PILE = 3
-_OFTEN = 0.1
+# In trials, `joint_ml` corrected a count's slope with a fifth of the readings on a limit, but not with half.
+_OFTEN = 0.3
+# A variance this many times the places' ninth decile comes from a place with next to no sample, not from its estimate.
+_GROSS_VARIANCE = 10
 
 
 def place_sizes(problem: Problem) -> Array:
@@ -39,6 +44,22 @@ def _at_a_limit(values: Array) -> Mask:
     """
     piles = [values == limit for limit in (np.nanmin(values), np.nanmax(values))]
     return np.asarray(np.any([pile & (pile.sum() >= _PILE) for pile in piles], axis=0))
+
+
+def without_gross_errors(problem: Problem) -> tuple[Problem, list[Notice]]:
+    """Take a reading with a gross margin for missing. No weight may see that margin, so it would swamp the rest."""
+    measured = problem.measured.copy()
+    notices = []
+    for k in problem.classical:
+        error, seen = problem.errors[k], problem.measured_places(k)
+        if error is None or not error.has_unequal_margins:
+            continue
+        limit = _GROSS_VARIANCE * np.quantile(error.variances[seen], 0.9)
+        if limit > 0 and len(gross := seen[error.variances[seen] > limit]):
+            measured[gross, k] = np.nan
+            rows = np.sort(problem.places.rows[problem.places.first_rows[gross]])
+            notices.append(Notice.of("imprecise_readings", term=problem.noisy_terms[k], rows=name_rows(rows)))
+    return (problem.changed(measured=measured) if notices else problem), notices
 
 
 def working_variances(variances: Array, seen: Indices, sizes: Array | None) -> Array:

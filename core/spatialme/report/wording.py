@@ -27,12 +27,13 @@ def options_of(result: Result, label: str) -> dict[str, Any]:
 
 
 def plain_name(result: Result, fit: Fit) -> str:
-    if options_of(result, fit.label).get("confounding"):
+    options = options_of(result, fit.label)
+    if options.get("confounding"):
         return "Corrected for error and confounding"
-    mapless = "spatial effect" in (title := METHODS[fit.method].title) and "covariance" not in options_of(
-        result, fit.label
-    )
-    return title.replace("a spatial effect", "area effects") if mapless else title
+    if options.get("estimated_margins"):
+        return "Corrected with a survey's margins, jointly"
+    title = METHODS[fit.method].title
+    return title if "covariance" in options else title.replace("a spatial effect", "area effects")
 
 
 def _error_source(item: dict[str, Any]) -> str:

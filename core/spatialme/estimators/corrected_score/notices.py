@@ -10,31 +10,12 @@ from spatialme.regression.estimate import WEAK_F
 from spatialme.regression.profile import Components
 from spatialme.results.base import Notice
 from spatialme.results.estimates import Coefficient
-from spatialme.tables.table import name_rows
 
-# A variance this many times the places' ninth decile comes from a place with next to no sample, not from its estimate.
-_GROSS_VARIANCE = 10
 # In standard errors: a bias that takes an interval's coverage from 95% to 92%.
 _MATERIAL_BIAS = 0.5
 _FIELD_DRAWS = 8
 # Kolmogorov's statistic at one in a thousand.
 _UNLIKE = 1.95
-
-
-def without_gross_errors(problem: Problem) -> tuple[Problem, list[Notice]]:
-    """Take a reading with a gross margin for missing. No weight may see that margin, so it would swamp the rest."""
-    measured = problem.measured.copy()
-    notices = []
-    for k in problem.classical:
-        error, seen = problem.errors[k], problem.measured_places(k)
-        if error is None or not error.has_unequal_margins:
-            continue
-        limit = _GROSS_VARIANCE * np.quantile(error.variances[seen], 0.9)
-        if limit > 0 and len(gross := seen[error.variances[seen] > limit]):
-            measured[gross, k] = np.nan
-            rows = np.sort(problem.places.rows[problem.places.first_rows[gross]])
-            notices.append(Notice.of("imprecise_readings", term=problem.noisy_terms[k], rows=name_rows(rows)))
-    return (problem.changed(measured=measured) if notices else problem), notices
 
 
 def of_weights(problem: Problem) -> list[Notice]:

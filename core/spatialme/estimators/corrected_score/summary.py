@@ -12,6 +12,7 @@ from spatialme.estimators.corrected_score.robustness import Examination
 from spatialme.estimators.corrected_score.solving import Inversion, Root, solve
 from spatialme.numerics import Array
 from spatialme.problem.known_errors import KnownError
+from spatialme.problem.margins import without_gross_errors
 from spatialme.problem.problem import Problem
 from spatialme.regression import covariance
 from spatialme.regression.estimate import Estimate, Inference, coefficient_table, per_term, unbounded
@@ -59,7 +60,7 @@ class _Inferences:
 
 def estimate(problem: Problem, options: CorrectedScore) -> Estimate:
     structure = covariance.structure_of(problem, options, INSTRUMENTED)
-    problem, warnings = notices.without_gross_errors(problem)
+    problem, warnings = without_gross_errors(problem)
     model = ScoreModel(problem, structure)
     root = solve(model)
     inferences = _Inferences(model, root)
