@@ -99,7 +99,7 @@ def test_the_independent_share_of_prediction_errors_is_uncertain_on_a_large_map(
     known = {"name": "joint_ml", "residual_variance": fit.parameter("residual_variance").estimate}
     assert fit.coefficient("w").interval == "profile"
     assert fit.coefficient("w").ci_high == pytest.approx(naive.ci_high, abs=0.002)
-    assert fit_one(data, known, **fields).coefficient("w").ci_high < naive.ci_high - 0.01
+    assert fit_one(data, known, **fields).coefficient("w").ci_high < naive.ci_high - 0.2 * naive.se
 
 
 @pytest.mark.parametrize("strata", [True, False], ids=["strata", "county totals"])
