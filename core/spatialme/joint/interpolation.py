@@ -10,8 +10,10 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebder, chebpts1, chebval, chebvander
+from numpy.polynomial.hermite_e import hermevander
 
 from spatialme.joint.batches import Batch
+from spatialme.joint.rules import nodes
 from spatialme.joint.tolerances import ROUNDING
 from spatialme.numerics import Array
 from spatialme.regression.families import Counts, Derivatives
@@ -37,12 +39,13 @@ class Interpolant:
     def _to_coefficients(self) -> Array:
         return np.linalg.inv(chebvander(chebpts1(self.size), self.size - 1)).astype(float)
 
-    def _at_point(self, function: OfRows, point: float) -> Array:
-        return function(self.counts, self.offsets + self.batch.by_row(self.centres + point * self.reaches))
+    def _at(self, function: OfRows, t: Array) -> Array:
+        return function(self.counts, self.offsets + self.batch.by_row(t))
 
     @cached_property
     def _coefficients(self) -> Array:
-        values = [self.batch.by_place(self._at_point(Counts.log_kernels, point)) for point in chebpts1(self.size)]
+        points = self.centres + chebpts1(self.size)[:, None] * self.reaches
+        values = [self.batch.by_place(self._at(Counts.log_kernels, t)) for t in points]
         return np.asarray(self._to_coefficients @ np.array(values))
 
     @cached_property
@@ -75,7 +78,15 @@ class Interpolant:
         return Derivatives(self.scores(t), np.maximum(-bend, ROUNDING))
 
     def row_means(self, function: OfRows, t: Array, weights: Array) -> Array:
-        """Return each row's mean of a function, where t has nodes (inner, outer, places) with `weights`."""
-        moments = np.einsum("iks,iksj->js", weights, chebvander(self._within(t), self.size - 1))
-        points = zip(chebpts1(self.size), self._to_coefficients.T @ moments, strict=True)
-        return np.asarray(sum(self.batch.by_row(weight) * self._at_point(function, point) for point, weight in points))
+        """Return each row's mean of a function, where t has nodes (inner, outer, places) with `weights`.
+
+        As t is nearly normal, Gauss and Hermite's points need be only half as many as Chebyshev's. Their weights are
+        set to give t's own moments.
+        """
+        means = np.sum(weights * t, axis=(0, 1))
+        deviations = np.sqrt(np.sum(weights * (t - means) ** 2, axis=(0, 1)))
+        (points,), _ = nodes(self.size // 2, 1)
+        moments = np.einsum("iks,iksj->js", weights, hermevander((t - means) / deviations, len(points) - 1))
+        shares = np.linalg.solve(hermevander(points, len(points) - 1).T, moments)
+        values = (self._at(function, means + point * deviations) for point in points)
+        return np.asarray(sum(self.batch.by_row(share) * each for share, each in zip(shares, values, strict=True)))
