@@ -60,7 +60,7 @@ def test_the_equations_are_the_literal_dense_ones():
     for fit, variances in zip(model.covariate_fits, deviations**2, strict=True):
         own = fit.components
         whole = own.spatial_variance * structure.correlation(own.theta) + np.diag(own.nugget + variances)
-        smoothers.append(np.eye(40) - variances[:, None] * projector(whole, problem.place_means(problem.exact)))
+        smoothers.append(np.eye(40) - variances[:, None] * projector(whole, problem.unit_means(problem.exact)))
     z = problem.exact[:, 1]
     columns = [(0, member), (1, member), (0, z[:, None] * member)]
     with_outcome = -0.2 * np.sqrt(problem.outcome_variances)[:, None] * member * deviations[0]

@@ -55,12 +55,15 @@ def _needs_score(problem: Problem) -> bool:
 
 
 def _needs_joint_margins(problem: Problem) -> bool:
-    """Return whether there are a survey's margins, with counts that do not suit `corrected_score`."""
-    counts = counts_of(problem, problem.with_outcome)
-    if counts is None or not problem.with_estimated_margins:
+    """Return whether there are a survey's margins, with data that do not suit `corrected_score`."""
+    if not problem.with_estimated_margins:
+        return False
+    if not all(map(METHODS["corrected_score"].can_use, problem.features)):
+        return True
+    if (counts := counts_of(problem, problem.with_outcome)) is None:
         return False
     trials = np.bincount(problem.places.of_row[problem.with_outcome], counts.exposure)
-    return problem.suppressed is not None or (counts.has_trials and bool(np.median(trials[trials > 0]) < _FEW_TRIALS))
+    return counts.has_trials and bool(np.median(trials[trials > 0]) < _FEW_TRIALS)
 
 
 def _first_names(problem: Problem) -> list[str]:

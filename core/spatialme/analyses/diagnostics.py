@@ -146,8 +146,9 @@ class Examiner:
             ]
 
     def _detrended(self, k: int) -> Array:
-        problem, seen = self._problem, self._problem.measured_places(k)
-        design = problem.place_means(problem.exact)[seen]
+        problem = self._problem.cross_section
+        seen = problem.measured_cells(k)
+        design = problem.unit_means(problem.exact)[seen]
         design = design[:, ~np.isnan(design).any(axis=0)]
         residuals = problem.measured[:, k].copy()
         residuals[seen] = least_squares(design[:, np.r_[True, independent_columns(design[:, 1:])]], residuals[seen])[2]

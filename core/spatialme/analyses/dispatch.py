@@ -24,7 +24,7 @@ from spatialme.results.base import Notice
 from spatialme.results.estimates import Fit
 
 _log = logging.getLogger("spatialme")
-_FEATURE_NAMES: dict[Feature | ErrorFeature, str] = {
+FEATURE_NAMES: dict[Feature | ErrorFeature, str] = {
     "area": "several rows per [area]",
     "weights": "[weights]",
     "outcome_se": "[outcome_se]",
@@ -32,6 +32,10 @@ _FEATURE_NAMES: dict[Feature | ErrorFeature, str] = {
     "interactions": "[interactions] of an error-prone covariate",
     "suppressed": "[suppressed] counts",
     "berkson": "a covariate of [kind: berkson]",
+    "time": "[time]",
+    "groups": "[groups]",
+    "per_row": "a covariate with [per: row]",
+    "survival": "[family: survival]",
     "margins": "[margins: estimated]",
     "error_correlations": "[error_correlations]",
     "validation": "[validation]",
@@ -68,7 +72,7 @@ def _check_features(problem: Problem, method: Method) -> None:
         if not method.can_use(feature):
             others = [other for other in METHODS.values() if other.corrected or feature not in ALL_ERROR_FEATURES]
             able = [other.name for other in others if other.can_use(feature) and other.takes(problem.family)]
-            fault = fill("`{method}` cannot use {feature}.", method=method.name, feature=fill(_FEATURE_NAMES[feature]))
+            fault = fill("`{method}` cannot use {feature}.", method=method.name, feature=fill(FEATURE_NAMES[feature]))
             raise not_applicable(Wording(fault, (use(*able),) if able else ()))
     if method.infers_missing or "incomplete" not in problem.features:
         return
@@ -165,6 +169,8 @@ def _attempt(problem: Problem, options: Options) -> tuple[Fit, Estimate | None]:
         coefficients=estimate.coefficients.rows,
         covariance=estimate.coefficients.covariance.tolist(),
         level_slopes=estimate.coefficients.level_slopes,
+        panel_slopes=estimate.panel_slopes,
+        survival_curves=estimate.survival_curves,
         parameters=estimate.parameters,
         log_likelihood=estimate.log_likelihood,
         diagnostics=estimate.diagnostics,

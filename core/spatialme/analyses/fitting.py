@@ -74,6 +74,8 @@ def data_fields(data: Assembled, spec: FitSpec, methods: Sequence[Options], **re
     return {
         "n": data.problem.n,
         "places": data.problem.places.count,
+        "periods": None if (periods := data.problem.cells.periods) is None else periods.names,
+        "events": None if (follow_up := data.problem.follow_up) is None else int(follow_up.ties.sum()),
         "dropped_rows": data.dropped_rows,
         "links": None if (graph := data.problem.places.graph) is None else graph.nnz // 2,
         "scales": scales_of(data.problem, spec),

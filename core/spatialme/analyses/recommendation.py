@@ -24,6 +24,7 @@ _GUARDS = {
     "repeated_outcomes": "Rows seem to be copies of one outcome. Keep one row for each, and fit again.",
     "built_from_error_prone": "A covariate seems to be made from an error-prone one. Remove it, or use [interactions].",
     "error_exceeds_roughness": "The covariate is too smooth for its error. Set [kind: berkson], or correct its size.",
+    "errors_overlap": "The periods' errors seem to overlap. Keep only periods whose samples do not, and fit again.",
     "unequal_variance": "The outcomes are not equally precise. Give [weights] or [outcome_se], and fit again.",
 }
 # A fit's own warnings that leave neither its estimate nor its interval to be trusted.
@@ -35,7 +36,14 @@ _NEARLY_EXACT = 0.9
 # A fit that warns of this estimates something else than the others do, and so comes after them.
 _AVERAGED = "population_averaged"
 # The warnings that the reported fit's number must not be quoted without.
-_CAVEATS = (_AVERAGED, "validation_not_random", "family_in_doubt", "profile_failed", "skew_not_estimated")
+_CAVEATS = (
+    _AVERAGED,
+    "validation_not_random",
+    "family_in_doubt",
+    "profile_failed",
+    "skew_not_estimated",
+    "slopes_differ",
+)
 
 
 def _sound(fit: Fit) -> bool:
@@ -177,6 +185,9 @@ def _why(candidates: Candidates, chosen: Fit) -> str:
 def _why_not_the_score(candidates: Candidates) -> str:
     if candidates.problem.suppressed is not None:
         return "`corrected_score` cannot use suppressed counts"
+    for feature in candidates.problem.features:
+        if not METHODS["corrected_score"].can_use(feature):
+            return f"`corrected_score` cannot use {dispatch.FEATURE_NAMES[feature]}"
     scores = [fit for fit in candidates.fits if fit.method == "corrected_score"]
     if not scores:
         return "`corrected_score` was not run"

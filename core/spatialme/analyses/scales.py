@@ -21,7 +21,7 @@ def _round_step(values: Array) -> float:
 
 def _mean_error_variance(problem: Problem, k: int) -> float | None:
     error = problem.errors[k]
-    return None if error is None else float(np.mean(error.subset(problem.measured_places(k)).variances))
+    return None if error is None else float(np.mean(error.subset(problem.measured_cells(k)).variances))
 
 
 def term_scales(problem: Problem, steps: dict[str, float], plain_terms: list[str]) -> list[TermScale]:
@@ -29,7 +29,7 @@ def term_scales(problem: Problem, steps: dict[str, float], plain_terms: list[str
     columns: dict[str, tuple[Array, float | None]] = {}
     for k, term in enumerate(problem.noisy_terms):
         error = _mean_error_variance(problem, k)
-        columns[term] = problem.measured[problem.measured_places(k), k], error and error**0.5
+        columns[term] = problem.measured[problem.measured_cells(k), k], error and error**0.5
     for term, values in zip(problem.exact_terms, problem.exact.T, strict=True):
         if term in plain_terms:
             columns[term] = values[problem.with_outcome], None

@@ -6,11 +6,20 @@ import numpy as np
 
 from spatialme.limits import Limits
 from spatialme.numerics import Array, Indices
-from spatialme.problem.problem import ALL_FEATURES, Problem
-from spatialme.regression import count_regression, overdispersed_regression
+from spatialme.problem.follow_up import FollowUp
+from spatialme.problem.problem import UNGROUPED_FEATURES, Problem
+from spatialme.regression import count_regression, hazard_regression, overdispersed_regression
 from spatialme.regression.count_regression import CountFit
+from spatialme.regression.covariance import check_bootstrap
 from spatialme.regression.dispersion import is_overdispersed
-from spatialme.regression.estimate import Estimate, RowValues, coefficient_table, not_applicable, trend_errors
+from spatialme.regression.estimate import (
+    Estimate,
+    RowValues,
+    coefficient_table,
+    not_applicable,
+    on_all_rows,
+    trend_errors,
+)
 from spatialme.regression.families import Counts, counts_of
 from spatialme.regression.least_squares import Clustered, clustered, sandwich
 from spatialme.regression.method import Method
@@ -21,12 +30,15 @@ from spatialme.results.estimates import Diagnostics, Parameter
 
 
 def resolve(problem: Problem, options: Glm, limits: Limits) -> Glm:
+    check_bootstrap(problem, options)
     if options.bootstrap and problem.places.grouped:
         raise not_applicable("`glm` has no area effects to draw for its `bootstrap`. Ask `glmm` for one instead.")
     return options
 
 
 def estimate(problem: Problem, options: Glm) -> Estimate:
+    if problem.follow_up is not None:
+        return _of_times(problem, problem.follow_up)
     rows = problem.complete
     design = problem.design[rows]
     counts = counts_of(problem, rows)
@@ -49,21 +61,40 @@ def estimate(problem: Problem, options: Glm) -> Estimate:
     parameters = _parameters(fit, counts, covariance)
     warnings += [Notice.of("boundary_estimate", parameters=each.name) for each in parameters if each.at_boundary]
 
-    def row_values() -> RowValues:
-        eta = problem.design @ fit.coefficients
-        errors = trend_errors(problem.design, covariance[:k, :k])
-        fitted = everywhere.mean(eta)
-        fitted_se = everywhere.mean_slope(eta) * errors
-        return RowValues(problem.noisy, np.zeros(problem.n), fitted, fitted_se=fitted_se, linear=(eta, errors))
-
     return Estimate(
         coefficients=coefficient_table(problem, fit.coefficients, covariance[:k, :k], freedom),
         parameters=parameters,
         log_likelihood=counts.log_density(fit.eta),
         diagnostics=Diagnostics(converged=True, iterations=fit.iterations, dispersion=pearson),
         warnings=warnings,
-        rows=row_values,
+        rows=lambda: _row_values(problem, everywhere, fit.coefficients, covariance[:k, :k]),
         redraw=lambda rng: with_new_outcome(problem, problem.design @ fit.coefficients, rng, fit.dispersion),
+    )
+
+
+def _row_values(problem: Problem, counts: Counts, coefficients: Array, covariance: Array) -> RowValues:
+    eta = problem.design @ coefficients
+    errors = trend_errors(problem.design, covariance)
+    fitted_se = counts.mean_slope(eta) * errors
+    return RowValues(problem.noisy, np.zeros(problem.n), counts.mean(eta), fitted_se=fitted_se, linear=(eta, errors))
+
+
+def _of_times(problem: Problem, everywhere: FollowUp) -> Estimate:
+    rows = problem.complete
+    follow_up = everywhere.subset(rows)
+    fit = hazard_regression.solve(follow_up, problem.design[rows])
+    covariance, freedom = fit.covariance, None
+    if problem.places.grouped:
+        area = problem.places.of_row[rows]
+        covariance, freedom = sandwich(fit.influences, area), len(np.unique(area)) - 1
+    hazards = on_all_rows(problem, rows, follow_up.cumulative_hazards(fit.baseline))
+    counts = Counts.of_rates(problem.outcome, hazards)
+    return Estimate(
+        coefficients=coefficient_table(problem, fit.coefficients, covariance, freedom),
+        log_likelihood=fit.log_likelihood,
+        diagnostics=Diagnostics(converged=True, iterations=fit.iterations),
+        survival_curves=hazard_regression.survival_curves(problem, follow_up, fit.coefficients, fit.baseline),
+        rows=lambda: _row_values(problem, counts, fit.coefficients, covariance),
     )
 
 
@@ -101,7 +132,7 @@ METHOD = Method(
     description="a generalised linear model, which ignores space and measurement error",
     estimate=estimate,
     resolve=resolve,
-    features=ALL_FEATURES,
+    features=UNGROUPED_FEATURES,
     gaussian=False,
     counts=True,
 )

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from spatialme.joint import naive
 from spatialme.limits import Limits
 from spatialme.problem.problem import ALL_FEATURES, Problem
 from spatialme.regression import covariance
-from spatialme.regression.estimate import Estimate, coefficient_table
+from spatialme.regression.estimate import Estimate, coefficient_table, not_applicable
 from spatialme.regression.method import Method
 from spatialme.regression.redrawing import about_trend
 from spatialme.regression.spatial_regression import naive_fit, row_values, standardised
@@ -16,7 +17,15 @@ from spatialme.regression.structures import ONE_FIELD
 from spatialme.requests.methods import Gls
 
 
+def _needs_mixed_model(problem: Problem) -> bool:
+    return problem.cells.periods is not None or bool(problem.cells.groupings)
+
+
 def resolve(problem: Problem, options: Gls, limits: Limits) -> Gls:
+    if _needs_mixed_model(problem):
+        if options.likelihood == "reml":
+            raise not_applicable("With `time` or `groups`, `gls` has only `likelihood: ml`. Remove the option.")
+        return naive.resolve(problem, options)
     covariance.check_size(problem, options.name, problem.complete)
     # Without a map, areas still have effects of their own.
     return covariance.resolve(problem, options, ONE_FIELD, needs_map=not problem.places.grouped)
@@ -29,6 +38,8 @@ def _freedom(stack: Stack) -> int:
 
 
 def estimate(problem: Problem, options: Gls) -> Estimate:
+    if _needs_mixed_model(problem):
+        return naive.estimate(problem, options)
     structure = covariance.structure_of(problem, options, ONE_FIELD)
     fit = naive_fit(problem, structure, options.likelihood == "reml", covariance.fixed_by(options, structure))
     coefficients = fit.coefficients()

@@ -13,6 +13,8 @@ from spatialme.joint.kriging import Kriged
 from spatialme.joint.maximum import Maximum, direct
 from spatialme.joint.model import Choices, JointModel
 from spatialme.joint.observations import Observations
+from spatialme.joint.panel import with_panel_slopes
+from spatialme.joint.size import check_study_size
 from spatialme.joint.starts import starts
 from spatialme.limits import DENSE_ROWS, Limits
 from spatialme.numerics import Array
@@ -59,10 +61,12 @@ def resolve(problem: Problem, options: JointMl, limits: Limits) -> JointMl:
         )
     _check_kinds(problem, options)
     covariance.check_size(problem, options.name, problem.with_outcome)
+    covariance.check_bootstrap(problem, options)
     _check_measured(problem)
     options = covariance.resolve(problem, options, JOINT, needs_map=False)
+    check_study_size(problem, options.name, 1 + len(problem.errors), options.covariance not in (None, "car"))
     if options.covariance not in (None, "car") and not options.covariate_residual_variance:
-        _refuse_exact_twins(problem)
+        _refuse_exact_twins(problem.cross_section)
     if _is_skewed(problem, options):
         options = options.model_copy(update={"covariate_skew": True})
     chosen = "shared_correlation" in options.model_fields_set or options.given_fields("range", "dependence")
@@ -101,6 +105,11 @@ def _check_kinds(problem: Problem, options: JointMl) -> None:
             "`confounding` needs a `location` or `neighbours`, a covariate of `kind: classical` and `algorithm: "
             "direct`. Give those, or remove the option."
         )
+    if not problem.cells.are_places:
+        raise not_applicable(
+            "`confounding` cannot be combined with `time`, `groups` or `per: row`. Remove it. In a panel, the slope "
+            "within places is free of any confounder that lasts."
+        )
     if 0 in (options.covariate_spatial_variance, options.covariate_residual_variance):
         raise not_applicable("`confounding` needs both of the covariate's variances above 0. Leave them free.")
     if len(np.unique(problem.places.of_row[problem.complete])) < _FEWEST_MEASURED:
@@ -111,11 +120,14 @@ def _check_kinds(problem: Problem, options: JointMl) -> None:
 
 def _check_measured(problem: Problem) -> None:
     """Without a map, a measurement says nothing of any other place."""
-    with_outcome = problem.places.of_row[problem.with_outcome]
+    place, with_outcome = problem.cells.place, problem.places.of_row[problem.with_outcome]
     for k in problem.classical:
-        term, seen, remedy = problem.noisy_terms[k], problem.measured_places(k), "Add measurements."
+        term, seen, remedy = problem.noisy_terms[k], problem.measured_cells(k), "Add measurements."
         if not problem.places.mapped:
-            seen, remedy = np.intersect1d(seen, with_outcome), "Give a `location` or `neighbours` to link the others."
+            seen, remedy = (
+                seen[np.isin(place[seen], with_outcome)],
+                "Give a `location` or `neighbours` to link the others.",
+            )
         if len(seen) < _FEWEST_MEASURED:
             raise not_applicable(
                 f"`joint_ml` needs '{term}' measured in at least {_FEWEST_MEASURED} places that it can relate to "
@@ -171,9 +183,10 @@ def _maximise(problem: Problem, options: JointMl) -> _Unconfounded:
 
 def _working_errors(problem: Problem, errors: list[KnownError]) -> tuple[list[KnownError], Array]:
     """Return the errors with working variances in place of a survey's margins, and how far each margin exceeds that."""
-    errors, excess, sizes = list(errors), np.zeros(problem.measured.T.shape), place_sizes(problem)
+    errors, excess = list(errors), np.zeros(problem.measured.T.shape)
     for k in problem.with_estimated_margins:
-        variances, seen = unbiased_variances(errors[k], problem.measured[:, k]), problem.measured_places(k)
+        sizes = place_sizes(problem, problem.cells.levels[k])
+        variances, seen = unbiased_variances(errors[k], problem.measured[:, k]), problem.measured_cells(k)
         working = working_variances(variances, seen, sizes[seen] if sizes[seen].all() else None)
         errors[k] = KnownError(1.0, working)
         excess[k, seen] = (variances - working)[seen]
@@ -204,7 +217,7 @@ def estimate(problem: Problem, options: JointMl) -> Estimate:
         fitted = confounding.estimate(found.maximum, found.kriged)
     else:
         warnings = warnings + identification.check_reliability(found.maximum.point.evaluation.state, found.kriged)
-        fitted = summary.estimate(found.maximum)
+        fitted = with_panel_slopes(found.maximum, summary.estimate(found.maximum))
     return replace(fitted, warnings=warnings + fitted.warnings)
 
 

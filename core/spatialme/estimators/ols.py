@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from spatialme.numerics import Array
-from spatialme.problem.problem import ALL_FEATURES, Problem
+from spatialme.problem.problem import UNGROUPED_FEATURES, Problem
 from spatialme.regression import covariance
 from spatialme.regression.estimate import Estimate, RowValues, coefficient_table, on_all_rows, trend_errors
 from spatialme.regression.least_squares import clustered, least_squares
@@ -100,5 +100,5 @@ METHOD = Method(
     as_run=_as_run,
     description="ordinary least squares, which ignores space and measurement error",
     estimate=estimate,
-    features=ALL_FEATURES,
+    features=UNGROUPED_FEATURES,
 )

@@ -58,10 +58,10 @@ def _check_nugget(maximum: Maximum, field: int) -> list[Notice]:
 def _nugget_evidence(model: JointModel, field: int) -> float:
     """Return the likelihood ratio statistic for the true covariate's nugget, from its measurements alone."""
     data = model.data
-    errors, seen = data.errors[field - 1].variances, data.places_of[field]
+    errors, seen = data.errors[field - 1].variances, data.cells_of[field]
     free, without = (
         single_fields(
-            data, model.structure, seen, data.measured[:, [field - 1]], Fixed(nugget=nugget, errors=errors)
+            data, model.structure, field, seen, data.measured[:, [field - 1]], Fixed(nugget=nugget, errors=errors)
         ).fit(np.ones(1), LOOSE_TOLERANCE)
         for nugget in (None, 0.0)
     )

@@ -65,24 +65,26 @@ class Covariance:
         """Return the log-likelihood's derivatives in the quantities that make K. The others are left to the caller."""
         quantities, u = self.quantities, solved.by_place
         gains = self.traces.gains.sum(axis=0)
-        own = quantities.mixing.T @ u
+        own = _mix(quantities.mixing.T, u)
         forms = [
             self.structure.slope_form(theta, each, each) for theta, each in zip(quantities.thetas, own, strict=True)
         ]
+        flat, shaped = u.reshape(len(u), -1), solved.shaped.reshape(len(u), -1)
+        crossed = flat @ shaped.T
         by = Quantities.neutral(len(u))
         by.thetas = quantities.variances * (np.array(forms) - self.traces.theta) / 2
-        by.variances = (np.sum(own * solved.shaped, axis=1) - gains.diagonal()) / 2
-        by.mixing = (u @ solved.shaped.T - (gains @ self._unmixing).T) * quantities.variances
+        by.variances = (np.sum(quantities.mixing * crossed, axis=0) - gains.diagonal()) / 2
+        by.mixing = (crossed - (gains @ self._unmixing).T) * quantities.variances
         if len(quantities.nugget) == 1:
-            by.nugget = (u @ u.T - self.blocks.sum(axis=0))[None] / 2
+            by.nugget = (flat @ flat.T - self.blocks.sum(axis=0))[None] / 2
         else:
-            by.nugget = (np.einsum("as,bs->sab", u, u) - self.blocks) / 2
+            by.nugget = (np.einsum("ask,bsk->sab", u, u) - self.blocks) / 2
         return by
 
 
 @dataclass(frozen=True)
 class Solved:
-    """`by_place` is u, as (m, places)."""
+    """`by_place` holds columns of u, as (m, places, columns). Each adds its u' dK u to a derivative."""
 
     covariance: Covariance
     by_place: Array
@@ -91,16 +93,18 @@ class Solved:
     def shaped(self) -> Array:
         """For each independent field, this is R times its part of u."""
         quantities, structure = self.covariance.quantities, self.covariance.structure
-        own = quantities.mixing.T @ self.by_place
-        pairs = zip(quantities.thetas, own, strict=True)
-        return np.array([structure.multiply(theta, part[:, None])[:, 0] for theta, part in pairs])
+        pairs = zip(quantities.thetas, _mix(quantities.mixing.T, self.by_place), strict=True)
+        return np.array([structure.multiply(theta, part) for theta, part in pairs])
 
     @cached_property
     def effects(self) -> Array:
         """This is K u."""
         quantities = self.covariance.quantities
-        nugget = np.einsum("sab,bs->as", quantities.nugget, self.by_place)
-        return np.asarray(quantities.mixing * quantities.variances @ self.shaped + nugget)
+        if len(quantities.nugget) == 1:
+            nugget = _mix(quantities.nugget[0], self.by_place)
+        else:
+            nugget = np.einsum("sab,bsk->ask", quantities.nugget, self.by_place)
+        return np.asarray(_mix(quantities.mixing * quantities.variances, self.shaped) + nugget)
 
 
 def _mix(matrix: Array, fields: Array) -> Array:
@@ -108,6 +112,7 @@ def _mix(matrix: Array, fields: Array) -> Array:
 
 
 def _between(left: Array, blocks: Array, right: Array) -> Array:
-    """Return left @ block @ right for each block, as one product of two matrices."""
-    both = np.einsum("ab,cd->bcad", left, right).reshape(left.size, left.size)
-    return np.asarray((blocks.reshape(len(blocks), -1) @ both).reshape(blocks.shape))
+    """Return left @ block @ right for each block, by two products of whole matrices."""
+    m = len(left)
+    half = (blocks.reshape(-1, m) @ right).reshape(blocks.shape)
+    return np.asarray((half.mT.reshape(-1, m) @ left.T).reshape(blocks.shape).mT)

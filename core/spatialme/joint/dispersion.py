@@ -26,7 +26,7 @@ def check_dispersion(state: State, has_nugget: bool) -> list[Notice]:
     wider = overdispersed_version(state.data.problem.family)
     if wider is None or not isinstance(state, PropagatedState):
         return []
-    outcomes, place = state.data.outcomes, state.data.place_among_outcomes
+    outcomes, place = state.data.outcomes, state.data.units_among_outcomes("period")
     judged = (np.bincount(place)[place] > 1) | (not has_nugget)
     if outcomes.has_trials:
         # A single trial has no variance to exceed.

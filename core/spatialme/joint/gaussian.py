@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from spatialme.joint.covariance import Covariance, Solved
-from spatialme.joint.likelihood import Likelihood, State, without_outcome_nugget
+from spatialme.joint.likelihood import Likelihood, State, fading, without_outcome_nugget
 from spatialme.joint.observations import Observations
 from spatialme.joint.quantities import Quantities
 from spatialme.joint.reduction import Reduction, runs_of, times_blocks
@@ -23,9 +23,6 @@ from spatialme.joint.tolerances import ROUNDING
 from spatialme.numerics import Array, Indices, compiled, row_dots
 from spatialme.spatial.shortcuts import Solver
 from spatialme.spatial.structure import JointStructure
-
-# A solver's least nugget fades as the outcome's own noise passes this: slowly, so that the gradient need not know.
-_AMPLE_NOISE = 1e-3
 
 
 class GaussianLikelihood(Likelihood):
@@ -38,9 +35,9 @@ class GaussianLikelihood(Likelihood):
         self.data = data
         self.structure = structure
         self._solver = Solver(structure, fixed_theta)
-        self.place = np.concatenate(data.places_of)
+        self.place = np.concatenate(data.cells_of)
         self._runs = runs_of(self.place)
-        ends = np.cumsum([len(places) for places in data.places_of])
+        ends = np.cumsum([len(places) for places in data.cells_of])
         self.outcomes, *self.measurements = map(slice, np.r_[0, ends[:-1]], ends)
         # Rounding in the log-likelihood grows with the square of the observations.
         self.noise = ROUNDING * len(self.place) ** 2
@@ -54,7 +51,7 @@ class GaussianLikelihood(Likelihood):
         data = self.data
         columns = np.zeros((len(self.place), data.design.shape[1] + 1))
         columns[self.outcomes, :-1] = data.outcome_design
-        readings = (data.measured[seen, k] for k, seen in enumerate(data.places_of[1:]))
+        readings = (data.measured[seen, k] for k, seen in enumerate(data.cells_of[1:]))
         columns[:, -1] = np.concatenate([data.outcomes.observed, *readings])
         return columns
 
@@ -62,8 +59,8 @@ class GaussianLikelihood(Likelihood):
     def _place_columns(self) -> Array:
         """This is the design of the vectors' mean: (m, places, coefficients)."""
         data = self.data
-        columns = np.kron(np.eye(data.m)[:, data.classical], data.covariate_design)
-        return columns.reshape(data.m, len(data.covariate_design), -1).astype(float)
+        columns = np.kron(np.eye(data.m)[:, data.classical], data.trends[0].design)
+        return columns.reshape(data.m, len(data.measured), -1).astype(float)
 
     def _weights(self, quantities: Quantities) -> Array:
         data, weights = self.data, np.empty(len(self.place))
@@ -83,7 +80,7 @@ class GaussianLikelihood(Likelihood):
     def _with_least_nugget(self, quantities: Quantities, weights: Array) -> Quantities:
         nugget = quantities.nugget.copy()
         own_noise = nugget[0, 0, 0] + 1 / weights[self.outcomes].max()
-        nugget[:, 0, 0] += self.structure.least_nugget * np.exp(-own_noise / _AMPLE_NOISE)
+        nugget[:, 0, 0] += self.structure.least_nugget * fading(own_noise)
         return replace(quantities, nugget=nugget)
 
     def evaluate(
@@ -97,7 +94,7 @@ class GaussianLikelihood(Likelihood):
 
         estimates, leftover = reduction.estimate(self._row_columns)
         if data.berkson:
-            estimates[..., -1] -= data.place_means(np.zeros(data.mean_count))
+            estimates[..., -1] -= data.cell_means(np.zeros(data.mean_count))
         estimates = np.concatenate([estimates[..., :-1], self._place_columns, estimates[..., -1:]], axis=2)
         columns = covariance.solve(estimates)
         gram = estimates.reshape(-1, data.mean_count + 1).T @ columns.reshape(-1, data.mean_count + 1)
@@ -155,13 +152,13 @@ class GaussianState(State):
 
     @cached_property
     def solved(self) -> Solved:
-        return Solved(self._parts.covariance, self._parts.columns @ np.append(-self.means, 1.0))
+        return Solved(self._parts.covariance, self._parts.columns @ np.append(-self.means, 1.0)[:, None])
 
     def solved_observations(self) -> Array:
         """Return S^-1 r."""
         parts = self._parts
         out = parts.reduction.weights * (parts.leftover @ np.append(-self.means, 1.0)[parts.likelihood.of_rows])
-        parts.reduction.add_shares_of(self.solved.by_place, out)
+        parts.reduction.add_shares_of(self.solved.by_place[..., 0], out)
         return np.asarray(out)
 
     def inverse_diagonal(self) -> Array:
@@ -178,9 +175,7 @@ class GaussianState(State):
         parts, data, quantities = self._parts, self.data, self.quantities
         by = parts.covariance.derivatives(self.solved)
         u = self.solved_observations()
-        by_loading = _by_loading(
-            data.places_of[0], u, self.true_means(), parts.covariance.gains, parts.reduction.shares
-        )
+        by_loading = _by_loading(data.cells_of[0], u, self.true_means(), parts.covariance.gains, parts.reduction.shares)
         by.slopes = data.by_slopes(by_loading)
         if data.estimates_dispersion or data.repeat_freedom.any():
             by_log_variance = (u**2 - self.inverse_diagonal()) / (2 * parts.reduction.weights)
@@ -190,7 +185,10 @@ class GaussianState(State):
         return by
 
     def true_means(self) -> Array:
-        return self.data.place_means(self.means) + self.solved.effects
+        return self.data.cell_means(self.means) + self.solved.effects[..., 0]
+
+    def nugget_effects(self) -> Array:
+        return np.asarray(self.quantities.nugget[:, 0, 0] * self.solved.by_place[0, :, 0])
 
     def true_covariances(self) -> tuple[Array, Array]:
         covariance, roots = self._parts.covariance, self._parts.reduction.roots

@@ -1,4 +1,4 @@
-"""The log density of a place's many rows, as a polynomial in the part t of the predictor that they share.
+"""The log density of a cell's many rows, as a polynomial in the part t of the predictor that they share.
 
 Quadrature then costs the same however many rows there are. The polynomial is Chebyshev's interpolant over the range
 where t can lie, and its last coefficients show its error (Trefethen 2013, chapter 8).
@@ -23,9 +23,9 @@ OfRows = Callable[[Counts, Array], Array]
 
 @dataclass(frozen=True)
 class Interpolant:
-    """It stands for the `counts` of a `batch`, as if each place had one row. Each row adds its offset to t.
+    """It stands for the `counts` of a `batch`, as if each cell had one row. Each row adds its offset to t.
 
-    A place's polynomial covers its `centres` plus or minus its `reaches`. Beyond that it goes on in a straight line.
+    A cell's polynomial covers its `centres` plus or minus its `reaches`. Beyond that it goes on in a straight line.
     """
 
     batch: Batch
@@ -45,7 +45,7 @@ class Interpolant:
     @cached_property
     def _coefficients(self) -> Array:
         points = self.centres + chebpts1(self.size)[:, None] * self.reaches
-        values = [self.batch.by_place(self._at(Counts.log_kernels, t)) for t in points]
+        values = [self.batch.by_cell(self._at(Counts.log_kernels, t)) for t in points]
         return np.asarray(self._to_coefficients @ np.array(values))
 
     @cached_property
@@ -54,12 +54,12 @@ class Interpolant:
 
     @property
     def error(self) -> float:
-        """This is about the mean error of a place's log density."""
+        """This is about the mean error of a cell's log density."""
         return float(np.abs(self._coefficients[-1]).mean())
 
     @cached_property
     def log_constants(self) -> Array:
-        return self.batch.by_place(self.counts.log_constants)
+        return self.batch.by_cell(self.counts.log_constants)
 
     def _within(self, t: Array) -> Array:
         return np.clip((t - self.centres) / self.reaches, -1, 1)
@@ -78,7 +78,7 @@ class Interpolant:
         return Derivatives(self.scores(t), np.maximum(-bend, ROUNDING))
 
     def row_means(self, function: OfRows, t: Array, weights: Array) -> Array:
-        """Return each row's mean of a function, where t has nodes (inner, outer, places) with `weights`.
+        """Return each row's mean of a function, where t has nodes (inner, outer, cells) with `weights`.
 
         As t is nearly normal, Gauss and Hermite's points need be only half as many as Chebyshev's. Their weights are
         set to give t's own moments.

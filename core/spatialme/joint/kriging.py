@@ -6,6 +6,7 @@ import numpy as np
 
 from spatialme.joint.observations import Observations
 from spatialme.numerics import Array, Indices
+from spatialme.problem.areas import group_means
 from spatialme.regression.profile import Fixed, Profile
 from spatialme.regression.stack import Stack
 from spatialme.spatial.structure import Structure
@@ -13,15 +14,28 @@ from spatialme.spatial.structure import Structure
 LOOSE_TOLERANCE = 0.1
 
 
-def single_fields(data: Observations, structure: Structure, seen: Indices, values: Array, fixed: Fixed) -> Profile:
-    """Return the likelihood of single fields at the places `seen`, from their `values` in every place."""
-    part = structure if len(seen) == structure.n else structure.restricted(seen)
-    return Profile(part, Stack(data.covariate_design_at(seen), values[seen]), False, fixed)
+def single_fields(
+    data: Observations, structure: Structure, field: int, seen: Indices, values: Array, fixed: Fixed
+) -> Profile:
+    """Return the likelihood of single fields about one field's trend, from their `values` at the cells `seen`."""
+    trend = data.trends[field]
+    if data.cells.are_places:
+        places, stack = seen, Stack(trend.design_at(seen), values[seen])
+    else:
+        places, means = _place_means(data, seen, trend.residuals(seen, values[seen]))
+        stack = Stack(np.ones((len(places), 1)), means)
+    return Profile(structure if len(places) == structure.n else structure.restricted(places), stack, False, fixed)
+
+
+def _place_means(data: Observations, cells: Indices, values: Array) -> tuple[Indices, Array]:
+    """Return the places that some cells lie in, and the mean of those cells' values in each."""
+    places, position = np.unique(data.cells.place[cells], return_inverse=True)
+    return places, group_means(position, len(places), values)
 
 
 @dataclass(frozen=True)
 class Kriged:
-    """`values` (places, p) holds W as measured, or else as predicted from the measurements alone.
+    """`values` (cells, p) holds W as measured, or else as predicted from the measurements alone.
 
     Each covariate's `evidence` is the likelihood ratio statistic for its spatial correlation, where that was fitted.
     """
@@ -34,22 +48,21 @@ class Kriged:
         values = np.nan_to_num(data.measured)
         evidence = np.full(data.m - 1, np.inf)
         for j in data.classical:
-            if len(data.places_of[j]) < structure.n:
+            if np.isnan(data.measured[:, j - 1]).any():
                 values[:, j - 1], evidence[j - 1] = _krige(data, structure, j)
         return cls(values, evidence)
 
 
 def _krige(data: Observations, structure: Structure, field: int) -> tuple[Array, float]:
-    seen = data.places_of[field]
-    measured = data.measured[seen, field - 1]
-    values = data.covariate_design @ np.linalg.lstsq(data.covariate_design[seen], measured)[0]
-    residuals = measured - values[seen]
-    values[seen] = measured
-    if structure.solver is None:
-        return values, np.inf
-    fit = single_fields(data, structure, seen, values[:, None], Fixed()).fit(np.ones(1), LOOSE_TOLERANCE)
-    if (found := fit.components).spatial_variance > 0:
-        noise = np.full(len(seen), found.nugget)
-        values += structure.krige(found.theta, found.spatial_variance, seen, noise, residuals[:, None])[0][:, 0]
-        values[seen] = measured
-    return values, fit.spatial_evidence
+    seen, design, measured = data.cells_of[field], data.trends[field].design, data.measured[:, field - 1]
+    trend = design @ np.linalg.lstsq(design[seen], measured[seen])[0]
+    places, residuals = _place_means(data, seen, (measured - trend)[seen])
+    effects, evidence = np.zeros(structure.n), np.inf
+    if structure.solver is not None:
+        fit = single_fields(data, structure, field, seen, measured[:, None], Fixed()).fit(np.ones(1), LOOSE_TOLERANCE)
+        found, evidence = fit.components, fit.spatial_evidence
+        if found.spatial_variance > 0:
+            noise = np.full(len(places), found.nugget)
+            effects = structure.krige(found.theta, found.spatial_variance, places, noise, residuals[:, None])[0][:, 0]
+    effects[places] = residuals
+    return np.where(np.isnan(measured), trend + effects[data.cells.place], measured), evidence

@@ -2,11 +2,14 @@
 
 from abc import ABC, abstractmethod
 
-from spatialme.joint.covariance import Solved
+import numpy as np
+
 from spatialme.joint.observations import Observations
 from spatialme.joint.quantities import Quantities
 from spatialme.numerics import Array
 from spatialme.spatial.structure import JointStructure
+
+_AMPLE_NOISE = 1e-3
 
 
 class State(ABC):
@@ -20,21 +23,21 @@ class State(ABC):
     # How far any iteration stopped from its end, in log-likelihood.
     error: float = 0.0
 
-    @property
-    @abstractmethod
-    def solved(self) -> Solved: ...
-
     @abstractmethod
     def derivatives(self) -> Quantities:
         """Return the log-likelihood's derivative in each quantity."""
 
     @abstractmethod
     def true_means(self) -> Array:
-        """Return the mean of each place's (G + e, X) given the data, as (m, places)."""
+        """Return the mean of each cell's (G + e, X) given the data, as (m, cells)."""
+
+    @abstractmethod
+    def nugget_effects(self) -> Array:
+        """Return the mean of each cell's e given the data."""
 
     @abstractmethod
     def true_covariances(self) -> tuple[Array, Array]:
-        """Return the covariances (places, m, m), given the data, of (G + e, X) and of (G, X)."""
+        """Return the covariances (cells, m, m), given the data, of (G + e, X) and of (G, X)."""
 
     def with_means(self, means: Array) -> "State":
         """Return the state that predicts from other values of the profiled means."""
@@ -64,6 +67,14 @@ class Likelihood(ABC):
     def reported(self, state: State) -> float:
         """Return the log-likelihood at a point, as exactly as it can be had."""
         return state.log_likelihood
+
+
+def fading(noise: float) -> float:
+    """Return the share of a least noise that an outcome needs, which has this much of its own.
+
+    It falls so slowly that the gradient need not know.
+    """
+    return float(np.exp(-noise / _AMPLE_NOISE))
 
 
 def without_outcome_nugget(nugget: Array) -> Array:

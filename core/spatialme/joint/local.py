@@ -1,4 +1,4 @@
-"""The likelihood of what each place alone observes, as a function of its vector."""
+"""The likelihood of what each cell alone observes, as a function of its vector."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,17 +7,21 @@ import numpy as np
 
 from spatialme.joint.batches import Batch
 from spatialme.joint.interpolation import Interpolant
+from spatialme.joint.likelihood import fading
 from spatialme.joint.observations import Observations
 from spatialme.joint.quantities import Quantities
 from spatialme.joint.rules import ORDERS
-from spatialme.joint.tolerances import LARGEST_RATIO, SMALL_CHANGE
+from spatialme.joint.tolerances import LARGEST_RATIO
 from spatialme.numerics import Array
 from spatialme.regression.families import Counts
+
+# An outcome with no noise of its own has this variance in every cell, so its rounding adds up.
+LEAST_NOISE = 10 / LARGEST_RATIO
 
 
 @dataclass(frozen=True)
 class Local:
-    """Arrays run along the batch's rows or places on their last axis. A place has the precision 0 for a covariate
+    """Arrays run along the batch's rows or cells on their last axis. A cell has the precision 0 for a covariate
     that it did not measure."""
 
     batch: Batch
@@ -25,16 +29,16 @@ class Local:
     offsets: Array
     # (m, rows or 1)
     loadings: Array
-    # (p, places)
+    # (p, cells)
     measured: Array
     precisions: Array
     skews: Array
 
     @cached_property
     def log_constants(self) -> Array:
-        """This is the part of each place's log density that is free of its vector."""
+        """This is the part of each cell's log density that is free of its vector."""
         of_measurements = np.log(np.where(self.precisions > 0, self.precisions / (2 * np.pi), 1.0)).sum(axis=0) / 2
-        return np.asarray(self.batch.by_place(self.outcomes.log_constants) + of_measurements)
+        return np.asarray(self.batch.by_cell(self.outcomes.log_constants) + of_measurements)
 
     @property
     def by_rows(self) -> "Local":
@@ -45,8 +49,8 @@ class Local:
 
     @property
     def can_interpolate(self) -> bool:
-        """This says whether each place's rows share one predictor, and are enough for that to save time."""
-        return self.loadings.shape[1] == 1 and self.by_rows.batch.rows_per_place > ORDERS[0]
+        """This says whether each cell's rows share one predictor, and are enough for that to save time."""
+        return self.loadings.shape[1] == 1 and self.by_rows.batch.rows_per_cell > ORDERS[0]
 
     def interpolated(self, centres: Array, reaches: Array, error: float) -> "Local":
         """Return the likelihood with its rows interpolated over a range, if a polynomial comes within `error`."""
@@ -68,7 +72,7 @@ class Local:
         return replace(self, batch=near.batch, outcomes=known, offsets=near.offsets)
 
     def fixed_part(self, true: Array) -> Array:
-        """Return each row's linear predictor less its place's effect G + e, for X (p, ..., places)."""
+        """Return each row's linear predictor less its cell's effect G + e, for X (p, ..., cells)."""
         part = self.offsets
         for loadings, values in zip(self.loadings[1:], true, strict=True):
             part = part + loadings * self.batch.by_row(values)
@@ -83,31 +87,32 @@ class Localiser:
 
     def __init__(self, data: Observations) -> None:
         self._data = data
-        self._batches = Batch.split(data.places_of[0], len(data.measured))
+        self._batches = Batch.split(data.cells_of[0], len(data.measured))
         outcomes = data.outcomes
         if not data.are_counts:
-            # An outcome with no noise of its own is at this limit in every place, so its rounding adds up.
-            precisions = np.minimum(outcomes.exposure, SMALL_CHANGE * LARGEST_RATIO)
+            precisions = np.minimum(outcomes.exposure, 1 / LEAST_NOISE)
             outcomes = Counts(outcomes.family, outcomes.observed, precisions)
         self._outcomes = [outcomes.subset(batch.rows) for batch in self._batches]
         self._measured = np.nan_to_num(data.measured.T)
         self._variances = np.full(self._measured.shape, np.inf)
         for j in data.classical:
-            self._variances[j - 1, data.places_of[j]] = data.errors[j - 1].variances
+            self._variances[j - 1, data.cells_of[j]] = data.errors[j - 1].variances
 
     def at(self, quantities: Quantities) -> list[Local]:
         data = self._data
-        offsets = data.outcome_design @ data.split_means(quantities.means)[0]
+        offsets = data.offsets(quantities)
         precisions = 1 / np.maximum(quantities.error_scales[:, None] * self._variances, 1 / LARGEST_RATIO)
         dispersion = quantities.dispersion if data.estimates_dispersion or not data.are_counts else 0.0
+        if data.estimates_dispersion and not data.are_counts:
+            dispersion += LEAST_NOISE * fading(dispersion)
         return [
             Local(
                 batch=batch,
                 outcomes=outcomes.with_dispersion(dispersion),
                 offsets=offsets[batch.rows],
                 loadings=data.loadings(quantities.slopes, data.rows[batch.rows]),
-                measured=self._measured[:, batch.places],
-                precisions=precisions[:, batch.places],
+                measured=self._measured[:, batch.cells],
+                precisions=precisions[:, batch.cells],
                 skews=quantities.skews,
             )
             for batch, outcomes in zip(self._batches, self._outcomes, strict=True)

@@ -1,6 +1,6 @@
 """The joint model with a survey's margins, which are noisy and follow their values.
 
-No weight may see a place's own margin v, so the likelihood has the working variances w. Then v enters linearly, by the
+No weight may see a cell's own margin v, so the likelihood has the working variances w. Then v enters linearly, by the
 first-order corrected score (Stefanski 1989; Nakamura 1990):
 
     corrected log-likelihood = log-likelihood + sum (v_i - w_i) M_ii / 2,
@@ -24,7 +24,7 @@ from spatialme.spatial.structure import JointStructure
 
 
 class CorrectedPropagation(Propagation):
-    """The errors of `data` have the working variances. `excess` (p, places) is each margin's variance less that."""
+    """The errors of `data` have the working variances. `excess` (p, cells) is each margin's variance less that."""
 
     def __init__(self, data: Observations, structure: JointStructure, excess: Array) -> None:
         super().__init__(data, structure)
@@ -39,7 +39,7 @@ class CorrectedPropagation(Propagation):
 
 
 class CorrectedState(PropagatedState):
-    """`contributions` holds each place's corrected log density, given all the other places."""
+    """`contributions` holds each cell's corrected log density, given all the other cells."""
 
     def __init__(self, likelihood: CorrectedPropagation, plain: PropagatedState, tolerance: float) -> None:
         vars(self).update(vars(plain))
@@ -52,7 +52,7 @@ class CorrectedState(PropagatedState):
         self.log_likelihood += float(corrections.sum())
 
     def derivatives(self) -> Quantities:
-        """Tilt each place by exp(-t c (X - its mean)^2 / 2). The slope in t is then -sum c Var(X | data) / 2."""
+        """Tilt each cell by exp(-t c (X - its mean)^2 / 2). The slope in t is then -sum c Var(X | data) / 2."""
         relative = self._likelihood.excess * self._precisions
         step = SMALL_CHANGE / max(np.abs(relative).max(), 1.0)
         up, down = (self._tilted_by(sign * step * relative * self._precisions) for sign in (1, -1))
@@ -63,7 +63,7 @@ class CorrectedState(PropagatedState):
         means = self.true_means()[1:]
 
         def tilted(local: Local) -> Local:
-            extra, centres = tilt[:, local.batch.places], means[:, local.batch.places]
+            extra, centres = tilt[:, local.batch.cells], means[:, local.batch.cells]
             precisions = local.precisions + extra
             share = np.divide(extra, precisions, out=np.zeros(extra.shape), where=precisions > 0)
             return replace(local, measured=local.measured + share * (centres - local.measured), precisions=precisions)

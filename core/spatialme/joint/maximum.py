@@ -19,7 +19,7 @@ from spatialme.spatial.latent import cheap_partner
 
 @dataclass(frozen=True)
 class Maximum:
-    """The `curvature` has watched the means, and then the places' `predicted` vectors."""
+    """The `curvature` has watched the means, and then the cells' `predicted` vectors."""
 
     model: JointModel
     curvature: Curvature[Evaluation]
@@ -33,9 +33,9 @@ class Maximum:
 
 
 def predicted(evaluation: Evaluation) -> Array:
-    """Return E[(G + e, X) | data], and then the part of its first row that is the nugget e: (m + 1, places)."""
+    """Return E[(G + e, X) | data], and then the part of its first row that is the nugget e: (m + 1, cells)."""
     state = evaluation.state
-    return np.vstack([state.true_means(), state.quantities.nugget[:, 0, 0] * state.solved.by_place[0]])
+    return np.vstack([state.true_means(), state.nugget_effects()])
 
 
 def watch(evaluation: Evaluation) -> Array:
@@ -123,7 +123,7 @@ def _revivals(model: JointModel, point: Point[Evaluation]) -> Iterator[Array]:
     if not np.array_equal(lifted := box.clip(lifted), point.vector):
         yield lifted
     for number, index in enumerate(spatial.thetas):
-        if box.free[index] and not point.vector[spatial.variances[spatial.theta_of_field == number]].any():
+        if box.free[index] and not point.vector[model.spatial_variances[:, spatial.theta_of_field == number]].any():
             for theta in model.structure.starts:
                 yield np.where(np.arange(len(lifted)) == index, theta, point.vector)
 
@@ -131,7 +131,7 @@ def _revivals(model: JointModel, point: Point[Evaluation]) -> Iterator[Array]:
 def _is_promising(model: JointModel, point: Point[Evaluation], best: Ascent[Evaluation]) -> bool:
     """Return whether a search from here would leave the zeros, and starts within reach of the best value."""
     free = model.layout.box.free
-    variances = model.spatial.variances[free[model.spatial.variances]]
+    variances = model.spatial_variances[free[model.spatial_variances]]
     zeros = variances[best.point.vector[variances] == 0]
     leaves = (point.vector[zeros] > 0).any() or (point.gradient[zeros] > 0).any()
     return bool(leaves and point.value > best.value - free.sum())

@@ -10,20 +10,20 @@ from spatialme.joint.gaussian import GaussianLikelihood
 from spatialme.joint.layout import Layout
 from spatialme.joint.likelihood import Likelihood, State
 from spatialme.joint.margins import CorrectedPropagation
+from spatialme.joint.nuggets import is_idle
 from spatialme.joint.objective import Objective
 from spatialme.joint.observations import Observations
 from spatialme.joint.propagation import Propagation
 from spatialme.joint.quantities import Quantities
 from spatialme.joint.terms.base import Term
-from spatialme.joint.terms.observed import Dispersion, ErrorScales, Means, Skews, Slopes
+from spatialme.joint.terms.effects import Effects
+from spatialme.joint.terms.observed import Baseline, Dispersion, ErrorScales, Means, Skews, Slopes
 from spatialme.joint.terms.places import Confounding, Nuggets, PredictionErrors, SpatialFields
+from spatialme.joint.terms.study import BetweenPlaces, ChangingFields, ChangingNuggets, GroupIntercepts, RowNuggets
 from spatialme.joint.tolerances import SMALL_CHANGE
 from spatialme.numerics import Array
 from spatialme.regression.profile import Fixed
 from spatialme.spatial.structure import JointStructure, Structure
-
-# The share of areas that may have a second binary row, and still say next to nothing of a nugget.
-_STRAY_PAIRS = 0.05
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,8 @@ class Choices:
     confounded: bool = False
     # Whether the independent share of prediction errors is estimated, where it can be.
     free_shares: bool = False
+    # Whether a panel's slope between places may differ from that within them.
+    two_slopes: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,13 +79,20 @@ class JointModel:
 
         self.slopes = Slopes(layout, data)
         self.spatial = SpatialFields(layout, data, structure, choices.fixed, choices.shared)
-        self.nuggets = Nuggets(layout, data, choices.fixed)
+        self.nuggets = Nuggets(layout, data, _with_lasting_nuggets(data), [each.nugget for each in choices.fixed])
         self.prediction_errors = PredictionErrors(layout, data, choices.free_shares and can_share)
         self.error_scales = ErrorScales(layout, data)
         self.dispersion = Dispersion(layout, data, outcome.row_variance)
         self.skews = Skews(layout, [j - 1 for j in data.classical if choices.skewed])
         self.means = Means(layout, data, profiled=isinstance(likelihood, GaussianLikelihood))
+        self.baseline = Baseline(layout, data)
+        self.changing = _changing_terms(layout, data, structure, choices.fixed)
+        self.groups = [GroupIntercepts(layout, data, number) for number in range(len(data.cells.groupings))]
+        of_rows = [j for j in data.classical if data.level_of(j) == "row"]
+        self.row_nuggets = [RowNuggets(layout, data, of_rows)] if of_rows else []
+        # These two come last, so that a maximum without them is the start of one with them.
         self.confounding = Confounding(layout, data.classical if choices.confounded else [])
+        self.between = BetweenPlaces(layout, data.changing_fields if choices.two_slopes else [])
         self.terms: list[Term] = [
             self.slopes,
             self.spatial,
@@ -93,22 +102,30 @@ class JointModel:
             self.dispersion,
             self.skews,
             self.means,
+            self.baseline,
+            *self.changing,
+            *self.groups,
+            *self.row_nuggets,
             self.confounding,
+            self.between,
         ]
+        # Each has a row for the lasting parts, and in a panel one for the changing parts.
+        self.spatial_variances = np.array([term.variances for term in (self.spatial, *self.changing[:1])])
+        self.nugget_variances = np.array([term.variances for term in (self.nuggets, *self.changing[1:])])
 
     @classmethod
     def of(
         cls, data: Observations, structure: Structure, choices: Choices, excess: Array | None = None
     ) -> "JointModel":
-        """With a survey's margins, `excess` (p, places) is each one's variance less the working one, in its units."""
+        """With a survey's margins, `excess` (p, cells) is each one's variance less the working one, in its units."""
         assert isinstance(structure, JointStructure), "its size is checked at submission"
         outcome, covariate = choices.fixed
-        if outcome.nugget is None and _nugget_is_idle(data):
+        if outcome.nugget is None and data.cells.periods is None and is_idle(data, "place"):
             outcome = replace(outcome, nugget=0.0)
         choices = replace(choices, fixed=(outcome, covariate), shared=choices.shared or not data.classical)
         if excess is not None:
             return cls(CorrectedPropagation(data, structure, excess / data.scales[1:, None] ** 2), choices)
-        if data.are_counts or choices.skewed:
+        if data.are_counts or choices.skewed or not data.cells.are_places:
             return cls(Propagation(data, structure), choices)
         return cls(GaussianLikelihood(data, structure, outcome.theta if choices.shared else None), choices)
 
@@ -120,7 +137,8 @@ class JointModel:
         return JointModel(self.likelihood, replace(self.choices, **changes))  # type: ignore[arg-type]
 
     def quantities(self, vector: Array) -> Quantities:
-        quantities = Quantities.neutral(self.data.m)
+        cells = self.data.cells
+        quantities = Quantities.neutral(self.data.m, cells.period_count, len(cells.groupings))
         for term in self.terms:
             term.add(vector, quantities)
         return quantities
@@ -137,16 +155,26 @@ class JointModel:
     def objective(self, keeps_variances_positive: bool = False) -> Objective[Evaluation]:
         layout = self.layout
         kept_positive = layout.variances[layout.box.free[layout.variances] & keeps_variances_positive]
-        size = len(self.data.outcome_places) * SMALL_CHANGE
-        noise, additive = self.likelihood.noise, self.nuggets.variances
+        size = len(self.data.outcome_cells) * SMALL_CHANGE
+        noise, additive = self.likelihood.noise, self.nugget_variances.ravel()
         return Objective(self.evaluate, layout.box, noise, size, layout.shrinkage, kept_positive, additive)
 
 
-def _nugget_is_idle(data: Observations) -> bool:
-    """Return whether a nugget would only repeat a count's own dispersion, or only rescale a binary outcome's slopes."""
-    if not data.are_counts:
-        return False
-    place, strays = data.place_among_outcomes, _STRAY_PAIRS * data.problem.places.grouped
-    if data.estimates_dispersion and np.mean(np.bincount(place) > 1) <= strays:
-        return True
-    return data.outcomes.has_trials and bool(np.mean(data.outcomes.pooled(place).exposure > 1) <= strays)
+def _with_lasting_nuggets(data: Observations) -> list[int]:
+    """In a panel, a lasting nugget needs a place that is seen in two periods."""
+    cells = data.cells
+    if cells.periods is None:
+        return [0, *data.classical]
+    if cells.starts_unit("period").sum() == data.problem.places.count:
+        return []
+    return data.classical if is_idle(data, "place") else [0, *data.classical]
+
+
+def _changing_terms(layout: Layout, data: Observations, structure: Structure, fixed: Sequence[Fixed]) -> list[Effects]:
+    """A variance that the request fixes is the lasting part's, but a zero takes the changing part away too."""
+    if data.cells.periods is None:
+        return []
+    fields = [0, *(j for j in data.changing_fields if j in data.classical)]
+    spatial = [j for j in fields if fixed[min(j, 1)].spatial_variance != 0]
+    nuggets = [j for j in fields if fixed[min(j, 1)].nugget != 0 and (j or not is_idle(data, "period"))]
+    return [ChangingFields(layout, data, spatial, structure.unit_variance), ChangingNuggets(layout, data, nuggets)]

@@ -1,26 +1,28 @@
-"""What is observed. Each observation belongs to a place, and sees one linear form of that place's (G + e, X).
+"""What is observed. Each observation belongs to a cell, and sees one linear form of that cell's (G + e, X).
 
 An outcome row has the loadings (1, b + D z), where D holds the interactions with its exact covariates z, and an offset
 from those covariates. A measurement sees its own X_k. A model's prediction is no measurement, but X_k's known mean.
-A missing value is no observation. Everything here is standardised, so that no result depends on the units.
+A cell is a place, unless periods, groups or a row's own covariates divide it. A missing value is no observation.
+Everything here is standardised, so that no result depends on the units.
 """
 
 from dataclasses import replace
+from functools import cached_property
+from typing import get_args
 
 import numpy as np
 
-from spatialme.errors import NotIdentifiedError
 from spatialme.families import FAMILIES
+from spatialme.joint.quantities import Quantities
 from spatialme.joint.tolerances import LARGEST_RATIO, ROUNDING
-from spatialme.numerics import Array, Indices, independent_columns
+from spatialme.joint.trends import Trend, lacking_predictors
+from spatialme.numerics import Array, Indices
+from spatialme.problem.cells import Level
 from spatialme.problem.known_errors import KnownError
 from spatialme.problem.problem import Problem
 from spatialme.regression.families import Counts, counts_of
 from spatialme.regression.sample import rows_have_own_noise
 from spatialme.regression.stack import RowNoise, Stack
-
-# The measurements that a covariate's variances and range need, beyond those that its mean takes.
-_SPARE_PLACES = 3
 
 
 def _unexplained_spread(outcome: Array, exact: Array) -> float:
@@ -32,62 +34,89 @@ def _unexplained_spread(outcome: Array, exact: Array) -> float:
     return float(max((centred - covariates @ slopes).std(), outcome.std() / LARGEST_RATIO))
 
 
-def _set_aside(predictors: Array, measured: Array) -> Indices:
-    """Return the places whose measurements go unused, because they lack one of the `predictors` of X's mean.
-
-    The other way out is to drop that predictor everywhere, which biases the slope. That is left for when most of the
-    measurements would be lost, as with monitors.
-    """
-    lacking = np.isnan(predictors.sum(axis=1))
-    seen = ~np.isnan(measured)
-    few = (2 * seen[lacking].sum(axis=0) <= seen.sum(axis=0)).all()
-    return np.flatnonzero(lacking & seen.any(axis=1) & few)
-
-
 class Observations:
-    """The `outcomes` are those of the problem's `rows`. `places_of[0]` has their places, and `places_of[j]` those in
+    """The `outcomes` are those of the problem's `rows`. `cells_of[0]` has their cells, and `cells_of[j]` those in
     which field j was measured.
 
     `exact` is the outcome's design and `measured` holds the error-prone columns, which `glmm` splits otherwise than
     `joint_ml`. The outcome (field 0) and the covariates were standardised as (value - centres[j]) / scales[j].
 
-    `design` has a row for each of the problem's rows, and `covariate_design`, for the mean of each Z_k, one per
-    place. `restore` and `covariate_restore` take their coefficients back to those of `exact`'s columns.
+    `design` has a row for each of the problem's rows, and `restore` takes its coefficients back to those of `exact`'s
+    columns. Each field has its entry in `trends`, which for a measured covariate is the mean of its Z.
     """
 
     def __init__(self, problem: Problem, exact: Array, measured: Array, errors: list[KnownError]) -> None:
         self.problem = problem
         self.m = 1 + len(errors)
+        self.cells = problem.cells if errors else problem.cells.without_covariates()
+        measured = measured[: self.cells.count]
         self.rows = np.flatnonzero(~np.isnan(problem.outcome + exact.sum(axis=1)))
         self.are_counts = problem.kind.is_count
         # The fields of the covariates that are predicted, and of those that are measured.
         self.berkson = [k + 1 for k in problem.berkson if errors]
         self.classical = [j for j in range(1, self.m) if j not in self.berkson]
-        predictors = np.hstack([problem.place_means(exact), measured[:, [j - 1 for j in self.berkson]]])
-        self.set_aside = _set_aside(predictors, measured[:, [j - 1 for j in self.classical]])
-        measured = measured.copy()
-        measured[np.ix_(self.set_aside, np.array(self.classical, dtype=int) - 1)] = np.nan
-        known = [np.flatnonzero(~np.isnan(column)) for column in measured.T]
-        self._set_places(known)
-        self._set_scales(exact, measured)
+        predictors = self._predictors(exact, measured)
+        measured = self._without_unusable(measured, predictors)
+        known = [self._known_cells(j, measured[:, j - 1]) for j in range(1, self.m)]
+        self._set_cells(known)
+        self._set_scales(exact, measured, known)
         self._set_outcomes()
         self._set_errors(errors, known)
         self._set_interactions(exact)
         self._set_design(exact)
-        self._set_covariate_design(predictors)
+        self._set_trends(predictors)
 
-    def _set_places(self, known: list[Indices]) -> None:
-        """Take the places at which each covariate has a value. A prediction is no observation."""
-        seen = [self.problem.places.of_row[self.rows], *known]
-        self.places_of = [places[:0] if j in self.berkson else places for j, places in enumerate(seen)]
-        self.outcome_places, self.place_among_outcomes = np.unique(self.places_of[0], return_inverse=True)
+    def level_of(self, field: int) -> Level:
+        """Return what has one true value of a covariate."""
+        return self.cells.levels[field - 1]
 
-    def _set_scales(self, exact: Array, measured: Array) -> None:
+    @property
+    def changing_fields(self) -> list[int]:
+        """These are the covariates that a place's rows do not all share."""
+        return [j for j in range(1, self.m) if self.level_of(j) != "place"]
+
+    def _predictors(self, exact: Array, measured: Array) -> dict[Level, Array]:
+        """Return the exact and the predicted covariates' means at each level of a measured covariate, finest last."""
+        if not self.classical:
+            return {"place": np.ones((self.cells.count, 1))}
+        problem, used = self.problem, [self.level_of(j) for j in self.classical]
+        rows = np.hstack([exact, problem.cells.by_row(measured[:, [j - 1 for j in self.berkson]])])
+        return {level: problem.unit_means(rows, level) for level in get_args(Level) if level in used}
+
+    def _fields_at(self, level: Level) -> list[int]:
+        return [j for j in self.classical if self.level_of(j) == level]
+
+    def _without_unusable(self, measured: Array, predictors: dict[Level, Array]) -> Array:
+        measured, self.set_aside = measured.copy(), np.zeros(0, dtype=np.intp)
+        for level, values in predictors.items():
+            columns = np.array(self._fields_at(level), dtype=int) - 1
+            cells = lacking_predictors(values, measured[:, columns])
+            measured[np.ix_(cells, columns)] = np.nan
+            self.set_aside = np.union1d(self.set_aside, cells)
+        return measured
+
+    def _known_cells(self, field: int, values: Array) -> Indices:
+        """Cells that share a measurement observe it once."""
+        is_first = self.cells.starts_unit("row" if field in self.berkson else self.level_of(field))
+        return np.flatnonzero(~np.isnan(values) & is_first)
+
+    def _set_cells(self, known: list[Indices]) -> None:
+        """Take the cells at which each covariate has a value. A prediction is no observation."""
+        seen = [self.cells.of_row[self.rows], *known]
+        self.cells_of = [cells[:0] if j in self.berkson else cells for j, cells in enumerate(seen)]
+        self.outcome_cells, self.cell_among_outcomes = np.unique(self.cells_of[0], return_inverse=True)
+
+    def units_among_outcomes(self, level: Level) -> Indices:
+        """Return the number of each outcome's place, or place and period, among those that have an outcome."""
+        return np.cumsum(np.diff(self.cells.units(level)[self.cells_of[0]], prepend=-1) > 0) - 1
+
+    def _set_scales(self, exact: Array, measured: Array, known: list[Indices]) -> None:
         outcome = self.problem.outcome[self.rows]
         centre = 0.0 if self.are_counts else outcome.mean()
         spread = 1.0 if self.are_counts else _unexplained_spread(outcome, exact[self.rows])
-        self.centres = np.append(centre, np.nanmean(measured, axis=0))
-        self.scales = np.append(spread, np.nanstd(measured, axis=0))
+        values = [measured[cells, k] for k, cells in enumerate(known)]
+        self.centres = np.array([centre, *(each.mean() for each in values)])
+        self.scales = np.array([spread, *(each.std() for each in values)])
         self.measured: Array = (measured - self.centres[1:]) / self.scales[1:]
 
     def _set_outcomes(self) -> None:
@@ -111,7 +140,7 @@ class Observations:
             replace(own := error.subset(seen), scale=own.scale / scale**2)
             for error, seen, scale in zip(errors, known, self.scales[1:], strict=True)
         ]
-        # The stated variances of the predictions' errors: (places or 1, m).
+        # The stated variances of the predictions' errors: (cells or 1, m).
         self.prediction_variances = np.zeros((len(self.measured) if self.berkson else 1, self.m))
         for j in self.berkson:
             self.prediction_variances[known[j - 1], j] = self.errors[j - 1].variances
@@ -126,61 +155,59 @@ class Observations:
     def _set_design(self, exact: Array) -> None:
         """Make all coefficients about equally well determined, though rows inform some and only places others."""
         fitted = exact[self.rows]
-        stack = Stack(fitted, fitted[:, :0], RowNoise(self.place_among_outcomes, np.ones(len(fitted))))
+        stack = Stack(fitted, fitted[:, :0], RowNoise(self.units_among_outcomes("place"), np.ones(len(fitted))))
         self.restore: Array = np.linalg.inv(stack.triangle) * np.sqrt(stack.places)
         self.design: Array = exact @ self.restore
         self.outcome_design = self.design[self.rows]
 
-    def _set_covariate_design(self, means: Array) -> None:
-        """A measured covariate's mean is linear in those exact and predicted covariates that are known and differ."""
-        observed = np.unique(np.concatenate(self.places_of))
-        unknown = np.flatnonzero(np.isnan(means[observed]).any(axis=0))
-        columns = np.setdiff1d(np.arange(1, means.shape[1] if self.classical else 1), unknown)
-        columns = differing = columns[independent_columns(means[np.ix_(observed, columns)])]
-        for j in self.classical:
-            columns = columns[independent_columns(means[np.ix_(self.places_of[j], columns)])]
-            self._check_enough_measurements(j, len(columns))
-        self.unknown_at_monitors = unknown
-        self.alike_at_monitors = np.setdiff1d(differing, columns)
-        self.covariate_columns = np.r_[0, columns]
-        means = means[:, self.covariate_columns]
-        self.covariate_restore = np.linalg.inv(np.linalg.qr(means[observed], mode="r")) * np.sqrt(len(observed))
-        self.without_mean = np.tile(np.isnan(means).any(axis=1), (self.m, 1))
+    def _set_trends(self, predictors: dict[Level, Array]) -> None:
+        observed, terms, by_level = np.unique(np.concatenate(self.cells_of)), self.problem.noisy_terms, {}
+        for level, values in predictors.items():
+            measured = {terms[j - 1]: self.cells_of[j] for j in self._fields_at(level)}
+            by_level[level] = finest = Trend.of(values, observed, measured)
+        self.trends = [by_level[self.level_of(j)] if j in self.classical else finest for j in range(self.m)]
+        self.without_mean = np.array([trend.is_missing for trend in self.trends])
         self.without_mean[self.berkson] = np.isnan(self.measured.T[[j - 1 for j in self.berkson]])
         self.without_mean[0] = False
-        self.covariate_design: Array = np.nan_to_num(means @ self.covariate_restore)
-
-    def _check_enough_measurements(self, field: int, predictors: int) -> None:
-        count = len(self.places_of[field])
-        if predictors and predictors > (most := count - _SPARE_PLACES - 1):
-            term = self.problem.noisy_terms[field - 1]
-            raise NotIdentifiedError.of("few_measurements", term=term, count=count, most=max(most, 0))
 
     def column_name(self, column: int) -> str:
-        """Return the name of a column that the covariate design could have."""
+        """Return the name of a column that a trend could have."""
         return [*self.problem.exact_terms, *(self.problem.noisy_terms[j - 1] for j in self.berkson)][column]
 
-    def covariate_design_at(self, places: Indices) -> Array:
-        """Return the covariate design at some places, less any column that they alone cannot inform."""
-        design = self.covariate_design[places]
-        return np.asarray(design[:, np.r_[True, independent_columns(design[:, 1:])]])
+    @cached_property
+    def _mean_ends(self) -> Indices:
+        return np.cumsum([self.design.shape[1], *(len(self.trends[j].columns) for j in self.classical)])
 
     @property
     def mean_count(self) -> int:
-        return int(self.design.shape[1] + len(self.classical) * self.covariate_design.shape[1])
+        return int(self._mean_ends[-1])
 
-    def split_means(self, means: Array) -> tuple[Array, Array]:
-        """Return the outcome's coefficients, and a row of them for each measured covariate."""
-        q = self.design.shape[1]
-        return means[:q], means[q:].reshape(len(self.classical), self.covariate_design.shape[1])
+    def split_means(self, means: Array) -> tuple[Array, list[Array]]:
+        """Return the outcome's coefficients, and those of each measured covariate."""
+        own, *of_covariates = np.split(means, self._mean_ends[:-1])
+        return own, of_covariates
 
-    def place_means(self, means: Array) -> Array:
-        """Return the mean of v, as (m, places)."""
-        out = np.zeros((self.m, len(self.covariate_design)))
-        out[self.classical] = self.split_means(means)[1] @ self.covariate_design.T
+    def cell_means(self, means: Array) -> Array:
+        """Return the mean of v, as (m, cells)."""
+        out = np.zeros((self.m, len(self.measured)))
+        for j, coefficients in zip(self.classical, self.split_means(means)[1], strict=True):
+            out[j] = self.trends[j].design @ coefficients
         for j in self.berkson:
             out[j] = np.nan_to_num(self.measured[:, j - 1])
         return out
+
+    def offsets(self, quantities: Quantities) -> Array:
+        """Return each outcome's linear predictor, less what it takes from its cell's vector."""
+        offsets, follow_up = self.outcome_design @ self.split_means(quantities.means)[0], self.problem.follow_up
+        return np.asarray(offsets if follow_up is None else offsets + follow_up.offsets(quantities.baseline)[self.rows])
+
+    def baseline_score(self, quantities: Quantities, by_offsets: Array) -> Array:
+        """Return the derivative in a baseline hazard's coefficients, given that in each outcome's offset."""
+        if (follow_up := self.problem.follow_up) is None:
+            return np.zeros(0)
+        means = np.zeros(self.problem.n)
+        means[self.rows] = self.outcomes.observed - by_offsets
+        return follow_up.score(quantities.baseline, means)
 
     def loadings(self, slopes: Array, rows: Indices | slice = slice(None)) -> Array:
         """Return the loadings of some of the problem's rows, as (m, rows), or as (m, 1) where all have the same."""
@@ -201,7 +228,7 @@ class Observations:
 
     @property
     def repeat_freedom(self) -> Array:
-        """For each covariate, this is the degrees of freedom of its repeats about their places' means."""
+        """For each covariate, this is the degrees of freedom of its repeats about their means."""
         return np.array([0.0 if error.freedom is None else error.freedom.sum() for error in self.errors])
 
     def repeats_log_density(self, error_scales: Array) -> float:
@@ -220,5 +247,5 @@ class Observations:
     @property
     def log_jacobian(self) -> float:
         """This is what the log-likelihood gains on going back to the data's own units."""
-        sizes = np.array([len(places) for places in self.places_of]) + np.append(0, self.repeat_freedom)
+        sizes = np.array([len(cells) for cells in self.cells_of]) + np.append(0, self.repeat_freedom)
         return -float(sizes @ np.log(self.scales))

@@ -1,6 +1,6 @@
 """The joint model's parameters in the data's own units, with their standard errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,18 +42,22 @@ class Natural:
     trends: Array
     correlations: Array
     spatial: Array
+    changing_spatial: Array
     nugget: Array
     dispersion: Array
     errors: Array
     skews: Array
+    # Those that the terms report for themselves.
+    others: Array
 
     @classmethod
     def at(cls, model: JointModel, vector: Array, means: Array) -> "Natural":
         data, quantities = model.data, model.quantities(vector)
         scales = data.scales
         own, of_covariates = data.split_means(means)
-        trends = np.zeros((data.m, len(data.covariate_columns)))
-        trends[data.classical] = scales[data.classical, None] * of_covariates @ data.covariate_restore.T
+        trends = np.zeros((data.m, max(len(trend.columns) for trend in data.trends)))
+        for j, coefficients in zip(data.classical, of_covariates, strict=True):
+            trends[j, : len(coefficients)] = scales[j] * data.trends[j].restore @ coefficients
         trends[:, 0] += data.centres
         mixing = scales[:, None] * quantities.mixing
         errors = np.array([error.reported for error in data.errors]) * quantities.error_scales * scales[1:] ** 2
@@ -65,10 +69,12 @@ class Natural:
             trends=trends,
             correlations=np.array([model.structure.natural(theta) for theta in quantities.thetas]),
             spatial=model.spatial.covariance(vector) * np.outer(scales, scales),
+            changing_spatial=quantities.changing_spatial[:, 0, 0] * vector[model.spatial_variances[-1]].astype(bool),
             nugget=model.nuggets.covariance(vector) * np.outer(scales, scales),
             dispersion=reported_variance(vector[model.dispersion.indices]).sum(keepdims=True) * scales[0] ** 2,
             errors=errors,
             skews=quantities.skews / scales[1:],
+            others=np.array([each.value for term in model.terms for each in term.report(vector)]),
         )
 
     def flat(self) -> Array:
@@ -132,12 +138,17 @@ class Spread:
 
 def parameters_of(model: JointModel, fields: list[Components], values: Natural, errors: Natural) -> list[Parameter]:
     data = model.data
+    has_field = (values.spatial.diagonal() > 0) | (values.changing_spatial > 0)
 
     def components(j: int, prefix: str, term: str | None) -> list[Parameter]:
         spread = np.r_[errors.correlations[j], errors.spatial[j, j], errors.nugget[j, j], errors.dispersion]
         with_rows = j == 0 and data.estimates_dispersion
         fixed = model.choices.fixed[min(j, 1)]
-        return covariance.component_parameters(model.structure, fields[j], fixed, spread, with_rows, prefix, term)
+        if j not in model.nuggets.fields:
+            fixed = replace(fixed, nugget=0.0)
+        return covariance.component_parameters(
+            model.structure, fields[j], fixed, spread, with_rows, prefix, term, has_field=has_field[j]
+        )
 
     parameters = components(0, "", None)
     if data.estimates_dispersion:
@@ -148,11 +159,25 @@ def parameters_of(model: JointModel, fields: list[Components], values: Natural, 
             continue
         own = components(j, "covariate_", term)
         # A shared correlation is reported once, under the outcome's name unless only X has a spatial effect.
-        parameters += own[-2:] if model.choices.shared and fields[0].spatial_variance > 0 else own
+        parameters += own[-2:] if model.choices.shared and has_field[0] else own
         known = j - 1 not in model.error_scales.covariates
         error, se = values.errors[j - 1], errors.errors[j - 1]
         parameters.append(Parameter(name="error_variance", term=term, estimate=error, se=se, fixed=known))
         parameters += _relations(model, j, values, errors)
+    return parameters
+
+
+def further_parameters(model: JointModel, vector: Array, errors: Natural) -> list[Parameter]:
+    """Return the parameters that the terms report for themselves."""
+    box, terms = model.layout.box, [None, *model.data.problem.noisy_terms]
+    reported = [each for term in model.terms for each in term.report(vector)]
+    parameters = []
+    for each, se in zip(reported, errors.others, strict=True):
+        if each.needs is None or vector[each.needs] > 0:
+            on_bound = not box.low[each.index] < vector[each.index] < box.high[each.index]
+            name = f"covariate_{each.name}" if each.field else each.name
+            found = {"estimate": each.value, "se": None if on_bound else se, "at_boundary": on_bound}
+            parameters.append(Parameter(name=name, term=terms[each.field], other_term=each.other, **found))
     return parameters
 
 
@@ -170,10 +195,10 @@ def _of_prediction(model: JointModel, field: int, values: Natural, errors: Natur
 def _relations(model: JointModel, field: int, values: Natural, errors: Natural) -> list[Parameter]:
     """Return how a measured covariate follows the other covariates, and how the outcome's spatial effect follows it."""
     data, terms = model.data, model.data.problem.noisy_terms
-    others = [None, *map(data.column_name, data.covariate_columns[1:])]
+    others = [None, *map(data.column_name, data.trends[field].columns[1:])]
     entries = [
         ("covariate_slope" if other else "covariate_mean", other, value, se)
-        for other, value, se in zip(others, values.trends[field], errors.trends[field], strict=True)
+        for other, value, se in zip(others, values.trends[field], errors.trends[field], strict=False)
     ]
     for j in data.classical[: data.classical.index(field)]:
         if model.structure.solver:

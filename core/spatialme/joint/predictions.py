@@ -37,20 +37,20 @@ def _row_loadings(data: Observations, slopes: Array) -> Array:
 
 
 def _predict(data: Observations, slopes: Array, means: Array, vectors: Array) -> _Predicted:
-    by_row = data.problem.places.by_row
+    by_row = data.cells.by_row
     offsets = data.design @ data.split_means(means)[0]
     whole = offsets + row_dots(_row_loadings(data, slopes), by_row(vectors[:-1].T))
     return _Predicted(vectors[1:-1], whole, whole - by_row(vectors[-1]))
 
 
 def _conditional_variances(state: State) -> _Predicted:
-    data, place = state.data, state.data.problem.places.of_row
+    data, place = state.data, state.data.cells.of_row
     loadings = np.ascontiguousarray(_row_loadings(data, state.quantities.slopes))
     whole, smooth = state.true_covariances()
     covariates = whole.diagonal(axis1=1, axis2=2).T.copy()
     # Any part of a prediction error that neighbours share is unseen, but still an error.
     for j in data.berkson:
-        covariates[j] += data.prediction_variances[:, j] - state.quantities.nugget[:, j, j]
+        covariates[j] += data.prediction_variances[:, j] - state.quantities.nugget_of(data.cells)[:, j, j]
     of_rows = (row_dots(loadings, times_blocks(place, blocks, loadings)) for blocks in (whole, smooth))
     return _Predicted(covariates[1:], *of_rows)
 
@@ -86,12 +86,12 @@ def _standard_errors(model: JointModel, curvature: Curvature[Evaluation], report
 def row_values(maximum: Maximum, penalised: Curvature[Evaluation]) -> RowValues:
     """Where a place has one row and nothing else tells them apart, its nugget counts as that row's own noise."""
     data, state = maximum.model.data, maximum.point.evaluation.state
-    problem, by_row = data.problem, data.problem.places.by_row
+    problem, by_row = data.problem, data.cells.by_row
     vectors = predicted(maximum.point.evaluation)
     vectors[:-1][data.without_mean] = np.nan
     values = _predict(data, state.quantities.slopes, state.means, vectors)
     errors = _standard_errors(maximum.model, penalised, values)
-    nugget_is_shared = data.own_noise or len(data.rows) > len(data.outcome_places)
+    nugget_is_shared = data.own_noise or len(data.rows) > data.units_among_outcomes("period")[-1] + 1
     linear, linear_se = (values.whole, errors.whole) if nugget_is_shared else (values.smooth, errors.smooth)
     effect = data.scales[0] * by_row(vectors[0] if nugget_is_shared else vectors[0] - vectors[-1])
     covariates, covariates_se = problem.noisy, None
@@ -99,6 +99,8 @@ def row_values(maximum: Maximum, penalised: Curvature[Evaluation]) -> RowValues:
         covariates = by_row(values.covariates.T * data.scales[1:] + data.centres[1:])
         covariates_se = by_row(errors.covariates.T * data.scales[1:])
     if (counts := counts_of(problem)) is not None:
+        if problem.follow_up is not None:
+            counts = replace(counts, exposure=problem.follow_up.cumulative_hazards(state.quantities.baseline))
         fitted, fitted_se = counts.mean(linear), counts.mean_slope(linear) * linear_se
         return RowValues(covariates, effect, fitted, covariates_se, fitted_se, linear=(values.whole, errors.whole))
     fitted = data.centres[0] + data.scales[0] * linear

@@ -1,9 +1,9 @@
 """The likelihood where observations are not Gaussian, by expectation propagation (Minka 2001).
 
-A Gaussian site stands in for all that a place observes. Each sweep takes three steps, for all places at once:
+A Gaussian site stands in for all that a cell observes. Each sweep takes three steps, for all cells at once:
 
-1. The sites and the prior give each place's posterior. Dividing out its own site leaves its cavity.
-2. Quadrature gives the mass and the moments of the cavity times the place's true likelihood.
+1. The sites and the prior give each cell's posterior. Dividing out its own site leaves its cavity.
+2. Quadrature gives the mass and the moments of the cavity times the cell's true likelihood.
 3. The new site is the one that gives the posterior those moments.
 
 At the fixed point, the derivatives in K and the mean are the Gaussian model's, and the others are tilted means of the
@@ -19,12 +19,15 @@ from functools import cache, cached_property
 import numpy as np
 
 from spatialme.errors import NumericalError
-from spatialme.joint.blocks import Normal, invert, places_first, places_last, product, times, unsettled
-from spatialme.joint.covariance import Covariance, Solved
+from spatialme.joint.blocks import Normal, invert, places_first, places_last, times, unsettled
+from spatialme.joint.cell_posterior import CellPosterior
 from spatialme.joint.layout import FLOOR
-from spatialme.joint.likelihood import Likelihood, State, without_outcome_nugget
-from spatialme.joint.local import Local, Localiser
+from spatialme.joint.likelihood import Likelihood, State, fading
+from spatialme.joint.local import LEAST_NOISE, Local, Localiser
+from spatialme.joint.means import by_prior_means, prior_means
+from spatialme.joint.nesting import Nesting
 from spatialme.joint.observations import Observations
+from spatialme.joint.posterior import PlacePosterior, Posterior, Sites
 from spatialme.joint.quadrature import Mode, Tilted, prepare
 from spatialme.joint.quantities import Quantities
 from spatialme.joint.rules import Rule
@@ -32,62 +35,33 @@ from spatialme.joint.tolerances import MOST_ITERATIONS, SMALL_CHANGE
 from spatialme.numerics import Array
 from spatialme.spatial.structure import JointStructure
 
-# A rule is fine enough to search with if a much finer one changes each place's log density by this over the root of
+# A rule is fine enough to search with if a much finer one changes each cell's log density by this over the root of
 # their number. An estimate then moves by about a hundredth of its standard error.
 _SEARCH_ERROR = 3e-3
 
 
-def _allowed_error(places: int) -> float:
-    return float(_SEARCH_ERROR / np.sqrt(places))
+def _allowed_error(cells: int) -> float:
+    return float(_SEARCH_ERROR / np.sqrt(cells))
 
 
-@dataclass(frozen=True)
-class _Sites:
-    """Each place's site is exp(gradient' d - d' precision d / 2), for d = v - centre. It need not be proper."""
-
-    centre: Array
-    gradient: Array
-    precision: Array
-
-    @classmethod
-    def matching(cls, tilted: Normal, cavity: Normal) -> "_Sites":
-        return cls(tilted.mean, times(cavity.precision, tilted.mean - cavity.mean), tilted.precision - cavity.precision)
-
-    def towards(self, other: "_Sites", share: float) -> "_Sites":
-        if share == 1:
-            return other
-        gradient = self.gradient - times(self.precision, other.centre - self.centre)
-        precision = self.precision + share * (other.precision - self.precision)
-        return _Sites(other.centre, gradient + share * (other.gradient - gradient), precision)
+def _matching(tilted: Normal, cavity: Normal) -> Sites:
+    return Sites(tilted.mean, times(cavity.precision, tilted.mean - cavity.mean), tilted.precision - cavity.precision)
 
 
-class _Posterior:
-    """This is the Gaussian model that the sites make. With g their gradients, u = g + M (centre - mean - K g)."""
+class _Marginals:
+    """Each cell has its `marginal` under the `posterior`, and its `cavity`, from which its own site is divided out."""
 
-    def __init__(self, structure: JointStructure, quantities: Quantities, mean: Array, sites: _Sites) -> None:
-        nugget_precision, nugget_log_determinant = invert(places_last(quantities.nugget))
-        given_spatial, log_determinant = invert(nugget_precision + sites.precision)
-        kept = product(given_spatial, nugget_precision)
-        seen = product(sites.precision, kept)
-        self.seen = places_first(seen + seen.swapaxes(0, 1)) / 2
-        mixed = quantities.mixing.T @ self.seen @ quantities.mixing
-        coupling = structure.couple_sites(quantities.thetas, quantities.variances, mixed)
-        covariance = Covariance(structure, quantities, coupling)
-
-        residuals = sites.centre - mean - Solved(covariance, sites.gradient).effects
-        u = sites.gradient + covariance.solve(residuals[..., None])[..., 0]
-        self.solved = Solved(covariance, u)
-        spatial = product(product(kept, places_last(covariance.spatial_posterior)), kept.swapaxes(0, 1))
-        self.marginal = Normal.of(mean + self.solved.effects, given_spatial + spatial)
-
+    def __init__(self, posterior: Posterior, mean: Array, sites: Sites) -> None:
+        self.posterior = posterior
+        self.marginal = Normal.of(mean + posterior.effects, posterior.covariances)
         precision = self.marginal.precision - sites.precision
         spread, log_precision = invert(precision)
-        shift = times(spread, u)
+        shift = times(spread, posterior.u)
         self.cavity = Normal(self.marginal.mean - shift, spread, precision, -log_precision)
-        # The log-likelihood is this, plus each place's log density given the others.
-        of_places = log_determinant + nugget_log_determinant + log_precision + self.marginal.log_determinant
-        squares = np.vdot(u, self.solved.effects - shift)
-        self.overlap = -float(coupling.log_determinant + of_places.sum() + squares) / 2
+        # The log-likelihood is this, plus each cell's log density given the others.
+        of_cells = np.sum(log_precision + self.marginal.log_determinant)
+        squares = np.vdot(posterior.u, posterior.effects - shift)
+        self.overlap = -float(posterior.log_determinant + of_cells + squares) / 2
 
 
 @dataclass(frozen=True)
@@ -101,7 +75,7 @@ class _Sweep:
     @classmethod
     def of(cls, locals_: list[Local], cavity: Normal, start: Array) -> "_Sweep":
         error = _allowed_error(start.shape[1])
-        found = [prepare(each, cavity.at(each.batch.places), start[:, each.batch.places], error) for each in locals_]
+        found = [prepare(each, cavity.at(each.batch.cells), start[:, each.batch.cells], error) for each in locals_]
         return cls([local for local, _ in found], cavity, [mode for _, mode in found])
 
     @property
@@ -110,13 +84,13 @@ class _Sweep:
 
     def tilted(self, rule: Rule) -> Iterator[Tilted]:
         for local, mode in zip(self.locals, self.modes, strict=True):
-            yield Tilted(local, self.cavity.at(local.batch.places), mode, rule)
+            yield Tilted(local, self.cavity.at(local.batch.cells), mode, rule)
 
     def log_masses(self, rule: Rule) -> Array:
         return np.concatenate([each.log_mass for each in self.tilted(rule)])
 
     def integrate(self, rule: Rule) -> tuple[Array, Normal]:
-        """Return each place's log mass, and the normal distribution that has its moments."""
+        """Return each cell's log mass, and the normal distribution that has its moments."""
         parts = [(each.log_mass, *each.moments()) for each in self.tilted(rule)]
         log_masses, means, covariances = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
         return log_masses, Normal.of(means, covariances)
@@ -137,13 +111,15 @@ class _Sweep:
 
 
 class Propagation(Likelihood):
-    # Each evaluation places its own nodes, so its value and its gradient differ by the rule's error.
+    # Each evaluation cells its own nodes, so its value and its gradient differ by the rule's error.
     noise = _SEARCH_ERROR / SMALL_CHANGE
 
     def __init__(self, data: Observations, structure: JointStructure) -> None:
         self.data = data
         self.structure = structure
         self._localiser = Localiser(data)
+        self._cells = cells = data.cells
+        self._nesting = None if cells.are_places else Nesting(cells, data.m)
 
     def on(self, structure: JointStructure) -> Likelihood:
         other = copy(self)
@@ -152,27 +128,48 @@ class Propagation(Likelihood):
 
     def reported(self, state: State) -> float:
         assert isinstance(state, PropagatedState)
-        # With a map, more digits would be lost in the sites' own approximation.
-        error = np.inf if self.structure.solver else _SEARCH_ERROR * _allowed_error(self.structure.n)
+        # Where cells are tied together, more digits would be lost in the sites' own approximation.
+        are_tied = self.structure.solver or self._nesting
+        error = np.inf if are_tied else _SEARCH_ERROR * _allowed_error(self._cells.count)
         sweep = replace(state.sweep, locals=[local.by_rows for local in state.sweep.locals])
         log_masses = sweep.refine(state.rule, error)[1]
         return state.log_likelihood - state.offset + float(np.sum(log_masses - state.log_masses))
+
+    def _posterior(self, quantities: Quantities, mean: Array, sites: Sites) -> Posterior:
+        quantities, sites = self._less_least_noise(quantities), replace(sites, centre=sites.centre - mean)
+        if self._nesting is None:
+            return PlacePosterior(self.structure, quantities, sites)
+        return CellPosterior(self.structure, self._nesting, quantities, sites)
+
+    def _less_least_noise(self, quantities: Quantities) -> Quantities:
+        """A measured outcome with no noise of its own is given a little, which its nugget gives up if it can."""
+        if self.data.are_counts or self.data.own_noise:
+            return quantities
+        periods = self._cells.period_count
+        name = "nugget" if periods == 1 else "changing_nugget"
+        nugget = getattr(quantities, name).copy()
+        independent = np.linalg.eigvalsh(nugget[0, :periods, :periods])[0]
+        nugget[:, :periods, :periods] -= LEAST_NOISE * (1 - fading(independent)) * np.eye(periods)
+        return replace(quantities, **{name: nugget})
 
     def _first_sweep(
         self, quantities: Quantities, locals_: list[Local], mean: Array, near: "PropagatedState | None"
     ) -> _Sweep:
         """Guess the cavities: those `near` by, with the new mean and nugget, or else about the prior."""
-        nugget = places_last(quantities.nugget)
         if near is not None:
             cavity = near.sweep.cavity
-            centre = cavity.mean + mean - self.data.place_means(near.means)
-            spread = cavity.covariance - places_last(near.quantities.nugget) + nugget
+            centre = cavity.mean + mean - prior_means(self.data, near.quantities)
+            # What no other cell shares is in the cavity whole.
+            name = "row_nugget" if self._nesting else "nugget"
+            spread = cavity.covariance + places_last(getattr(quantities, name) - getattr(near.quantities, name))
             reused = [local.reusing(other) for local, other in zip(locals_, near.sweep.locals, strict=True)]
             with suppress(NumericalError):
                 return _Sweep.of(reused, Normal.of(centre, spread), near.sweep.points)
-        variances = quantities.variances / self.structure.unit_variance * bool(self.structure.solver)
+        variances = quantities.variances + quantities.changing_spatial[:, 0, 0]
+        variances = variances / self.structure.unit_variance * bool(self.structure.solver)
+        nugget = places_last(quantities.nugget_of(self._cells))
         spatial = quantities.mixing * variances @ quantities.mixing.T
-        return _Sweep.of(locals_, Normal.of(mean, nugget + spatial[..., None] + np.zeros(self.structure.n)), mean)
+        return _Sweep.of(locals_, Normal.of(mean, nugget + spatial[..., None] + np.zeros(self._cells.count)), mean)
 
     def evaluate(
         self, quantities: Quantities, tolerance: float, near: State | None = None, check: bool = True
@@ -184,29 +181,29 @@ class Propagation(Likelihood):
     ) -> "PropagatedState":
         assert near is None or isinstance(near, PropagatedState)
         # Rounding alone leaves about this distance.
-        tolerance = max(tolerance, FLOOR**2 * self.structure.n)
-        mean = self.data.place_means(quantities.means)
+        tolerance = max(tolerance, FLOOR**2 * self._cells.count)
+        mean = prior_means(self.data, quantities)
         rule = Rule(self.data.m - 1) if near is None else near.rule
         sweep = self._first_sweep(quantities, locals_, mean, near)
-        sites = _Sites.matching(sweep.integrate(rule)[1], sweep.cavity)
+        sites = _matching(sweep.integrate(rule)[1], sweep.cavity)
         share, last = 1.0, np.inf
         for number in range(MOST_ITERATIONS):
-            posterior = _Posterior(self.structure, quantities, mean, sites)
-            sweep = _Sweep.of(sweep.locals, posterior.cavity, sweep.points)
+            marginals = _Marginals(self._posterior(quantities, mean, sites), mean, sites)
+            sweep = _Sweep.of(sweep.locals, marginals.cavity, sweep.points)
             if check and number == 0:
-                rule = sweep.refine(rule, _allowed_error(self.structure.n))[0]
+                rule = sweep.refine(rule, _allowed_error(self._cells.count))[0]
             log_masses, tilted = sweep.integrate(rule)
-            distance = posterior.marginal.distance(tilted)
+            distance = marginals.marginal.distance(tilted)
             if distance < tolerance:
                 break
             # Updates that are made all at once can overshoot, and are then damped.
             share = share / 2 if distance > last else min(1.0, 1.25 * share)
             last = distance
-            sites = sites.towards(_Sites.matching(tilted, sweep.cavity), share)
+            sites = sites.towards(_matching(tilted, sweep.cavity), share)
         if not distance < max(tolerance, _SEARCH_ERROR**2):
             raise unsettled()
         offset = 0.0 if near is None else near.offset_under(rule)
-        return PropagatedState(self.data, posterior, sweep, rule, log_masses, distance, offset)
+        return PropagatedState(self.data, quantities, marginals, sweep, rule, log_masses, distance, offset)
 
 
 class PropagatedState(State):
@@ -215,7 +212,8 @@ class PropagatedState(State):
     def __init__(
         self,
         data: Observations,
-        posterior: _Posterior,
+        quantities: Quantities,
+        marginals: _Marginals,
         sweep: _Sweep,
         rule: Rule,
         log_masses: Array,
@@ -223,16 +221,18 @@ class PropagatedState(State):
         offset: float,
     ) -> None:
         self.data = data
-        self._posterior = posterior
+        self.posterior = marginals.posterior
         self.sweep = sweep
         self.rule = rule
         self.log_masses = log_masses
         self.error = error
         self.offset = offset
-        self.quantities = posterior.solved.covariance.quantities
+        self.quantities = quantities
         self.means = self.quantities.means
         repeats = data.repeats_log_density(self.quantities.error_scales)
-        self.log_likelihood = posterior.overlap + float(log_masses.sum()) + repeats + offset
+        follow_up = data.problem.follow_up
+        of_times = 0.0 if follow_up is None else follow_up.log_density(quantities.baseline)
+        self.log_likelihood = marginals.overlap + float(log_masses.sum()) + repeats + of_times + offset
 
     def offset_under(self, rule: Rule) -> float:
         """Return the offset with which another rule gives this state's value."""
@@ -240,9 +240,8 @@ class PropagatedState(State):
             return self.offset
         return self.offset + float(np.sum(self.log_masses - self.sweep.log_masses(rule)))
 
-    @property
-    def solved(self) -> Solved:
-        return self._posterior.solved
+    def nugget_effects(self) -> Array:
+        return self.posterior.nugget_effects()
 
     def tilted(self) -> Iterator[Tilted]:
         return self.sweep.tilted(self.rule)
@@ -253,21 +252,23 @@ class PropagatedState(State):
         data, quantities = self.data, self.quantities
         parts = [(each.scores(data.estimates_dispersion), *each.true_moments()) for each in self.tilted()]
         scores, means, covariances = zip(*parts, strict=True)
-        by = self.solved.covariance.derivatives(self.solved)
+        by = self.posterior.derivatives()
         by.dispersion = sum(each.dispersion for each in scores)
         by.skews = np.sum([each.skews for each in scores], axis=0)
         by_log_scales = np.sum([each.log_error_scales for each in scores], axis=0)
         by.error_scales = by_log_scales / quantities.error_scales + data.repeats_score(quantities.error_scales)
         by_offsets = np.concatenate([each.offsets for each in scores])
-        # A place's scores add up to its u. That has the smaller error, which matters wherever the likelihood is flat.
-        place = data.places_of[0]
-        shortfall = self.solved.by_place[0] - np.bincount(place, by_offsets, len(data.measured))
-        shortfall = shortfall[place] / np.bincount(place)[place]
+        # A cell's scores add up to its u. That has the smaller error, which matters wherever the likelihood is flat.
+        cell = data.cells_of[0]
+        shortfall = self.posterior.u[0] - np.bincount(cell, by_offsets, len(data.measured))
+        shortfall = shortfall[cell] / np.bincount(cell)[cell]
         by_offsets += shortfall
         true_means = np.hstack(means)
         by.slopes = data.by_slopes(np.hstack([each.loadings for each in scores]))
-        by.slopes += data.by_slopes(shortfall * true_means[1:, place])
-        by_trends = self.solved.by_place[data.classical] @ data.covariate_design
+        by.slopes += data.by_slopes(shortfall * true_means[1:, cell])
+        by.baseline = data.baseline_score(quantities, by_offsets)
+        by_trends, by_between = by_prior_means(data, quantities, self.posterior.u)
+        by.between = by.between + by_between
         by.means = np.append(by_offsets @ data.outcome_design, by_trends)
         return by, true_means, places_first(np.concatenate(covariances, axis=-1))
 
@@ -278,13 +279,12 @@ class PropagatedState(State):
         return self._expectations[1]
 
     def true_spread(self) -> Array:
-        """Return the covariance (places, m, m) of (G + e, X) given the data."""
+        """Return the covariance (cells, m, m) of (G + e, X) given the data."""
         return self._expectations[2]
 
     def true_covariances(self) -> tuple[Array, Array]:
         """What leaving out e changes is taken from the Gaussian posterior, at X's mean slope in Z."""
-        covariance, nugget, seen = self.solved.covariance, self.quantities.nugget, self._posterior.seen
-        change = covariance.posterior(seen, without_outcome_nugget(nugget)) - covariance.posterior(seen, nugget)
+        change = self.posterior.change_without_nugget()
         jacobian = 1 + np.append(0.0, self.quantities.skews) * self.true_means().T
         whole = self.true_spread()
         return whole, whole + jacobian[:, :, None] * change * jacobian[:, None]

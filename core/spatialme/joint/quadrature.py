@@ -1,4 +1,4 @@
-"""Adaptive Gauss-Hermite quadrature of each place's cavity times its own likelihood (Liu & Pierce 1994).
+"""Adaptive Gauss-Hermite quadrature of each cell's cavity times its own likelihood (Liu & Pierce 1994).
 
 The rule is nested. The outer nodes are values of the covariates Z, spread about the mode. At each, the inner nodes are
 values of the effect G + e, centred where the counts and the cavity then put it. So the nodes follow the curved ridge
@@ -25,9 +25,9 @@ _REACH = 6
 
 @dataclass(frozen=True)
 class Mode:
-    """This is the quadratic about a `point` (m, places) from which the mode is a short `step` away.
+    """This is the quadratic about a `point` (m, cells) from which the mode is a short `step` away.
 
-    `gradient` is the whole log density's and `covariance` its inverse curvature. `coupling` (m, places) is the row
+    `gradient` is the whole log density's and `covariance` its inverse curvature. `coupling` (m, cells) is the row
     for G + e of the outcome's curvature in (G + e, X).
     """
 
@@ -39,7 +39,7 @@ class Mode:
 
     @classmethod
     def find(cls, local: Local, cavity: Normal, start: Array) -> "Mode":
-        """Take Newton's steps in the places that are still far from their modes.
+        """Take Newton's steps in the cells that are still far from their modes.
 
         The others keep their points, so that their nodes follow a small change in the cavity smoothly.
         """
@@ -54,7 +54,7 @@ class Mode:
         return mode
 
     def predictor(self, local: Local) -> tuple[Array, Array]:
-        """Return the mode and the standard deviation of G + e + b X, where a place's rows share their loadings."""
+        """Return the mode and the standard deviation of G + e + b X, where a cell's rows share their loadings."""
         true = true_values(local.skews, self.point[1:])
         slopes = local.loadings * np.vstack([np.ones(true.shape[1]), 1 + local.skews[:, None] * true])
         centre = self.point[0] + local.loadings[1:, 0] @ true + np.sum(slopes * self.step, axis=0)
@@ -66,11 +66,11 @@ class Mode:
         true = true_values(local.skews, point[1:])
         rows = local.outcomes.derivatives(local.fixed_part(true) + batch.by_row(point[0]))
         if loadings.shape[1] == 1:
-            by_true = loadings * batch.by_place(rows.score)
-            of_outcome = loadings[:, None] * loadings * batch.by_place(rows.weight)
+            by_true = loadings * batch.by_cell(rows.score)
+            of_outcome = loadings[:, None] * loadings * batch.by_cell(rows.weight)
         else:
-            by_true = batch.by_place(loadings * rows.score)
-            of_outcome = batch.by_place(loadings[:, None] * loadings * rows.weight)
+            by_true = batch.by_cell(loadings * rows.score)
+            of_outcome = batch.by_cell(loadings[:, None] * loadings * rows.weight)
         by_true[1:] += local.precisions * (local.measured - true)
 
         jacobian = np.ones(point.shape)
@@ -106,7 +106,7 @@ def prepare(local: Local, cavity: Normal, start: Array, error: float) -> tuple[L
 @dataclass(frozen=True)
 class Scores:
     """These are the tilted means of the local log density's derivatives: in each row's offset, in each row's loadings
-    on the covariates (p, rows), and in the quantities that all places share."""
+    on the covariates (p, rows), and in the quantities that all cells share."""
 
     offsets: Array
     loadings: Array
@@ -116,9 +116,9 @@ class Scores:
 
 
 class Tilted:
-    """This is the cavity times the local likelihood, on nodes (inner, outer, places).
+    """This is the cavity times the local likelihood, on nodes (inner, outer, cells).
 
-    `log_mass` is each place's log density given all the other places.
+    `log_mass` is each cell's log density given all the other cells.
     """
 
     def __init__(self, local: Local, cavity: Normal, mode: Mode, rule: Rule) -> None:
@@ -129,7 +129,7 @@ class Tilted:
         root = cholesky(mode.covariance[1:, 1:])
         self._spread = (cavity.precision[0, 0] + mode.coupling[0]) ** -0.5
 
-        # Each outer node's vector, less the mode's point: (m, outer, places).
+        # Each outer node's vector, less the mode's point: (m, outer, cells).
         self._shifts = np.empty((len(mode.point), *outer_weights.shape, len(self._spread)))
         self._shifts[1:] = mode.step[1:, None] + np.einsum("abs,bk->aks", root, outer)
         self._latent = mode.point[1:, None] + self._shifts[1:]
@@ -144,7 +144,7 @@ class Tilted:
         self._errors = local.measured[:, None] - self._true
         squares = np.sum(away * pushed, axis=0) + np.sum(local.precisions[:, None] * self._errors**2, axis=0)
         moves = self._inner[:, None, None] * self._spread
-        logs = local.batch.by_place(local.outcomes.log_kernels(self._predictors))
+        logs = local.batch.by_cell(local.outcomes.log_kernels(self._predictors))
         logs -= moves * pushed[0]
         logs += outer_weights[:, None] - squares / 2
         logs += inner_weights[:, None, None] - cavity.precision[0, 0] * moves**2 / 2
@@ -200,7 +200,7 @@ class Tilted:
         by_node = np.einsum("ikr,ikr->kr", self._row_weights, local.outcomes.scores(self._predictors))
         by_dispersion = self.row_means(Counts.dispersion_scores) if with_dispersion else 0.0
         of_measurements = self._outer_weights * local.precisions[:, None] * self._errors
-        by_true = batch.by_place(local.loadings[1:, None] * by_node) + of_measurements
+        by_true = batch.by_cell(local.loadings[1:, None] * by_node) + of_measurements
         squares = np.einsum("aks,aks->a", of_measurements, self._errors)
         return Scores(
             offsets=self.row_means(Counts.scores) if isinstance(local.outcomes, Interpolant) else by_node.sum(axis=0),

@@ -1,6 +1,6 @@
 """What a survey's margins add to an estimate's variance, beyond the inverse information.
 
-Move the parameters along the ridge of that estimate, by a distance in its standard errors. Let each place's log
+Move the parameters along the ridge of that estimate, by a distance in its standard errors. Let each cell's log
 density, given all the others, have the derivatives d' and d'' along it. Under the model, d'^2 + d'' is zero on average
 (White 1982). Its observed sum is the share by which the estimate's score varies more than the information says.
 """

@@ -11,13 +11,14 @@ from spatialme.joint.gaussian import GaussianState
 from spatialme.joint.likelihood import State
 from spatialme.joint.maximum import Maximum
 from spatialme.joint.model import JointModel
-from spatialme.joint.parameters import Natural, Spread, parameters_of, slope_form
+from spatialme.joint.parameters import Natural, Spread, further_parameters, parameters_of, slope_form
 from spatialme.joint.redrawing import redraw
 from spatialme.joint.sandwich import Sandwich
 from spatialme.joint.uncertainty import Uncertainty
 from spatialme.numerics import Array, Mask
 from spatialme.regression import covariance
 from spatialme.regression.estimate import Estimate, Inference, coefficient_table, on_all_rows, unbounded
+from spatialme.regression.hazard_regression import survival_curves
 from spatialme.regression.profile import Components
 from spatialme.results.base import Notice
 from spatialme.results.estimates import Diagnostics, TermValue
@@ -61,16 +62,22 @@ def estimate(maximum: Maximum) -> Estimate:
     errors = values.shaped_like(np.where(natural_spread.any(axis=1), np.linalg.norm(natural_spread, axis=1), np.nan))
 
     fields = values.components(state.quantities.thetas)
-    parameters = parameters_of(model, fields, values, errors)
+    parameters = parameters_of(model, fields, values, errors) + further_parameters(model, vector, errors)
     noises = _mean_noises(state)
-    curves = [covariance.semivariance_curve(model.structure, *each) for each in zip(fields, noises, strict=True)]
+    curves = [
+        covariance.semivariance_curve(model.structure, *each) if data.cells.are_places else None
+        for each in zip(fields, noises, strict=True)
+    ]
     intervals = _Intervals(maximum, sandwich)
     table = coefficient_table(
         data.problem, values.coefficients, of_coefficients @ of_coefficients.T, infer=intervals.infer
     )
-    has_nugget = bool(model.layout.box.high[model.nuggets.variances[0]])
+    has_nugget = bool(model.layout.box.high[model.nugget_variances[-1, 0]])
     warnings = check_dispersion(state, has_nugget) + intervals.warnings
+    follow_up, baseline = data.problem.follow_up, state.quantities.baseline
+    survival = survival_curves(data.problem, follow_up, values.coefficients, baseline) if follow_up else []
     return Estimate(
+        survival_curves=survival,
         coefficients=table,
         parameters=parameters,
         # A corrected score has no likelihood.
@@ -79,7 +86,7 @@ def estimate(maximum: Maximum) -> Estimate:
         warnings=warnings + covariance.fit_warnings(model.structure, parameters, maximum.converged),
         rows=lambda: predictions.row_values(maximum, intervals.uncertainty.curvature),
         standardised=partial(_standardised, state) if isinstance(state, GaussianState) else None,
-        redraw=partial(redraw, state),
+        redraw=partial(redraw, model.structure, state),
         p_value_at=intervals.p_value_at,
         residuals_use_observed=True,
         residual_curve=None if data.are_counts else curves[0],
@@ -107,7 +114,7 @@ def _mean_noises(state: State) -> Array:
     errors = quantities.error_scales * [np.mean(error.variances) for error in data.errors]
     for j in data.berkson:
         errors[j - 1] = quantities.nugget[:, j, j].mean()
-    rows = quantities.dispersion * np.mean(1 / np.bincount(data.place_among_outcomes, data.outcomes.exposure))
+    rows = quantities.dispersion * np.mean(1 / np.bincount(data.cell_among_outcomes, data.outcomes.exposure))
     return np.asarray(np.append(rows + quantities.slopes[: len(errors)] ** 2 @ errors, errors) * data.scales**2)
 
 
@@ -116,8 +123,8 @@ def _diagnostics(maximum: Maximum, fields: list[Components], noises: Array) -> D
     diagnostics = Diagnostics(solver=solver, converged=maximum.converged, iterations=maximum.iterations)
     if maximum.trace is not None:
         diagnostics.log_likelihood_trace = [value + data.log_jacobian for value in maximum.trace]
-    if data.classical and solver:
-        trends = data.place_means(maximum.point.evaluation.state.means)[1:].T
+    if data.classical and solver and data.cells.are_places:
+        trends = data.cell_means(maximum.point.evaluation.state.means)[1:].T
         observed = np.nanvar(data.measured - trends, axis=0) * data.scales[1:] ** 2
         diagnostics.spatial_share = [
             TermValue(

@@ -5,8 +5,10 @@ exact in linear regression. And the penalty pulls the slope away from the estima
 value until the estimate is passed.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import get_args
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
@@ -21,7 +23,8 @@ from spatialme.joint.profile import Profile
 from spatialme.joint.sandwich import Sandwich
 from spatialme.joint.search import LONGEST_STEP, Ascent, best_step, maximise
 from spatialme.joint.tolerances import PRECISION, SMALL_CHANGE, SMALL_GAIN
-from spatialme.numerics import Array
+from spatialme.numerics import Array, Indices
+from spatialme.problem.cells import Level
 from spatialme.regression.estimate import Inference
 from spatialme.spatial.latent import cheap_partner
 
@@ -46,7 +49,12 @@ class Uncertainty:
         """Any `sandwich` scales the test's root."""
         self._maximum = maximum
         self._sandwich = sandwich
-        self._places = len(maximum.model.data.outcome_places)
+        # The slopes rest on the units of the coarsest covariate.
+        data = maximum.model.data
+        levels: Sequence[Level] = data.problem.cells.levels or ["place"]
+        level = min(levels, key=get_args(Level).index)
+        self._unit = data.units_among_outcomes(level)
+        self._places = int(self._unit[-1]) + 1
 
     @cached_property
     def _penalised(self) -> _Penalised | None:
@@ -65,7 +73,7 @@ class Uncertainty:
 
     @cached_property
     def _freedom(self) -> int:
-        return max(self._places - _fitted_to_places(self._maximum.model), 2)
+        return max(self._places - _fitted_to_places(self._maximum.model, self._unit), 2)
 
     def _profile(self, form: Array) -> Profile[Evaluation] | None:
         return None if self._penalised is None else self._penalised.profile(form)
@@ -144,9 +152,9 @@ def _lifted(objective: Objective[Evaluation], curvature: Curvature[Evaluation]) 
     return vector
 
 
-def _fitted_to_places(model: JointModel) -> int:
+def _fitted_to_places(model: JointModel, place: Indices) -> int:
     """Return how many of the outcome's parameters only differences between places can inform."""
-    design, place = model.data.outcome_design, model.data.place_among_outcomes
+    design = model.data.outcome_design
     one_row = np.unique(place, return_index=True)[1]
     within = design - design[one_row][place]
     informed_within = np.linalg.matrix_rank(within.T @ within, tol=FLOOR * len(design), hermitian=True)

@@ -1,6 +1,6 @@
 """Which rows are one place."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -18,6 +18,7 @@ class Areas:
     """`of_row` numbers each of the table's rows by its area, from 0, or is -1 for a row without one.
 
     `names` are the areas' codes, where a `column` gave them. `implied` marks a `neighbours.id` that stands for `area`.
+    `likely_time` is a column that would explain why a value varies within them.
     """
 
     of_row: Indices
@@ -25,6 +26,7 @@ class Areas:
     names: list[str] | None = None
     column: str | None = None
     implied: bool = False
+    likely_time: str | None = None
 
     @classmethod
     def one_per_row(cls, rows: int) -> "Areas":
@@ -32,7 +34,18 @@ class Areas:
 
     @classmethod
     def read(cls, columns: Columns, name: str, pointer: str, implied: bool = False) -> "Areas":
-        series = columns.codes(name, pointer, complete=implied)
+        return cls._of_codes(columns.codes(name, pointer, complete=implied), name, implied)
+
+    @classmethod
+    def at_locations(cls, points: Array) -> "Areas":
+        """Take the rows with the same coordinates for one area, which is named for its first row."""
+        frame = pl.DataFrame(points, schema=["x", "y"], orient="row").fill_nan(None).with_row_index(offset=1)
+        name = pl.format("that of row {}", pl.col("index").first().over("x", "y"))
+        located = pl.col("x").is_not_null() & pl.col("y").is_not_null()
+        return cls._of_codes(frame.select(pl.when(located).then(name)).to_series(), "location", False)
+
+    @classmethod
+    def _of_codes(cls, series: pl.Series, name: str | None, implied: bool) -> "Areas":
         codes = series.drop_nulls().unique(maintain_order=True)
         of_row = series.replace_strict(codes, pl.int_range(len(codes), eager=True), default=-1).to_numpy()
         return cls(of_row.astype(np.intp), len(codes), codes.to_list(), name, implied)
@@ -40,6 +53,15 @@ class Areas:
     @property
     def grouped(self) -> bool:
         return self.count < int(np.count_nonzero(self.of_row >= 0))
+
+    def suggesting(self, likely_time: str | None) -> "Areas":
+        return replace(self, likely_time=likely_time)
+
+    def divided(self, periods: pl.Series) -> "Areas":
+        """Return each area in each of its periods, given the name of each row's period."""
+        if not self.grouped:
+            return self
+        return self._of_codes(self.name_of_row() + " in " + periods, self.column, False)
 
     def name_of_row(self) -> pl.Series:
         return pl.Series([*(self.names or []), None], dtype=pl.String).gather(self.of_row)
@@ -52,14 +74,17 @@ class Areas:
         by_area[self.of_row[present]] = values[present]
         return by_area[self.of_row]
 
+    def varying(self, values: Array) -> Indices:
+        """Return the areas whose rows have different values."""
+        first = self.first(values)
+        return np.unique(self.of_row[np.abs(values - first) > _SAME * np.abs(first)])
+
     def shared(self, values: Array, name: str, pointer: str) -> Array:
         """A column that holds one value per area. Rows that leave it blank get their area's."""
         if not self.grouped:
             return values
-        first = self.first(values)
-        varying = np.unique(self.of_row[np.abs(values - first) > _SAME * np.abs(first)])
-        if len(varying) == 0:
-            return first
+        if len(varying := self.varying(values)) == 0:
+            return self.first(values)
         names = listing(((self.names or [])[area] for area in varying), len(varying))
         fault = f"Column '{name}' varies within areas of '{self.column}' ({names}), but an area has one measurement."
         if self.implied:
@@ -67,9 +92,11 @@ class Areas:
             fault += "If the rows are different places, give each its own id."
         remedy = (
             "If the values measure one true value, put them side by side as `repeats`, or give their mean with its "
-            "`se`. If each row has its own true value, leave out `area` or make it finer; if that is measured "
-            "exactly, list it in `covariates`."
+            "`se`. If each row has its own true value, set `per: row`; if that is measured exactly, list it in "
+            "`covariates`."
         )
+        if self.likely_time is not None:
+            remedy = f"The rows seem to be periods: if so, name '{self.likely_time}' as `time`. {remedy}"
         raise invalid("duplicate_id" if self.implied else "varies_within_area", f"{fault} {remedy}", pointer)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from spatialme.errors import InputError
+from spatialme.errors import InputError, invalid
 from spatialme.limits import DEFAULT_LIMITS, Limits
 from spatialme.notices.wording import Wording, sentences
 from spatialme.numerics import Array, Indices, Mask
@@ -14,11 +14,13 @@ from spatialme.problem.checks import check_problem, check_rows
 from spatialme.problem.columns import Columns
 from spatialme.problem.correlations import read_correlations
 from spatialme.problem.covariates import CovariateReader
+from spatialme.problem.follow_up import FollowUp
 from spatialme.problem.locations import drawable_columns
 from spatialme.problem.measurements import MeasurementReader
-from spatialme.problem.outcomes import read_outcome
+from spatialme.problem.outcomes import Outcome, read_outcome
 from spatialme.problem.places import PlaceReader
 from spatialme.problem.problem import Problem
+from spatialme.problem.study import StudyReader
 from spatialme.requests.fit import FitSpec
 from spatialme.results.base import Notice
 from spatialme.tables.table import Table, name_rows
@@ -58,11 +60,12 @@ def assemble(table: Table, spec: FitSpec, limits: Limits = DEFAULT_LIMITS) -> As
             raise InputError(error.code, both, error.errors) from None
         raise
     warnings = [each for each in columns.warnings() if not (spec.suppressed and each.code == "suppressed_cells")]
-    warnings += whole.outcome.warnings + missing + problem.places.warnings
+    warnings += whole.outcome.warnings + missing + problem.places.warnings + whole.study.notices()
     # A graph's map is drawn on any coordinates beside it, unless those are the model's own variables, such as y.
     drawable = drawable_columns(table)[0] if spec.neighbours and problem.places.points is None else []
     drawable = [] if set(drawable) & set(columns.used) else drawable
-    return Assembled(problem, table.keep([*columns.used, *drawable], geometry=True), warnings, bool(drawable))
+    kept = [*columns.used, *drawable, *filter(None, [whole.study.likely_time])]
+    return Assembled(problem, table.keep(kept, geometry=True), warnings, bool(drawable))
 
 
 class _WholeTable:
@@ -70,15 +73,18 @@ class _WholeTable:
 
     def __init__(self, columns: Columns, spec: FitSpec) -> None:
         self._spec, self.outcome = spec, read_outcome(columns, spec)
-        self._places = PlaceReader(columns, spec, spec.area, spec.id)
+        self._places = PlaceReader(columns, spec, spec.area, spec.id, panel=spec.time is not None)
+        self.study = study = StudyReader(columns, spec, self._places)
+        if study.time is not None:
+            self._places.label("period", study.time.names)
         noisy = [
-            MeasurementReader(columns, self._places.areas, item, f"/error_prone/{i}").read()
-            for i, item in enumerate(spec.error_prone)
+            MeasurementReader(columns, study.sharing(level), item, f"/error_prone/{i}").read()
+            for i, (item, level) in enumerate(zip(spec.error_prone, study.levels, strict=True))
         ]
         self.measurements, self._errors = [values for values, _ in noisy], [error for _, error in noisy]
-        self._correlations = read_correlations(columns, self._places.areas, spec)
+        self._correlations = read_correlations(columns, study.sharing("period"), spec)
         self._berkson = tuple(k for k, item in enumerate(spec.error_prone) if item.kind == "berkson")
-        self._covariates = CovariateReader(columns, spec)
+        self._covariates = CovariateReader(columns, spec, study.time)
         self.exact = [each.values for each in self._covariates.covariates]
 
     def gaps(self) -> tuple[Mask, Mask]:
@@ -88,7 +94,7 @@ class _WholeTable:
         """
         no_outcome = np.isnan(self.outcome.values)
         needed = [*self.outcome.needs, *self.exact, *(self.measurements[k] for k in self._berkson)]
-        unusable = self._places.missing | (~no_outcome & _any_missing(needed, len(no_outcome)))
+        unusable = self._places.missing | self.study.missing | (~no_outcome & _any_missing(needed, len(no_outcome)))
         incomplete = no_outcome | _any_missing(self.measurements, len(no_outcome))
         unusable |= ~incomplete & _any_missing([each.values for each in self._correlations], len(no_outcome))
         return unusable, incomplete
@@ -97,21 +103,26 @@ class _WholeTable:
         spec, outcome = self._spec, self.outcome
         patterns = [error.pattern for error in self._errors if error and error.pattern is not None]
         numbers = [values for values in self.exact if not isinstance(values, pl.Series)]
-        places = self._places.place(kept, [outcome.values, *self.measurements, *numbers, *patterns, *outcome.needs])
-        rows, firsts = places.rows, places.rows[places.first_rows]
+        tie_breaks = [outcome.values, *self.measurements, *numbers, *patterns, *outcome.needs, *self.study.keys]
+        places = self._places.place(kept, tie_breaks)
+        cells = self.study.cells(places)
+        rows, first_rows = places.rows, (cells or places).first_rows
+        follow_up = _follow_up(outcome, rows)
         with_outcome, weights = ~np.isnan(outcome.values[rows]), _taken(outcome.weights, rows)
         noisy = np.hstack([np.empty((len(rows), 0)), *(values[rows, None] for values in self.measurements)])
         design = self._covariates.design(rows, with_outcome, noisy, limits)
         return Problem(
             outcome=outcome.values[rows],
             exact=design.exact,
-            measured=noisy[places.first_rows],
+            measured=noisy[first_rows],
             exact_terms=design.terms,
             noisy_terms=[item.column for item in spec.error_prone],
-            errors=[error and error.subset(firsts) for error in self._errors],
+            errors=[error and error.subset(rows[first_rows]) for error in self._errors],
             places=places,
+            study_cells=cells,
             family=spec.family,
-            exposure=_taken(outcome.exposure, rows),
+            exposure=_taken(outcome.exposure, rows) if follow_up is None else follow_up.exposure,
+            follow_up=follow_up,
             weights=None if weights is None else weights / weights[with_outcome].mean(),
             outcome_variances=_taken(outcome.variances, rows),
             ratio_expected=_taken(outcome.expected, rows),
@@ -123,6 +134,16 @@ class _WholeTable:
             confidence_level=spec.confidence_level,
             seed=spec.seed,
         )
+
+
+def _follow_up(outcome: Outcome, rows: Indices) -> FollowUp | None:
+    if outcome.times is None:
+        return None
+    if not (outcome.values[rows] == 1).any():
+        message = "There are no events in the rows used: `event` is 0 in all of them. Code an event as 1."
+        raise invalid("invalid_event", message, "/event")
+    entry, stop = outcome.times
+    return FollowUp(entry[rows], stop[rows], outcome.values[rows])
 
 
 def _taken(values: Array | None, rows: Indices) -> Array | None:

@@ -52,7 +52,7 @@ def check_problem(problem: Problem, total_rows: int) -> None:
     design = problem.design if len(problem.complete) == len(rows) else problem.exact
     check_columns(terms[1 : design.shape[1]], design[rows, 1:], None if problem.kind.is_count else outcome)
     for k, (term, error) in enumerate(zip(problem.noisy_terms, problem.errors, strict=True)):
-        values = problem.measured[problem.measured_places(k), k]
+        values = problem.measured[problem.measured_cells(k), k]
         if len(values) < _FEWEST_PLACES:
             raise InputError(
                 "too_few_rows",

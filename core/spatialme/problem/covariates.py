@@ -10,6 +10,7 @@ from spatialme.errors import invalid, listing
 from spatialme.limits import Limits
 from spatialme.numerics import Array, Indices, Mask
 from spatialme.problem.columns import Columns
+from spatialme.problem.periods import PeriodColumn
 from spatialme.problem.terms import Interaction, LevelSlope
 from spatialme.requests.fit import FitSpec
 from spatialme.results.estimates import INTERCEPT
@@ -54,7 +55,7 @@ class Design:
 
 
 class CovariateReader:
-    def __init__(self, columns: Columns, spec: FitSpec) -> None:
+    def __init__(self, columns: Columns, spec: FitSpec, time: PeriodColumn | None = None) -> None:
         self._columns, self._spec = columns, spec
         find = columns.table.find
         self._noisy = {find(item.column): k for k, item in enumerate(spec.error_prone)}
@@ -77,6 +78,10 @@ class CovariateReader:
                 )
                 raise invalid("invalid_category", message, "/categories")
         self.covariates = [self._read(*each) for each in named]
+        # A request that lists its time as a covariate has said how the outcome's level follows it.
+        if time is not None and find(time.column) not in listed:
+            in_order = time.names.gather(np.argsort(time.times)).unique(maintain_order=True).drop_nulls()
+            self.covariates.append(Covariate(time.column, "/time", time.names, in_order.to_list(), declared=True))
 
     def _check_pair(self, index: int) -> None:
         pair, fault = self._pairs[index], None

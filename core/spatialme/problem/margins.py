@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from spatialme.numerics import Array, Indices, Mask, ranks
+from spatialme.problem.cells import Level
 from spatialme.problem.known_errors import KnownError
 from spatialme.problem.problem import Problem
 from spatialme.results.base import Notice
@@ -20,10 +21,13 @@ _OFTEN = 0.3
 _GROSS_VARIANCE = 10
 
 
-def place_sizes(problem: Problem) -> Array:
-    """Return each place's total exposure or weight, or else its number of rows."""
-    by_row = problem.weights if problem.exposure is None else problem.exposure
-    return np.bincount(problem.places.of_row, None if by_row is None else np.nan_to_num(by_row)).astype(float)
+def place_sizes(problem: Problem, level: Level = "place") -> Array:
+    """Return, for each cell, the total exposure or weight of its unit at a level, or else its number of rows."""
+    # A cumulative hazard follows the outcome, and is no size.
+    by_row = problem.weights if problem.exposure is None or problem.follow_up else problem.exposure
+    units = problem.cells.units(level)
+    totals = np.bincount(problem.cells.by_row(units), None if by_row is None else np.nan_to_num(by_row))
+    return totals.astype(float)[units]
 
 
 def unbiased_variances(error: KnownError, values: Array) -> Array:
@@ -33,7 +37,7 @@ def unbiased_variances(error: KnownError, values: Array) -> Array:
 
 def is_rare_share(problem: Problem, k: int) -> bool:
     """Return whether so many of a covariate's readings pile up on a limit that their errors must be very skewed."""
-    return bool(_at_a_limit(problem.measured[problem.measured_places(k), k]).mean() > _OFTEN)
+    return bool(_at_a_limit(problem.measured[problem.measured_cells(k), k]).mean() > _OFTEN)
 
 
 def _at_a_limit(values: Array) -> Mask:
@@ -51,13 +55,13 @@ def without_gross_errors(problem: Problem) -> tuple[Problem, list[Notice]]:
     measured = problem.measured.copy()
     notices = []
     for k in problem.classical:
-        error, seen = problem.errors[k], problem.measured_places(k)
+        error, seen = problem.errors[k], problem.measured_cells(k)
         if error is None or not error.has_unequal_margins:
             continue
         limit = _GROSS_VARIANCE * np.quantile(error.variances[seen], 0.9)
         if limit > 0 and len(gross := seen[error.variances[seen] > limit]):
-            measured[gross, k] = np.nan
-            rows = np.sort(problem.places.rows[problem.places.first_rows[gross]])
+            measured[error.variances > limit, k] = np.nan
+            rows = np.sort(problem.places.rows[problem.cells.first_rows[gross]])
             notices.append(Notice.of("imprecise_readings", term=problem.noisy_terms[k], rows=name_rows(rows)))
     return (problem.changed(measured=measured) if notices else problem), notices
 
@@ -75,13 +79,13 @@ def working_variances(variances: Array, seen: Indices, sizes: Array | None) -> A
 
 def following_terms(problem: Problem) -> list[int]:
     """Return the covariates whose margins follow their values."""
-    # A place's size may explain its margin and its value alike.
-    sizes = place_sizes(problem)
     found = []
     for k in problem.classical:
-        error, seen = problem.errors[k], problem.measured_places(k)
+        error, seen = problem.errors[k], problem.measured_cells(k)
         if error is None or not error.has_unequal_margins or error.scale == 0:
             continue
+        # A place's size may explain its margin and its value alike.
+        sizes = place_sizes(problem, problem.cells.levels[k])
         if _follow(error.variances[seen], problem.measured[seen, k], sizes[seen]):
             found.append(k)
     return found

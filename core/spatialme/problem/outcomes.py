@@ -8,14 +8,17 @@ from spatialme.numerics import Array, Mask
 from spatialme.problem import suppression
 from spatialme.problem.columns import Columns, refuse_rows
 from spatialme.problem.problem import Suppressed
-from spatialme.requests.families import kind_of
+from spatialme.requests.families import TIMES, kind_of
 from spatialme.requests.fit import FitSpec, Ratio
 from spatialme.results.base import Notice
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """Columns of the whole table, with NaN for missing. `expected` is the denominator of a ratio."""
+    """Columns of the whole table, with NaN for missing. `expected` is the denominator of a ratio.
+
+    For times to an event, the `values` are the events, and `times` are each row's entry and stop.
+    """
 
     values: Array
     exposure: Array | None = None
@@ -23,12 +26,14 @@ class Outcome:
     variances: Array | None = None
     expected: Array | None = None
     suppressed: Suppressed | None = None
+    times: tuple[Array, Array] | None = None
     warnings: list[Notice] = field(default_factory=list)
 
     @property
     def needs(self) -> list[Array]:
         """What a value cannot be used without."""
-        return [column for column in (self.exposure, self.weights, self.variances) if column is not None]
+        columns = (self.exposure, self.weights, self.variances, *(self.times or ()))
+        return [column for column in columns if column is not None]
 
 
 def read_outcome(columns: Columns, spec: FitSpec) -> Outcome:
@@ -37,6 +42,8 @@ def read_outcome(columns: Columns, spec: FitSpec) -> Outcome:
         values, expected = _ratio(columns, spec.outcome)
     elif not kind_of(spec.family).is_count:
         values = columns.numbers(spec.outcome, "/outcome")
+    elif kind_of(spec.family) == TIMES:
+        return _survival(columns, spec, spec.outcome)
     else:
         return _counts(columns, spec, spec.outcome)
     present, weights, variances = ~np.isnan(values), None, None
@@ -45,6 +52,29 @@ def read_outcome(columns: Columns, spec: FitSpec) -> Outcome:
     if spec.outcome_se is not None:
         variances = _positive(columns, spec.outcome_se, "/outcome_se", present, "invalid_error") ** 2
     return Outcome(values, None, weights, variances, expected)
+
+
+def _survival(columns: Columns, spec: FitSpec, name: str) -> Outcome:
+    assert spec.event is not None
+    stop = _time(columns, name, "/outcome")
+    events = columns.numbers(spec.event, "/event")
+    fault = f"Column '{spec.event}' is neither 0 nor 1"
+    remedy = "Code an event as 1, and a censored time as 0."
+    refuse_rows(~np.isin(events, (0, 1)) & ~np.isnan(events), "invalid_event", fault, remedy, "/event")
+    entry = np.zeros(len(stop))
+    if spec.entry is not None:
+        entry = _time(columns, spec.entry, "/entry")
+        fault = f"Column '{spec.entry}' is not before '{name}'"
+        remedy = "Both are times from one origin. Correct those rows, or blank them to drop them."
+        refuse_rows((entry >= stop) & (entry > 0), "invalid_time", fault, remedy, "/entry")
+    return Outcome(np.where(np.isnan(stop), np.nan, events), times=(entry, stop))
+
+
+def _time(columns: Columns, name: str, pointer: str) -> Array:
+    times = columns.numbers(name, pointer)
+    remedy = "Times count from the start of follow-up. Correct those rows, or blank them to drop them."
+    refuse_rows(times < 0, "invalid_time", f"Column '{name}' is negative", remedy, pointer)
+    return times
 
 
 def _counts(columns: Columns, spec: FitSpec, name: str) -> Outcome:

@@ -123,7 +123,10 @@ class Places:
 class PlaceReader:
     """Reads the geography of all rows, then places those that are kept."""
 
-    def __init__(self, columns: Columns, spec: Geography, area: str | None = None, key: str | None = None) -> None:
+    def __init__(
+        self, columns: Columns, spec: Geography, area: str | None = None, key: str | None = None, panel: bool = False
+    ) -> None:
+        """In a `panel` that names no areas, the rows at one location are one place."""
         self._columns, self._spec = columns, spec
         self._points, self._degrees = locations.read_coordinates(columns, spec.location)
         self._ids = neighbours.read_ids(columns, spec.neighbours.id) if spec.neighbours and spec.neighbours.id else None
@@ -136,11 +139,22 @@ class PlaceReader:
             # The graph's ids still say which rows are one area.
             self._labels = {"area": self._labels["id"]} if self.areas.grouped and area is None else self._labels
             self._labels = {"id": columns.codes(key, "/id")} | {n: c for n, c in self._labels.items() if n != "id"}
+        if panel and self.areas.names is None:
+            self.areas = self.areas_by_location()
         self.missing: Mask = self.areas.of_row < 0
         if self._points is not None:
             if self.areas.grouped:
                 self._points = self._with_gaps_filled(self._points)
             self.missing |= np.isnan(self._points[:, 0] + self._points[:, 1])
+
+    def areas_by_location(self) -> Areas:
+        if self._points is None or not pl.DataFrame(self._points).is_duplicated().any():
+            return self.areas
+        return Areas.at_locations(self._points)
+
+    def label(self, name: str, codes: pl.Series) -> None:
+        """Add a column that names each of the table's rows in the predictions."""
+        self._labels[name] = codes
 
     def _with_gaps_filled(self, points: Array) -> Array:
         """A row without a location of its own is at its area's."""

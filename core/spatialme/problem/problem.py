@@ -10,6 +10,9 @@ import numpy as np
 from spatialme.notices.catalogue import case_of
 from spatialme.notices.wording import Wording
 from spatialme.numerics import Array, Indices, Mask
+from spatialme.problem.areas import group_means
+from spatialme.problem.cells import Cells, Level
+from spatialme.problem.follow_up import FollowUp
 from spatialme.problem.known_errors import ErrorCorrelation, KnownError
 from spatialme.problem.places import Places
 from spatialme.problem.terms import Interaction, LevelSlope
@@ -25,8 +28,11 @@ from spatialme.requests.families import (
 
 T = TypeVar("T")
 # Each is named for the request field that brings it about.
-Feature = Literal["area", "weights", "outcome_se", "incomplete", "interactions", "suppressed", "berkson"]
+RowFeature = Literal["area", "weights", "outcome_se", "incomplete", "interactions", "suppressed", "berkson"]
+Feature = Literal[RowFeature, "time", "groups", "per_row", "survival"]
 ALL_FEATURES: tuple[Feature, ...] = get_args(Feature)
+# What a method with no random effects can use.
+UNGROUPED_FEATURES = tuple(feature for feature in ALL_FEATURES if feature != "groups")
 # What a request may say of the errors beyond their sizes. Each is named for its field too.
 ErrorFeature = Literal["margins", "error_correlations", "validation"]
 ALL_ERROR_FEATURES: tuple[ErrorFeature, ...] = get_args(ErrorFeature)
@@ -52,9 +58,9 @@ class Suppressed:
 class Problem:
     """Y = H g + X b + spatial effect + e, where only W = X + U is seen.
 
-    Each of the N rows has its `outcome` Y, and its `exact` covariates H (N, q) with the intercept first. Each place
-    has its one measurement W in `measured` (places, p), and its entry in `errors`. NaN marks a value that was not
-    observed; a row with an outcome lacks nothing of its own.
+    Each of the N rows has its `outcome` Y, and its `exact` covariates H (N, q) with the intercept first. Each of
+    the `cells` has its measurement W in `measured` (cells, p), and its entry in `errors`. NaN marks a value that was
+    not observed; a row with an outcome lacks nothing of its own.
 
     `exposure` holds the expected counts or trials of a count outcome. A Gaussian outcome may have `weights`, which
     average 1, or known `outcome_variances`.
@@ -67,8 +73,12 @@ class Problem:
     noisy_terms: list[str]
     errors: list[KnownError | None]
     places: Places
+    # None where the cells are the places.
+    study_cells: Cells | None = None
     family: Family = "gaussian"
     exposure: Array | None = None
+    # For times to an event. The `outcome` is then the event, and the `exposure` a first cumulative hazard.
+    follow_up: FollowUp | None = None
     weights: Array | None = None
     outcome_variances: Array | None = None
     # The denominator of an outcome that is a ratio.
@@ -114,9 +124,13 @@ class Problem:
         return None if self.has_single_trials else overdispersed_version(self.family)
 
     @cached_property
+    def cells(self) -> Cells:
+        return self.study_cells or Cells.of_places(self.places, len(self.noisy_terms))
+
+    @cached_property
     def noisy(self) -> Array:
         """W for each row."""
-        return self.places.by_row(self.measured)
+        return self.cells.by_row(self.measured)
 
     @property
     def design(self) -> Array:
@@ -159,14 +173,21 @@ class Problem:
         """The rows with an outcome and every measurement."""
         return np.flatnonzero(~np.isnan(self.outcome + self.noisy.sum(axis=1)))
 
-    def place_means(self, values: Array) -> Array:
-        """Over each place's rows with an outcome, if it has any, so that rows added for prediction change no fit."""
-        fitted = ~np.isnan(self.outcome)
-        place_is_fitted = np.bincount(self.places.of_row, fitted) > 0
-        return self.places.means(values, (fitted | ~self.places.by_row(place_is_fitted)).astype(float))
+    def unit_means(self, values: Array, level: Level = "place") -> Array:
+        """Return, for each cell, the mean over the rows of its place, its place's period, or itself.
 
-    def measured_places(self, k: int) -> Indices:
-        return np.flatnonzero(~np.isnan(self.measured[:, k]))
+        Rows without an outcome count only where there are no others, so that rows added for prediction change no fit.
+        """
+        units = self.cells.units(level)
+        if units[-1] + 1 == self.n:
+            return values
+        of_row, fitted = self.cells.by_row(units), ~np.isnan(self.outcome)
+        unit_is_fitted = np.bincount(of_row, fitted) > 0
+        return group_means(of_row, units[-1] + 1, values, (fitted | ~unit_is_fitted[of_row]).astype(float))[units]
+
+    def measured_cells(self, k: int) -> Indices:
+        """Return one cell for each measurement of a covariate: the first of those that share it."""
+        return np.flatnonzero(~np.isnan(self.measured[:, k]) & self.cells.starts_unit(self.cells.levels[k]))
 
     @property
     def precisions(self) -> Array | None:
@@ -184,6 +205,10 @@ class Problem:
             "interactions": bool(self.interactions),
             "suppressed": self.suppressed is not None,
             "berkson": bool(self.berkson),
+            "time": self.cells.periods is not None,
+            "groups": bool(self.cells.groupings),
+            "per_row": "row" in self.cells.levels,
+            "survival": self.follow_up is not None,
         }
         return [feature for feature, found in present.items() if found]
 
@@ -241,10 +266,22 @@ class Problem:
             _shared={},
         )
 
+    @cached_property
+    def cross_section(self) -> "Problem":
+        """This has one row of each place, with the most measurements, for checks that compare values over the map."""
+        if (cells := self.study_cells) is None:
+            return self
+        by_gaps = np.lexsort([np.isnan(self.measured).sum(axis=1), cells.place])
+        chosen = by_gaps[cells.starts_unit("place")]
+        rows, errors = cells.first_rows[chosen], [error and error.subset(chosen) for error in self.errors]
+        data = self.outcome[rows], self.exact[rows], self.measured[chosen]
+        places = self.places.one_row_each()
+        return Problem(*data, self.exact_terms, self.noisy_terms, errors, places, berkson=self.berkson)
+
     def excessive_error(self) -> Wording | None:
         """Why the stated error leaves no true covariate, if it does."""
         for k in self.classical:
-            term, error, seen = self.noisy_terms[k], self.errors[k], self.measured_places(k)
+            term, error, seen = self.noisy_terms[k], self.errors[k], self.measured_cells(k)
             whole = self.measured[seen, k].var(ddof=1)
             # The median, since a few very imprecise rows do not spoil the rest.
             if error is not None and (typical := np.median(error.subset(seen).variances)) >= whole:
@@ -257,4 +294,9 @@ class Problem:
         truths = [error.calibration.true for error in self.errors if error and error.calibration]
         correlations = [each.values for each in self.error_correlations]
         data = [self.shown_outcome, self.exact, self.measured, self.exposure, self.precisions]
+        if (cells := self.study_cells) is not None:
+            times = None if cells.periods is None else cells.periods.times[cells.period]
+            data += [times, *(each.codes.astype(float) for each in cells.groupings)]
+        if self.follow_up is not None:
+            data += [self.follow_up.entry, self.follow_up.stop]
         return self.places.sha256(*data, *patterns, *truths, *correlations)

@@ -15,7 +15,7 @@ from spatialme.regression.profile import Components, Fixed, Profile, ProfileFit
 from spatialme.regression.sample import rows_have_own_noise
 from spatialme.regression.stack import Stack
 from spatialme.regression.structures import SolverRule, check_geography, default_covariance, structure_for
-from spatialme.requests.methods import CovarianceChoice, OutcomeCovariance
+from spatialme.requests.methods import CovarianceChoice, Options, OutcomeCovariance
 from spatialme.results.base import Notice
 from spatialme.results.estimates import Diagnostics, Parameter
 from spatialme.spatial.kernels import DEFAULT_SMOOTHNESS, SMOOTHEST_SCREENED, Kernel, PointStructure
@@ -97,10 +97,15 @@ def check_size(problem: Problem, name: str, rows: Indices) -> None:
         return
     exact, within = problem.exact[rows], np.diff(problem.places.of_row[rows]) == 0
     shared_columns = int(np.sum(~np.diff(exact, axis=0)[within].any(axis=0)))
-    if (needed := shared_columns + problem.noisy.shape[1] + _FEWEST_SPARE_ROWS) > len(rows) - within.sum():
+    if (needed := shared_columns + len(problem.noisy_terms) + _FEWEST_SPARE_ROWS) > len(rows) - within.sum():
         raise InputError(
             "too_few_rows", f"Too few areas: `{name}` needs at least {needed}. Check `area`, or remove covariates."
         )
+
+
+def check_bootstrap(problem: Problem, options: Options) -> None:
+    if options.bootstrap and problem.follow_up is not None:
+        raise not_applicable("A `bootstrap` would need a model of the censoring, which a fit has not. Remove it.")
 
 
 def resolve_on_complete_rows(problem: Problem, options: C, rule: SolverRule) -> C:
@@ -113,6 +118,8 @@ def structure_of(problem: Problem, options: CovarianceChoice, rule: SolverRule) 
     # Where a smooth field goes unseen, the approximation is apt to break down.
     if solver == "auto" and "incomplete" in problem.features and not kernel.is_rough:
         rule = replace(rule, dense_places=DENSE_ROWS)
+    # The exact solver's work is cubic in all of a place's periods together.
+    rule = replace(rule, dense_places=rule.dense_places // problem.cells.period_count)
     return structure_for(problem.places, options.covariance, options.smoothness, rule, solver)
 
 
@@ -164,6 +171,7 @@ def component_parameters(
     prefix: str,
     term: str | None,
     bounds: tuple[float, float] | None = None,
+    has_field: bool = False,
 ) -> list[Parameter]:
     """Without a spatial effect, its range or dependence means nothing; without a map, nor does its variance."""
     low, high = bounds or structure.bounds
@@ -189,7 +197,7 @@ def component_parameters(
         )
         for (name, value, given, edge), error in zip(entries, errors, strict=True)
     ]
-    first = 2 if structure.solver is None else 0 if components.spatial_variance > 0 else 1
+    first = 2 if structure.solver is None else 0 if components.spatial_variance > 0 or has_field else 1
     return parameters[first : 4 if with_rows else 3]
 
 

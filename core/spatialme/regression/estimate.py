@@ -13,7 +13,16 @@ from spatialme.notices.wording import Remedy, Wording, fill, use
 from spatialme.numerics import Array, Indices, row_dots
 from spatialme.problem.problem import Problem
 from spatialme.results.base import Notice
-from spatialme.results.estimates import Coefficient, Diagnostics, IntervalKind, LevelCoefficient, Parameter, TermValue
+from spatialme.results.estimates import (
+    Coefficient,
+    Diagnostics,
+    IntervalKind,
+    LevelCoefficient,
+    PanelSlopes,
+    Parameter,
+    SurvivalCurve,
+    TermValue,
+)
 from spatialme.results.robustness import TermRobustness
 
 Curve = Callable[[Array], Array | None]
@@ -81,6 +90,8 @@ class Estimate:
     log_likelihood: float | None = None
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
     warnings: list[Notice] = field(default_factory=list)
+    panel_slopes: list[PanelSlopes] = field(default_factory=list)
+    survival_curves: list[SurvivalCurve] = field(default_factory=list)
     # For a Gaussian outcome: each row's residual, scaled to have one variance if the method's model holds.
     standardised: Callable[[], Array] | None = None
     # New data from the fitted model, for the bootstrap. None for a method with a bootstrap of its own.
@@ -94,6 +105,20 @@ class Estimate:
     covariate_curves: list[Curve | None] | None = None
     # Whether the residual model describes Y - W b, rather than Y less b times the estimated covariate.
     residuals_use_observed: bool = False
+
+
+def _fields(problem: Problem, estimate: float, se: float, found: Inference) -> dict[str, Any]:
+    fields = {"estimate": estimate, "se": se, **vars(found)}
+    fields["interval"] = fields.pop("kind")
+    if problem.kind.is_count:
+        with np.errstate(over="ignore"):
+            ratios = np.exp([estimate, found.ci_low, found.ci_high])
+        fields |= dict(zip(("ratio", "ratio_ci_low", "ratio_ci_high"), ratios, strict=True))
+    return fields
+
+
+def wald_coefficient(problem: Problem, term: str, estimate: float, se: float) -> Coefficient:
+    return Coefficient(term=term, **_fields(problem, estimate, se, Inference.wald(problem, estimate, se)))
 
 
 def coefficient_table(
@@ -114,13 +139,7 @@ def coefficient_table(
         estimate = float(weights @ estimates[chosen])
         se = float(np.sqrt(weights @ covariance[np.ix_(chosen, chosen)] @ weights))
         found = infer(dict(parts), estimate, se) or Inference.wald(problem, estimate, se, freedom)
-        fields = {"estimate": estimate, "se": se, **vars(found)}
-        fields["interval"] = fields.pop("kind")
-        if problem.kind.is_count:
-            with np.errstate(over="ignore"):
-                ratios = np.exp([estimate, found.ci_low, found.ci_high])
-            fields |= dict(zip(("ratio", "ratio_ci_low", "ratio_ci_high"), ratios, strict=True))
-        return fields
+        return _fields(problem, estimate, se, found)
 
     listed = [position[term] for term in problem.listed_terms]
     # Rounding leaves a product of matrices slightly asymmetric, which a caller's Cholesky factorisation may refuse.

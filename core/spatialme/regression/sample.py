@@ -14,7 +14,8 @@ from spatialme.spatial.structure import Structure
 
 def rows_have_own_noise(problem: Problem, rows: Indices) -> bool:
     """Whether a Gaussian row's noise can be told from its place's nugget. If not, the nugget stands for both."""
-    if problem.outcome_variances is not None or (np.diff(problem.places.of_row[rows]) == 0).any():
+    units = problem.cells.by_row(problem.cells.units("period"))
+    if problem.outcome_variances is not None or (np.diff(units[rows]) == 0).any():
         return True
     return problem.weights is not None and bool(np.ptp(problem.weights[rows]) > 0)
 

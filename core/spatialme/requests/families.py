@@ -7,12 +7,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
-Exposure = Literal["expected", "trials"]
+Exposure = Literal["expected", "trials", "event"]
 
 
 @dataclass(frozen=True)
 class OutcomeKind:
-    """What an outcome is. `exposure` is the request field that gives a count's size, and `measure` names its effect."""
+    """What an outcome is. `exposure` is the request field that goes with it, and `measure` names its effect.
+
+    A time to an event is fitted as a count of 0 or 1.
+    """
 
     exposure: Exposure | None
     measure: str
@@ -31,6 +34,7 @@ class OutcomeKind:
 MEASUREMENTS = OutcomeKind(None, "difference", "A measurement or rate")
 RATES = OutcomeKind("expected", "rate ratio", "Counts, with expected counts")
 SHARES = OutcomeKind("trials", "odds ratio", "Counts, out of trials")
+TIMES = OutcomeKind("event", "hazard ratio", "Times to an event")
 
 
 @dataclass(frozen=True)
@@ -47,13 +51,14 @@ class Listing:
         return f"{self.kind.label}, that vary more ({self.title})" if self.is_overdispersed else self.kind.label
 
 
-Family = Literal["gaussian", "poisson", "binomial", "negative_binomial", "beta_binomial"]
+Family = Literal["gaussian", "poisson", "binomial", "negative_binomial", "beta_binomial", "survival"]
 LISTINGS: dict[Family, Listing] = {
     "gaussian": Listing("Gaussian", MEASUREMENTS),
     "poisson": Listing("Poisson", RATES),
     "binomial": Listing("binomial", SHARES),
     "negative_binomial": Listing("negative binomial", RATES, is_overdispersed=True),
     "beta_binomial": Listing("beta-binomial", SHARES, is_overdispersed=True),
+    "survival": Listing("proportional hazards", TIMES),
 }
 
 

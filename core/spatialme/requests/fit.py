@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field, StrictStr, model_validator
 
 from spatialme.requests.base import Column, Level, Request, Seed, Variance, draw_seed
 from spatialme.requests.data import Geography
-from spatialme.requests.families import RATES, SHARES, families_of, kind_of, one_of, plain_family
+from spatialme.requests.families import RATES, SHARES, TIMES, families_of, kind_of, one_of, plain_family
 from spatialme.requests.families import Family as Family
 from spatialme.requests.methods import Methods
 
@@ -45,6 +45,9 @@ class ErrorProne(Request):
         "classical",
         description="`classical`: a survey's or an instrument's reading. `berkson`: a model's prediction, such as a "
         "kriged surface or a small-area estimate, with its prediction error.",
+    )
+    per: Literal["place", "row"] = Field(
+        "place", description="`place`: one true value for each area, or each area and period. `row`: each row's own."
     )
     variance: Variance | None = Field(None, description="The error variance, the same for all rows.")
     se: Column | None = Field(None, description="Each row's standard error; 0 means measured exactly.")
@@ -106,6 +109,10 @@ class FitSpec(Geography):
     trials: Column | None = Field(
         None, description=f"For {one_of(families_of(SHARES))}. Left out, each row is one trial."
     )
+    event: Column | None = Field(
+        None, description=f"For {one_of(families_of(TIMES))}, whose `outcome` is a time: 1 for an event, 0 if censored."
+    )
+    entry: Column | None = Field(None, description="With `event`: the time at which follow-up began, if that was late.")
     error_prone: list[
         Annotated[ErrorProne, BeforeValidator(_by_column, json_schema_input_type=Column | ErrorProne)]
     ] = Field([], max_length=10)
@@ -137,6 +144,8 @@ class FitSpec(Geography):
         description="Rows with the same value are one place, with one measurement of each error-prone covariate and "
         "one spatial effect. A repeated `neighbours.id` implies it.",
     )
+    time: Column | None = Field(None, description="Each row's period: years, or dates. Gaps are allowed.")
+    groups: list[Column] = Field([], max_length=5, description="Columns that each give a random intercept.")
     weights: Column | None = Field(None, description="Relative precisions of a Gaussian outcome, such as population.")
     outcome_se: Column | None = Field(None, description="Known standard errors of a Gaussian outcome.")
     suppressed: SuppressedRange | None = Field(None, description="For counts with cells such as `<10` or `*`.")
@@ -150,12 +159,15 @@ class FitSpec(Geography):
     @model_validator(mode="after")
     def _family_fields(self) -> Self:
         kind = kind_of(self.family)
-        if kind == RATES and self.expected is None:
-            raise ValueError(f"`family: {self.family}` and the column `expected` go together")
-        for other, column in ((RATES, self.expected), (SHARES, self.trials)):
+        columns = {RATES: self.expected, SHARES: self.trials, TIMES: self.event}
+        if kind in (RATES, TIMES) and columns[kind] is None:
+            raise ValueError(f"`family: {self.family}` and the column `{kind.exposure}` go together")
+        for other, column in columns.items():
             if column is not None and kind != other:
                 raise ValueError(f"`family: {plain_family(other)}` and the column `{other.exposure}` go together")
-        if not kind.is_count and self.suppressed is not None:
+        if self.entry is not None and kind != TIMES:
+            raise ValueError(f"`entry` is for `family: {plain_family(TIMES)}`; set that, or remove it")
+        if kind not in (RATES, SHARES) and self.suppressed is not None:
             raise ValueError(f"`suppressed` is for counts; set `family` to {one_of(families_of(RATES, SHARES))}")
         if self.weights is not None and self.outcome_se is not None:
             raise ValueError("Give `weights` or `outcome_se`, not both")

@@ -9,7 +9,7 @@ from spatialme.results.estimates import Coefficient
 
 
 def outcome_name(request: dict[str, Any]) -> str:
-    outcome = request["outcome"]
+    outcome = request.get("event") or request["outcome"]
     if isinstance(outcome, str):
         return outcome
     ratio = f"{outcome['observed']} / {outcome['expected']}"

@@ -21,7 +21,7 @@ class Coefficient(Record):
     ci_low: Number = Field(None, description="Null where the interval is unbounded.")
     ci_high: Number = Field(None, description="Null where the interval is unbounded.")
     p_value: Number = None
-    ratio: Number = Field(None, description="exp(estimate): for counts, a rate ratio or an odds ratio.")
+    ratio: Number = Field(None, description="exp(estimate): for counts, a rate, odds or hazard ratio.")
     ratio_ci_low: Number = None
     ratio_ci_high: Number = None
     interval: IntervalKind | None = Field(
@@ -47,10 +47,30 @@ class LevelCoefficient(Coefficient):
         return f"{self.term} where {self.by} = {self.level}"
 
 
+class PanelSlopes(Record):
+    """These come from a second fit that allows them to differ. A slope that the data do not identify is null."""
+
+    term: str
+    within: Coefficient | None = Field(None, description="From change within places.")
+    between: Coefficient | None = Field(None, description="From lasting differences between places.")
+    within_share: Number = Field(description="How much of the fit's one slope rests on change within places.")
+    p_value: Number = Field(None, description="Of the test that the two slopes are equal.")
+
+
+class SurvivalCurve(Record):
+    """It is for one `value` of a covariate, with the others at their means and every random effect at zero."""
+
+    term: str
+    percentile: int = Field(description="Of the observed values.")
+    value: Finite
+    times: list[float]
+    survival: list[float] = Field(description="From each of the `times` until the next.")
+
+
 class Parameter(Record):
     name: str
     term: str | None = Field(None, description="The error-prone covariate it belongs to.")
-    other_term: str | None = Field(None, description="The second covariate of a covariance or a slope.")
+    other_term: str | None = Field(None, description="The second covariate of a covariance or a slope, or a grouping.")
     estimate: Finite
     se: Number = None
     fixed: bool = False
@@ -114,6 +134,8 @@ class Fit(Record):
         "an estimate, and where an earlier release stored the fit.",
     )
     level_slopes: list[LevelCoefficient] = Field([], description="For each interaction of a number with a category.")
+    panel_slopes: list[PanelSlopes] = Field([], description="With `time`, for each error-prone covariate.")
+    survival_curves: list[SurvivalCurve] = Field([], description="At a low and a high value of each such covariate.")
     parameters: list[Parameter] = []
     log_likelihood: Number = None
     diagnostics: Diagnostics = Diagnostics()

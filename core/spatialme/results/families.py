@@ -12,7 +12,7 @@ class FamilyDescription(Record):
     name: str
     title: str = Field(description="Its name in a sentence.")
     label: str = Field(description="What the outcome is, in plain words.")
-    exposure: Exposure | None = Field(description="The request field that gives a count's size.")
+    exposure: Exposure | None = Field(description="The request field that goes with it, such as a count's size.")
     is_count: bool
     is_overdispersed: bool = Field(description="Whether it adds a `dispersion` to a plainer family.")
     measure: str = Field(description="What an effect is called, such as `rate ratio`.")

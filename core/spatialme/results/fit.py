@@ -20,6 +20,7 @@ from spatialme.results.estimates import (
     Fit,
     LevelCoefficient,
     MoransI,
+    PanelSlopes,
     Parameter,
     TermValue,
     Variogram,
@@ -86,6 +87,8 @@ _TERMS = dict.fromkeys(("term", "by", "level"), pl.String)
 class DataResult(Result):
     n: int = Field(description="The rows kept.")
     places: int | None = Field(None, description="Fewer than `n` where an area has several rows.")
+    periods: list[str] | None = Field(None, description="Their names, in order, with `time`.")
+    events: int | None = Field(None, description="For times to an event.")
     dropped_rows: int
     links: int | None = Field(None, description="The pairs of neighbours among the places kept.")
     scales: list[TermScale] = []
@@ -96,7 +99,10 @@ class DataResult(Result):
     @property
     def extent(self) -> str:
         areas = f" in {self.places} areas" if self.places not in (None, self.n) else ""
-        return f"{self.n} rows{areas}" + ("" if self.links is None else f" with {self.links} links between neighbours")
+        links = "" if self.links is None else f" with {self.links} links between neighbours"
+        periods = "" if self.periods is None else f", over {len(self.periods)} periods"
+        events = "" if self.events is None else f", with {self.events} events"
+        return f"{self.n} rows{areas}{links}{periods}{events}"
 
     @property
     def family(self) -> Family:
@@ -241,7 +247,19 @@ class FitResult(DataResult):
                 if naive is not None:
                     sentence += f"; uncorrected, it is {self.effect(self.main_rows(naive, term)[index])}"
                 sentences.append(f"{sentence}.")
+            sentences += [self._panel_finding(each) for each in fit.panel_slopes if each.term == term]
         return sentences
+
+    def _panel_finding(self, slopes: PanelSlopes) -> str:
+        share = slopes.within_share or 0.0
+        if slopes.within is None:
+            return "It rests on differences between places, since change within them says nothing of it."
+        if slopes.between is None:
+            return "It rests on change within places, since differences between them say nothing of it."
+        return (
+            f"It rests {share:.0%} on change within places, and {1 - share:.0%} on differences between them. "
+            f"Within places it is {self.effect(slopes.within)}, and between them {self.effect(slopes.between)}."
+        )
 
     def naive_fit(self) -> Fit | None:
         """The fairest to set beside a correction: one that allows for space, if any does."""

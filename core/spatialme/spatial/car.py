@@ -93,8 +93,9 @@ class Car(SparseStructure):
         return self.precision(theta).solve(right)
 
     def slope_form(self, theta: float, left: Array, right: Array) -> float:
-        a, b = self.multiply(theta, np.column_stack([left, right])).T
-        return float(a @ (self.graph @ b)) / float(np.cosh(theta)) ** 2
+        a = self.multiply(theta, left.reshape(self.n, -1))
+        b = a if right is left else self.multiply(theta, right.reshape(self.n, -1))
+        return float(np.vdot(a, self.graph @ b)) / float(np.cosh(theta)) ** 2
 
     def draw(self, theta: float, noise: Array) -> Array:
         return self.precision(theta).solve(noise, forward=False)

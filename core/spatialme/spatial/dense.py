@@ -110,7 +110,7 @@ class Dense(PointStructure, JointStructure):
         return self.correlation(theta) @ right
 
     def slope_form(self, theta: float, left: Array, right: Array) -> float:
-        return float(left @ self.correlation_slope(theta) @ right)
+        return float(np.vdot(left, self.correlation_slope(theta) @ right))
 
     def draw(self, theta: float, noise: Array) -> Array:
         if theta not in self._drawn:

@@ -108,7 +108,9 @@ class Latent(PointStructure, SparseStructure):
         return self._correlated(theta, right)[self._locations.of_place]
 
     def slope_form(self, theta: float, left: Array, right: Array) -> float:
-        return -self.precision(theta).slope_form(*self._correlated(theta, np.column_stack([left, right])).T)
+        a = self._correlated(theta, left.reshape(self.n, -1))
+        b = a if right is left else self._correlated(theta, right.reshape(self.n, -1))
+        return -sum(self.precision(theta).slope_form(*pair) for pair in zip(a.T, b.T, strict=True))
 
     def draw(self, theta: float, noise: Array) -> Array:
         return self.precision(theta).solve(noise[self._locations.place], correlate=False)[self._locations.of_place]

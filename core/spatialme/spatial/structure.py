@@ -125,7 +125,7 @@ class JointStructure(Structure):
 
     @abstractmethod
     def slope_form(self, theta: float, left: Array, right: Array) -> float:
-        """left' (dR/dtheta) right."""
+        """left' (dR/dtheta) right, summed over any pairs of columns."""
 
     @abstractmethod
     def couple(self, thetas: Array, variances: Array, roots: Array) -> Coupling:

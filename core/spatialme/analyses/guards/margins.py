@@ -18,7 +18,8 @@ def takes_estimated_margins(options: Options) -> bool:
 def check(problem: Problem, options: Options) -> list[Notice]:
     if isinstance(options, CorrectedScore):
         return []
-    remedy = use("corrected_score") if problem.classical and problem.suppressed is None else None
+    suits_score = all(map(METHODS["corrected_score"].can_use, problem.features))
+    remedy = use("corrected_score") if problem.classical and suits_score else None
     takes_as_exact = METHODS[options.name].uses_error and not takes_estimated_margins(options)
     notices = [
         Notice.of("margins_follow_estimate", None, remedy, term=problem.noisy_terms[k])

@@ -48,7 +48,7 @@ def _neighbours(problem: Problem, seen: Indices) -> tuple[Indices, Any, Array]:
 
 def _share_of_least_variance(problem: Problem, k: int) -> float | None:
     """The contrasts' mean square over the least that it could be, if it is significantly below 1."""
-    seen = problem.measured_places(k)
+    seen = problem.measured_cells(k)
     # Surveys give an estimate of zero a margin all the same, so values at a floor or a ceiling are set aside.
     for limit in (problem.measured[seen, k].min(), problem.measured[seen, k].max()):
         tied = np.count_nonzero(at_limit := problem.measured[seen, k] == limit)

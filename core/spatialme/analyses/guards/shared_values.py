@@ -60,7 +60,7 @@ def _neighbours_are_tied(problem: Problem, seen: Indices, level: Indices, errors
 def check(problem: Problem) -> tuple[list[SharedValues], list[Notice]]:
     found, notices = [], []
     for k, (term, error) in enumerate(zip(problem.noisy_terms, problem.errors, strict=True)):
-        seen = problem.measured_places(k)
+        seen = problem.measured_cells(k)
         _, level, counts = np.unique(problem.measured[seen, k], return_inverse=True, return_counts=True)
         if counts.max() == 1 or not problem.places.mapped:
             continue

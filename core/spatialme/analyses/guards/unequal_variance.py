@@ -19,7 +19,7 @@ def signs_of_noise(problem: Problem) -> dict[str, Array]:
     signs = {} if problem.ratio_expected is None else {"the expected count is small": -problem.ratio_expected}
     for term, error in zip(problem.noisy_terms, problem.errors, strict=True):
         if error is not None and error.pattern is not None:
-            signs[f"the error of '{term}' is large"] = problem.places.by_row(error.pattern)
+            signs[f"the error of '{term}' is large"] = problem.cells.by_row(error.pattern)
     return signs
 
 

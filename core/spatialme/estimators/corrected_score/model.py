@@ -113,7 +113,7 @@ class ScoreModel:
     @cached_property
     def place_design(self) -> Array:
         """Every place's means of the exact covariates, less those that add nothing among the places fitted."""
-        means = self.problem.place_means(self.problem.exact)
+        means = self.problem.unit_means(self.problem.exact)
         means = means[:, np.r_[True, independent_columns(means[self.sample.seen, 1:])]]
         return np.asarray(means @ standardise(means[self.sample.seen])[1])
 

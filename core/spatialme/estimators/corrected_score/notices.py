@@ -38,7 +38,7 @@ def of_validation(problem: Problem) -> list[Notice]:
     for k, error in enumerate(problem.errors):
         if error is None or error.calibration is None:
             continue
-        seen = problem.measured_places(k)
+        seen = problem.measured_cells(k)
         if _are_unlike(problem.measured[seen, k], ~np.isnan(error.calibration.true[seen])):
             notices.append(Notice.of("validation_not_random", term=problem.noisy_terms[k]))
     return notices

@@ -90,7 +90,7 @@ class Predictions:
         at_zero = problem.design_with(np.zeros(problem.noisy.shape)) @ self._coefficients
         units = np.eye(len(problem.noisy_terms))
         at_one = [problem.design_with(np.tile(unit, (problem.n, 1))) @ self._coefficients for unit in units]
-        return problem.place_means(np.column_stack(at_one) - at_zero[:, None])
+        return problem.unit_means(np.column_stack(at_one) - at_zero[:, None])
 
     @cached_property
     def components(self) -> Components:

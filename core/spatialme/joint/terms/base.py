@@ -1,6 +1,7 @@
 """What every term offers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from spatialme.joint.quantities import Quantities
@@ -12,6 +13,7 @@ class Guess:
     """Rough values from which each term takes its start.
 
     Each of the m fields has its `thetas`, `spatial` variance and `nuggets`. `links` (m, m) mixes the covariates.
+    It also has variances for its `changing` part, for any `groups`, and for the own part of its `rows`.
     """
 
     thetas: Array
@@ -21,6 +23,24 @@ class Guess:
     slopes: Array
     dispersion: float
     means: Array
+    changing: Array
+    groups: Array
+    rows: Array
+
+
+@dataclass(frozen=True)
+class Reported:
+    """This is the parameter at `index`, of the outcome (field 0) or of a covariate, in the data's units.
+
+    It means nothing where the variance that it `needs` is zero.
+    """
+
+    name: str
+    field: int
+    index: int
+    value: float
+    other: str | None = None
+    needs: int | None = None
 
 
 class Term(ABC):
@@ -28,6 +48,10 @@ class Term(ABC):
 
     def start(self, guess: Guess, vector: Array) -> None:  # noqa: B027  A term need not start anywhere but at zero.
         """Write this term's starting values into `vector`."""
+
+    def report(self, vector: Array) -> Iterator[Reported]:
+        """Yield any parameters that the model does not report for itself."""
+        yield from ()
 
     @abstractmethod
     def add(self, vector: Array, quantities: Quantities) -> None:

@@ -45,6 +45,20 @@ class Means(Term):
         gradient[self.indices] = by.means
 
 
+class Baseline(Term):
+    """These are the coefficients of a baseline hazard's spline, for times to an event."""
+
+    def __init__(self, layout: Layout, data: Observations) -> None:
+        follow_up = data.problem.follow_up
+        self.indices = layout.add(0 if follow_up is None else follow_up.basis.shape[1])
+
+    def add(self, vector: Array, quantities: Quantities) -> None:
+        quantities.baseline = vector[self.indices]
+
+    def differentiate(self, vector: Array, by: Quantities, gradient: Array) -> None:
+        gradient[self.indices] = by.baseline
+
+
 class Dispersion(Term):
     """This is the family's own parameter, where the rows can show it. It may be `given`, in the data's units."""
 

@@ -1,13 +1,15 @@
 """The terms that add to a place's vector."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from spatialme.joint.layout import Layout, from_variance, reported_variance, to_variance, variance_slope
+from spatialme.joint.layout import Layout, from_variance, to_variance, variance_slope
 from spatialme.joint.observations import Observations
 from spatialme.joint.quantities import Quantities
 from spatialme.joint.terms.base import Guess, Term
+from spatialme.joint.terms.effects import Effects
 from spatialme.numerics import Array, Indices
 from spatialme.regression.profile import Fixed
 from spatialme.spatial.structure import Structure
@@ -16,36 +18,7 @@ from spatialme.spatial.structure import Structure
 LARGEST_LOG_SCALE = 5.0
 
 
-class _Effects(Term):
-    """These are m independent effects, mixed by a unit lower triangle that links the measured covariates' ones."""
-
-    def __init__(self, layout: Layout, data: Observations, given: Sequence[float | None], unit: float = 1.0) -> None:
-        """Take the variance that is `given` for the outcome and for the covariates, in the data's units."""
-        self._m = data.m
-        self._unit = unit
-        self.variances = layout.add_variances(data.m)
-        for field in (0, *data.classical):
-            if (variance := given[min(field, 1)]) is not None:
-                layout.fix(self.variances[field], from_variance(variance / data.scales[field] ** 2 / unit))
-        # A predicted covariate has no field of its own.
-        layout.fix(self.variances[data.berkson], 0.0)
-        classical = np.array(data.classical, dtype=np.intp)
-        rows, columns = np.tril_indices(len(classical), -1)
-        self._below = (classical[rows], classical[columns])
-        self.links = layout.add(len(rows))
-
-    def _root(self, vector: Array) -> Array:
-        root = np.eye(self._m)
-        root[self._below] = vector[self.links]
-        return root
-
-    def covariance(self, vector: Array) -> Array:
-        """Return the effects' covariance (m, m), with a variance on its boundary as zero."""
-        root = self._root(vector)
-        return np.asarray(root * (self._unit * reported_variance(vector[self.variances])) @ root.T)
-
-
-class SpatialFields(_Effects):
+class SpatialFields(Effects):
     """The outcome's field has one range or dependence. The covariates' have another, unless it is `shared`."""
 
     def __init__(
@@ -56,7 +29,8 @@ class SpatialFields(_Effects):
         for field in (0, *data.classical):
             if (theta := fixed[min(field, 1)].theta) is not None:
                 layout.fix(self.thetas[self.theta_of_field[field]], theta)
-        super().__init__(layout, data, [each.spatial_variance for each in fixed], structure.unit_variance)
+        given = [each.spatial_variance for each in fixed]
+        super().__init__(layout, data, [0, *data.classical], given, structure.unit_variance)
 
     def start(self, guess: Guess, vector: Array) -> None:
         vector[self.thetas] = guess.thetas[: len(self.thetas)]
@@ -74,25 +48,37 @@ class SpatialFields(_Effects):
         gradient[self.links] = by.mixing[self._below]
 
 
-class Nuggets(_Effects):
+class Nuggets(Effects):
     """These effects are independent between places."""
-
-    def __init__(self, layout: Layout, data: Observations, fixed: Sequence[Fixed]) -> None:
-        super().__init__(layout, data, [each.nugget for each in fixed])
 
     def start(self, guess: Guess, vector: Array) -> None:
         vector[self.variances] = from_variance(guess.nuggets)
         vector[self.links] = guess.links[self._below]
 
     def add(self, vector: Array, quantities: Quantities) -> None:
-        root = self._root(vector)
-        quantities.nugget = quantities.nugget + root * to_variance(vector[self.variances]) @ root.T
+        quantities.nugget = quantities.nugget + self._covariance(vector)
 
     def differentiate(self, vector: Array, by: Quantities, gradient: Array) -> None:
-        root = self._root(vector)
-        by_root = by.nugget.sum(axis=0) @ root
-        gradient[self.variances] = np.sum(root * by_root, axis=0) * variance_slope(vector[self.variances])
-        gradient[self.links] = (2 * by_root * to_variance(vector[self.variances]))[self._below]
+        self._differentiate_covariance(vector, by.nugget.sum(axis=0), gradient)
+
+
+@dataclass(frozen=True)
+class _PredictionError:
+    """A covariate's stated `variances` go at some `positions` of the `quantity` that is the nugget at its level."""
+
+    quantity: str
+    blocks: int
+    positions: tuple[Indices, Indices, Indices]
+    variances: Array
+
+    @classmethod
+    def of(cls, data: Observations, field: int) -> "_PredictionError":
+        cells, level = data.cells, data.level_of(field)
+        units = np.flatnonzero(cells.starts_unit(level))
+        block = units if level == "row" else cells.place[units]
+        entry = field * cells.period_count + cells.period[units] if level == "period" else np.full(len(units), field)
+        quantity = {"place": "nugget", "period": "changing_nugget", "row": "row_nugget"}[level]
+        return cls(quantity, int(block[-1]) + 1, (block, entry, entry), data.prediction_variances[units, field])
 
 
 class PredictionErrors(Term):
@@ -103,20 +89,18 @@ class PredictionErrors(Term):
     """
 
     def __init__(self, layout: Layout, data: Observations, estimated: bool) -> None:
-        self._fields = data.berkson
-        self._stated = data.prediction_variances
+        self._errors = [_PredictionError.of(data, field) for field in data.berkson]
         self.shares = layout.add(len(data.berkson), -LARGEST_LOG_SCALE if estimated else 0.0, 0.0)
 
-    def _variances(self, vector: Array) -> Array:
-        return np.exp(vector[self.shares]) * self._stated[:, self._fields]
-
     def add(self, vector: Array, quantities: Quantities) -> None:
-        if self._fields:
-            quantities.nugget = quantities.nugget + np.zeros((len(self._stated), 1, 1))
-            quantities.nugget[:, self._fields, self._fields] += self._variances(vector)
+        for error, share in zip(self._errors, np.exp(vector[self.shares]), strict=True):
+            blocks = getattr(quantities, error.quantity) + np.zeros((error.blocks, 1, 1))
+            blocks[error.positions] += share * error.variances
+            setattr(quantities, error.quantity, blocks)
 
     def differentiate(self, vector: Array, by: Quantities, gradient: Array) -> None:
-        gradient[self.shares] = np.sum(by.nugget[:, self._fields, self._fields] * self._variances(vector), axis=0)
+        totals = [getattr(by, error.quantity)[error.positions] @ error.variances for error in self._errors]
+        gradient[self.shares] = np.exp(vector[self.shares]) * totals
 
 
 class Confounding(Term):

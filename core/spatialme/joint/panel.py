@@ -1,0 +1,108 @@
+"""A panel's two slopes: that of change within places, and that of lasting differences between them.
+
+Both come from a second fit, in which the outcome also follows each covariate's mean over the periods (Mundlak 1978).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from spatialme.errors import NumericalError
+from spatialme.joint.curvature import Curvature
+from spatialme.joint.maximum import Maximum, direct
+from spatialme.joint.model import JointModel
+from spatialme.joint.observations import Observations
+from spatialme.joint.sandwich import Sandwich
+from spatialme.joint.search import maximise
+from spatialme.joint.starts import starts
+from spatialme.joint.tolerances import PRECISION, SMALL_GAIN
+from spatialme.numerics import Array, independent_columns
+from spatialme.regression.estimate import Estimate, wald_coefficient
+from spatialme.results.base import Notice
+from spatialme.results.estimates import Coefficient, PanelSlopes
+
+# Strict, since a fault in the covariate's model also sets the two slopes apart.
+_LEVEL = 0.01
+
+# For some covariates, by number: the slope within places and the further one between them, as forms in the vector.
+Forms = dict[int, tuple[Array, Array]]
+
+
+def with_panel_slopes(maximum: Maximum, fitted: Estimate) -> Estimate:
+    problem = maximum.model.data.problem
+    if problem.cells.periods is None or not problem.wants_intervals:
+        return fitted
+    plain = [k for k in range(len(problem.noisy_terms)) if all(each.noisy != k for each in problem.interactions)]
+    changing = [k for k in plain if problem.cells.levels[k] != "place"]
+    rows = {row.term: row for row in fitted.coefficients.rows}
+    lasting = [problem.noisy_terms[k] for k in plain if k not in changing]
+    found = [PanelSlopes(term=term, between=rows[term], within_share=0.0) for term in lasting]
+    warnings = []
+    if changing and problem.cells.starts_unit("period").sum() > problem.places.count:
+        try:
+            second, forms = (_of_true if maximum.model.data.m > 1 else _of_observed)(maximum, changing)
+            found += [_slopes(second, problem.noisy_terms[k], *forms[k]) for k in forms]
+        except (NumericalError, np.linalg.LinAlgError):
+            warnings.append(Notice.of("panel_slopes_failed"))
+    differing = (each for each in found if each.p_value is not None and each.p_value < _LEVEL)
+    warnings += [Notice.of("slopes_differ", term=each.term) for each in differing]
+    return replace(fitted, panel_slopes=found, warnings=fitted.warnings + warnings)
+
+
+def _of_true(maximum: Maximum, covariates: list[int]) -> tuple[Maximum, Forms]:
+    """The skew is left out, since its mere form would tell the two slopes apart."""
+    model = maximum.model.with_choices(two_slopes=True)
+    model.layout.fix(model.skews.indices, 0.0)
+    objective, between = model.objective(), model.between
+    start = model.layout.box.clip(np.append(maximum.point.vector, np.zeros(len(between.fields))))
+    information = maximum.curvature.information
+    information = block_diag(information, np.diag(information.diagonal()[np.array(between.fields) - 1]))
+    ascent = maximise(objective, objective.at(start, None, PRECISION), information, SMALL_GAIN)
+    curvature = Curvature.at(objective, ascent.point)
+    ascent = maximise(objective, curvature.point, curvature.information, SMALL_GAIN * PRECISION)
+    second = Maximum(model, replace(curvature, point=ascent.point), ascent.remaining < SMALL_GAIN, ascent.iterations)
+
+    units = np.eye(model.layout.size) * model.data.scales[0]
+    indices = {k: [model.slopes.indices[k], between.multiples[between.fields.index(k + 1)]] for k in covariates}
+    return second, {k: tuple(units[pair] / model.data.scales[k + 1]) for k, pair in indices.items()}
+
+
+def _of_observed(maximum: Maximum, covariates: list[int]) -> tuple[Maximum, Forms]:
+    problem = maximum.model.data.problem
+    design = problem.design
+    means = problem.cells.by_row(problem.unit_means(problem.noisy[:, covariates], "place"))
+    # A covariate whose mean is the same in every place has no slope between them.
+    differs = independent_columns(np.hstack([design[:, 1:], means])[problem.complete])[-len(covariates) :]
+    data = Observations(problem, np.hstack([design, means[:, differs]]), problem.measured[:, :0], [])
+    model = JointModel.of(data, maximum.model.structure, maximum.model.choices)
+    forms = np.zeros((len(data.restore), model.layout.size))
+    forms[:, model.means.indices] = data.scales[0] * data.restore
+    kept = enumerate(np.array(covariates)[differs], design.shape[1])
+    second = direct(model, starts(model, data.measured))
+    return second, {k: (forms[len(problem.exact_terms) + k], forms[column]) for column, k in kept}
+
+
+def _slopes(second: Maximum, term: str, within: Array, further: Array) -> PanelSlopes:
+    if not second.converged:
+        raise NumericalError("not_converged", "The fit with two slopes did not converge.")
+    problem, sandwich = second.model.data.problem, Sandwich(second)
+    spread, flat = second.curvature.spreads()
+
+    def coefficient(form: Array) -> Coefficient | None:
+        squares = (form @ spread) ** 2
+        if squares[flat].sum() >= squares[~flat].sum():
+            return None
+        se = np.sqrt(squares.sum()) * sandwich.inflation_of(form)
+        return wald_coefficient(problem, term, float(form @ second.point.vector), float(se))
+
+    # The one slope is about the mean of the two that has the least variance.
+    gap, between = further @ spread, (within + further) @ spread
+    difference = coefficient(further)
+    return PanelSlopes(
+        term=term,
+        within=coefficient(within),
+        between=coefficient(within + further),
+        within_share=np.clip(between @ gap / (gap @ gap), 0, 1),
+        p_value=difference and difference.p_value,
+    )
