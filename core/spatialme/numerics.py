@@ -18,6 +18,9 @@ Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 
+# From this size on, BLAS multiplies a block faster than a loop over many blocks does.
+LARGE_BLOCK = 14
+
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 

@@ -17,6 +17,7 @@ from tests.support import dense, nested
 # For each, how its data are made and the fields that fit them.
 STUDIES = {
     "time": ({}, {"time": "year"}),
+    "eight years": ({"years": range(2010, 2018)}, {"time": "year"}),
     "time, measured once": ({"level": "place"}, {"time": "year"}),
     "nested groups": ({"years": [2010], "level": "place"}, {"groups": ["state"]}),
     "crossed groups": ({"years": [2010], "level": "place", "people": 5}, {"groups": ["state", "clinic"]}),

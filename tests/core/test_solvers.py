@@ -2,16 +2,20 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
+from spatialme.errors import NumericalError
 from spatialme.problem.neighbours import nearest_graph
 from spatialme.spatial import car
+from spatialme.spatial.block_cholesky import BlockCholesky, BlockPattern
 from spatialme.spatial.dense import Dense
 from spatialme.spatial.kernels import Kernel
 from spatialme.spatial.latent import Latent
 from spatialme.spatial.shortcuts import Decoupled, Spectrum
+from spatialme.spatial.sparse_cholesky import fill_reducing_order
 from spatialme.spatial.vecchia import Vecchia
 from tests.support import dense
 from tests.support.data import fit_one, numbers, simulated
@@ -136,3 +140,25 @@ def test_vecchia_is_chosen_above_the_dense_size():
     fit = fit_one(simulated(n=5001, side=500, error_variance=0), "gls")
     assert fit.diagnostics.solver == "vecchia"
     assert fit.coefficient("w").estimate == pytest.approx(2, abs=4 * fit.coefficient("w").se)
+
+
+@pytest.mark.parametrize("m", [1, 3])
+def test_the_factorisation_for_large_blocks_matches_its_dense_matrix(m):
+    rng = np.random.default_rng(3)
+    # It has two pieces and an island.
+    pieces = [nearest_graph(rng.uniform(size=(n, 2)), 3) for n in (40, 15)]
+    graph = sparse.block_diag([*pieces, [[0.0]]], format="csr")
+    graph.eliminate_zeros()
+    n, links, weights = graph.shape[0], graph.tocoo(), np.linspace(-0.9, 0.4, m)
+    roots = rng.normal(size=(n, m, m))
+    nodes = roots @ roots.mT + (1 + np.diff(graph.indptr))[:, None, None] * np.eye(m)
+    whole = np.einsum("sab,st->asbt", nodes, np.eye(n)).reshape(m * n, -1) + np.kron(np.diag(weights), graph.toarray())
+    pattern = BlockPattern(graph, fill_reducing_order(graph))
+    found = BlockCholesky(pattern, nodes, graph.data[:, None] * weights)
+    inverse, right = np.linalg.inv(whole).reshape(m, n, m, n), rng.normal(size=(m * n, 2))
+    assert found.log_determinant == pytest.approx(np.linalg.slogdet(whole)[1])
+    assert found.solve(right) == pytest.approx(np.linalg.solve(whole, right))
+    assert found.inverse_blocks()[0] == pytest.approx(np.einsum("asbs->sab", inverse))
+    assert found.inverse_blocks()[1] == pytest.approx(inverse[:, links.row, :, links.col])
+    with pytest.raises(NumericalError):
+        BlockCholesky(pattern, -nodes, graph.data[:, None] * weights)

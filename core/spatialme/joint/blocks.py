@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialme.errors import NumericalError
-from spatialme.numerics import Array, compiled
+from spatialme.numerics import LARGE_BLOCK, Array, compiled
 
 
 @compiled
@@ -61,6 +61,8 @@ def invert(blocks: Array) -> tuple[Array, Array]:
 
 
 def product(left: Array, right: Array) -> Array:
+    if len(left) >= LARGE_BLOCK:
+        return np.asarray(np.matmul(left, right, axes=[(0, 1)] * 3))
     return np.asarray(np.einsum("abs,bcs->acs", left, right))
 
 

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from spatialme.numerics import Array, Indices
+from spatialme.numerics import LARGE_BLOCK, Array, Indices
+from spatialme.spatial.block_cholesky import BlockCholesky, BlockPattern
 from spatialme.spatial.sparse_cholesky import Pattern, SparseCholesky, fill_reducing_order
 from spatialme.spatial.sparse_factor import SparseCoupling, SparseFactor, SparseStructure
 from spatialme.spatial.structure import Coupling, Factor, Structure, Traces
@@ -44,17 +45,28 @@ class Car(SparseStructure):
     def unbounded(self, value: float) -> float:
         return float(np.arctanh(value))
 
-    def cholesky(self, thetas: Array, extra: Array) -> SparseCholesky:
-        """Of Q plus the blocks `extra`."""
-        m = len(thetas)
+    def _pattern(self, m: int) -> Pattern:
         if m not in self._patterns:
             self._patterns[m] = Pattern(self.graph, self._order, m)
-        blocks = self.degree[:, None, None] * np.eye(m) + extra
-        return SparseCholesky(self._patterns[m], blocks, -self.graph.data[:, None] * np.tanh(thetas))
+        return self._patterns[m]
+
+    @cached_property
+    def _block_pattern(self) -> BlockPattern:
+        return BlockPattern(self.graph, self._order)
+
+    def _entries(self, thetas: Array, extra: Array | float = 0.0) -> tuple[Array, Array]:
+        """Return the nodes' blocks and the links' diagonals of Q, plus the blocks `extra`."""
+        return self.degree[:, None, None] * np.eye(len(thetas)) + extra, -self.graph.data[:, None] * np.tanh(thetas)
+
+    def cholesky(self, thetas: Array, extra: Array) -> SparseCholesky | BlockCholesky:
+        """Factorise Q plus the blocks `extra`."""
+        if len(thetas) >= LARGE_BLOCK:
+            return BlockCholesky(self._block_pattern, *self._entries(thetas, extra))
+        return SparseCholesky(self._pattern(len(thetas)), *self._entries(thetas, extra))
 
     def precision(self, theta: float) -> SparseCholesky:
         if theta not in self._precisions:
-            newest = self.cholesky(np.array([theta]), np.zeros(()))
+            newest = SparseCholesky(self._pattern(1), *self._entries(np.array([theta])))
             self._precisions = dict(list(self._precisions.items())[-1:]) | {theta: newest}
         return self._precisions[theta]
 
