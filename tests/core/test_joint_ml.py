@@ -134,7 +134,7 @@ def test_without_error_and_with_separate_correlations_counts_give_the_glmm_slope
 @pytest.mark.parametrize("family", ["gaussian", *FAMILIES])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_gradient_matches_finite_differences(shape, family, kernel, shared, monkeypatch):
-    monkeypatch.setattr(propagation, "_SEARCH_ERROR", 1e-5)
+    monkeypatch.setattr(propagation, "_SEARCH_ERROR", 1e-6)
     design = {"error_prone_count": 2, "repeats": 2, "exact_slope": 0.5} | SHAPES[shape]
     data = simulated("li2009", n=36, family=family, **design) | {
         "weight": np.linspace(1, 4, 36 * design.get("rows_per_area", 1))

@@ -42,6 +42,8 @@ CORRECTED = {
 }
 CORRECTED |= {(name, "joint_ml"): "Counts took the true covariate for Gaussian, however skewed." for name in COUNTS}
 CORRECTED |= {(name, "joint_ml_confounded"): "Laplace's method biased its variances." for name in COUNTS}
+# Fits that a release gave up on, and why.
+FOUND = {("two covariates, counts", "joint_ml_confounded"): "It missed the optimum, and ended at a nugget of zero."}
 # These keep their coefficients and errors, but not their log-likelihoods or their rows.
 REFINED = {(name, "glmm"): "Quadrature takes the place of Laplace's method." for name in COUNTS}
 each_release = pytest.mark.parametrize("release", RELEASES)
@@ -67,6 +69,9 @@ def assert_same_fits(fits, released, name=None):
     """New default fits may follow the released ones."""
     assert [fit["label"] for fit in fits[: len(released)]] == [fit["label"] for fit in released]
     for fit, old in zip(fits, released, strict=False):
+        if (name, fit["label"]) in FOUND and old["status"] == "not_identified":
+            assert fit["status"] == "ok"
+            continue
         assert (fit["status"], list(fit["coefficients"])) == (old["status"], list(old["coefficients"]))
         if (name, fit["label"]) in CORRECTED:
             continue

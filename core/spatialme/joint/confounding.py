@@ -31,9 +31,9 @@ def estimate(unconfounded: Maximum, kriged: Kriged) -> Estimate:
     nuggets = model.nuggets.variances[data.classical]
     maximum = from_starts(model, [start])
     if not maximum.point.vector[nuggets].all():
-        # A nugget of zero hides the slope from the search, so it starts again with some.
+        # A nugget of zero hides the slope from the search, so it starts again with some, which it keeps a while.
         start[nuggets] = np.maximum(start[nuggets], 1.0)
-        other = from_starts(model, [model.layout.box.clip(start)])
+        other = from_starts(model, [model.layout.box.clip(start)], held=nuggets)
         maximum = max(maximum, other, key=lambda each: each.point.value)
     warnings = [notice for j in data.classical for notice in _check_nugget(maximum, j)]
     warnings += check_reliability(maximum.point.evaluation.state, kriged)

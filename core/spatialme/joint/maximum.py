@@ -13,7 +13,7 @@ from spatialme.joint.model import Evaluation, JointModel
 from spatialme.joint.objective import Point
 from spatialme.joint.search import LONGEST_STEP, Ascent, best_step, maximise
 from spatialme.joint.tolerances import MOST_TRIES, NO_GAIN, PRECISION, SMALL_CHANGE, SMALL_GAIN
-from spatialme.numerics import Array
+from spatialme.numerics import Array, Indices
 from spatialme.spatial.latent import cheap_partner
 
 
@@ -42,12 +42,12 @@ def watch(evaluation: Evaluation) -> Array:
     return np.append(evaluation.state.means, predicted(evaluation))
 
 
-def from_starts(model: JointModel, vectors: list[Array]) -> Maximum:
-    """Most of the search is made with a cheaper solver, where the map has one."""
+def from_starts(model: JointModel, vectors: list[Array], held: Indices | None = None) -> Maximum:
+    """Most of the search is made with a cheaper solver, where the map has one. At first it leaves the `held` alone."""
     rough, ascents = model.on(cheap_partner(model.structure)), list[Ascent[Evaluation]]()
     for vector in vectors:
         point = rough.objective().at(vector, ascents[0].point if ascents else None, PRECISION)
-        ascent = _search_from(rough, point, _final_gain(model) if rough is model else SMALL_GAIN)
+        ascent = _search_from(rough, point, _final_gain(model) if rough is model else SMALL_GAIN, held)
         if not any(_coincide(ascent, other) for other in ascents):
             ascents.append(ascent)
     if rough is not model:
@@ -61,7 +61,9 @@ def _final_gain(model: JointModel) -> float:
     return float(np.clip(model.likelihood.noise, NO_GAIN * PRECISION, NO_GAIN))
 
 
-def _search_from(model: JointModel, point: Point[Evaluation], tolerance: float) -> Ascent[Evaluation]:
+def _search_from(
+    model: JointModel, point: Point[Evaluation], tolerance: float, held: Indices | None = None
+) -> Ascent[Evaluation]:
     """Hold the skews until the rest is near its maximum, so that the fit cannot end below the one without them.
 
     A very skewed covariate can have a false peak there. So if the skews then gain far less than the start promised,
@@ -69,14 +71,15 @@ def _search_from(model: JointModel, point: Point[Evaluation], tolerance: float) 
     """
     objective = model.objective()
     curvature = Curvature.at(objective, point)
-    holding = replace(objective, box=objective.box.holding(model.skews.indices, point.vector))
+    held = model.skews.indices if held is None else np.append(held, model.skews.indices)
+    holding = replace(objective, box=objective.box.holding(held, point.vector))
     first = maximise(holding, curvature.point, curvature.information, PRECISION)
     second = maximise(objective, first.point, first.information, tolerance)
     best = replace(second, iterations=first.iterations + second.iterations)
-    free, held = (
-        best_step(each, curvature.point, curvature.information, LONGEST_STEP) for each in (objective, holding)
+    free_gain, held_gain = (
+        best_step(each, curvature.point, curvature.information, LONGEST_STEP).gain for each in (objective, holding)
     )
-    if second.value - first.value + 1 < SMALL_CHANGE * (free.gain - held.gain):
+    if second.value - first.value + 1 < SMALL_CHANGE * (free_gain - held_gain):
         other = maximise(objective, curvature.point, curvature.information, tolerance)
         best = max(best, other, key=lambda ascent: ascent.value)
     return best
