@@ -111,7 +111,7 @@ def test_a_suppressed_count_has_the_sum_of_its_ranges_chances(name, dispersion):
 def test_draws_have_the_mean_and_the_variance(name, dispersion):
     family, size, eta = FAMILIES[name], np.full(100_000, 30.0), np.full(100_000, -0.7)
     drawn = family.draw(size, eta, dispersion, np.random.default_rng(0))
-    mean = family.link.risk(eta[0]) * (size[0] if name in COUNTS else 1)
+    mean = family.link.risk(eta[0]) * (size[0] if kind_of(name).is_count else 1)
     assert drawn.mean() == pytest.approx(mean, rel=0.01)
     assert drawn.var() == pytest.approx(family.variance(size, eta, dispersion)[0], rel=0.03)
 

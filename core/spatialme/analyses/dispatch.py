@@ -35,7 +35,7 @@ FEATURE_NAMES: dict[Feature | ErrorFeature, str] = {
     "time": "[time]",
     "groups": "[groups]",
     "per_row": "a covariate with [per: row]",
-    "survival": "[family: survival]",
+    "follow_up": "[family: survival]",
     "margins": "[margins: estimated]",
     "error_correlations": "[error_correlations]",
     "validation": "[validation]",

@@ -29,7 +29,7 @@ from spatialme.requests.families import (
 T = TypeVar("T")
 # Each is named for the request field that brings it about.
 RowFeature = Literal["area", "weights", "outcome_se", "incomplete", "interactions", "suppressed", "berkson"]
-Feature = Literal[RowFeature, "time", "groups", "per_row", "survival"]
+Feature = Literal[RowFeature, "time", "groups", "per_row", "follow_up"]
 ALL_FEATURES: tuple[Feature, ...] = get_args(Feature)
 # What a method with no random effects can use.
 UNGROUPED_FEATURES = tuple(feature for feature in ALL_FEATURES if feature != "groups")
@@ -208,7 +208,7 @@ class Problem:
             "time": self.cells.periods is not None,
             "groups": bool(self.cells.groupings),
             "per_row": "row" in self.cells.levels,
-            "survival": self.follow_up is not None,
+            "follow_up": self.follow_up is not None,
         }
         return [feature for feature, found in present.items() if found]
 
