@@ -17,8 +17,9 @@ from spatialme.joint.sandwich import Sandwich
 from spatialme.joint.search import maximise
 from spatialme.joint.starts import starts
 from spatialme.joint.tolerances import PRECISION, SMALL_GAIN
+from spatialme.joint.uncertainty import Uncertainty
 from spatialme.numerics import Array, independent_columns
-from spatialme.regression.estimate import Estimate, wald_coefficient
+from spatialme.regression.estimate import Estimate, Inference, coefficient_of
 from spatialme.results.base import Notice
 from spatialme.results.estimates import Coefficient, PanelSlopes
 
@@ -42,7 +43,8 @@ def with_panel_slopes(maximum: Maximum, fitted: Estimate) -> Estimate:
     if changing and problem.cells.starts_unit("period").sum() > problem.places.count:
         try:
             second, forms = (_of_true if maximum.model.data.m > 1 else _of_observed)(maximum, changing)
-            found += [_slopes(second, problem.noisy_terms[k], *forms[k]) for k in forms]
+            slopes = _TwoSlopes(second)
+            found += [slopes.of(problem.noisy_terms[k], *forms[k]) for k in forms]
         except (NumericalError, np.linalg.LinAlgError):
             warnings.append(Notice.of("panel_slopes_failed"))
     differing = (each for each in found if each.p_value is not None and each.p_value < _LEVEL)
@@ -83,26 +85,46 @@ def _of_observed(maximum: Maximum, covariates: list[int]) -> tuple[Maximum, Form
     return second, {k: (forms[len(problem.exact_terms) + k], forms[column]) for column, k in kept}
 
 
-def _slopes(second: Maximum, term: str, within: Array, further: Array) -> PanelSlopes:
-    if not second.converged:
-        raise NumericalError("not_converged", "The fit with two slopes did not converge.")
-    problem, sandwich = second.model.data.problem, Sandwich(second)
-    spread, flat = second.curvature.spreads()
+class _TwoSlopes:
+    """A true covariate's slopes get profile intervals, since little of its change may be true."""
 
-    def coefficient(form: Array) -> Coefficient | None:
-        squares = (form @ spread) ** 2
-        if squares[flat].sum() >= squares[~flat].sum():
+    def __init__(self, second: Maximum) -> None:
+        if not second.converged:
+            raise NumericalError("not_converged", "The fit with two slopes did not converge.")
+        self._problem = second.model.data.problem
+        self._vector = second.point.vector
+        self._sandwich = Sandwich(second)
+        self._uncertainty = Uncertainty(second, self._sandwich) if second.model.data.classical else None
+        self._spread, self._flat = second.curvature.spreads()
+
+    def _coefficient(self, term: str, form: Array) -> Coefficient | None:
+        """Return None for a slope that the data do not bound."""
+        problem, squares = self._problem, (form @ self._spread) ** 2
+        if squares[self._flat].sum() >= squares[~self._flat].sum():
             return None
-        se = np.sqrt(squares.sum()) * sandwich.inflation_of(form)
-        return wald_coefficient(problem, term, float(form @ second.point.vector), float(se))
+        estimate = float(form @ self._vector)
+        se = float(np.sqrt(squares.sum())) * self._sandwich.inflation_of(form)
+        found: Inference | None = Inference.wald(problem, estimate, se)
+        if self._uncertainty is not None:
+            found = self._uncertainty.inference(form, problem.confidence_level)
+        if found is None or not np.isfinite(found.ci_high - found.ci_low):
+            return None
+        return coefficient_of(problem, term, estimate, se, found)
 
-    # The one slope is about the mean of the two that has the least variance.
-    gap, between = further @ spread, (within + further) @ spread
-    difference = coefficient(further)
-    return PanelSlopes(
-        term=term,
-        within=coefficient(within),
-        between=coefficient(within + further),
-        within_share=np.clip(between @ gap / (gap @ gap), 0, 1),
-        p_value=difference and difference.p_value,
-    )
+    def _p_value(self, further: Array) -> float | None:
+        if self._uncertainty is not None:
+            return self._uncertainty.p_value(further, 0.0)
+        se = float(np.linalg.norm(further @ self._spread))
+        return Inference.wald(self._problem, float(further @ self._vector), se).p_value
+
+    def of(self, term: str, within: Array, further: Array) -> PanelSlopes:
+        of_change = self._coefficient(term, within)
+        of_places = self._coefficient(term, within + further)
+        if of_change is None or of_places is None:
+            share = None if of_change is of_places else float(of_places is None)
+            return PanelSlopes(term=term, within=of_change, between=of_places, within_share=share)
+        # The one slope is about the mean of the two that has the least variance.
+        gap, between = further @ self._spread, (within + further) @ self._spread
+        share = float(np.clip(between @ gap / (gap @ gap), 0, 1))
+        p_value = self._p_value(further)
+        return PanelSlopes(term=term, within=of_change, between=of_places, within_share=share, p_value=p_value)

@@ -117,8 +117,8 @@ def _fields(problem: Problem, estimate: float, se: float, found: Inference) -> d
     return fields
 
 
-def wald_coefficient(problem: Problem, term: str, estimate: float, se: float) -> Coefficient:
-    return Coefficient(term=term, **_fields(problem, estimate, se, Inference.wald(problem, estimate, se)))
+def coefficient_of(problem: Problem, term: str, estimate: float, se: float, inference: Inference) -> Coefficient:
+    return Coefficient(term=term, **_fields(problem, estimate, se, inference))
 
 
 def coefficient_table(

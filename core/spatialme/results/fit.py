@@ -252,6 +252,8 @@ class FitResult(DataResult):
 
     def _panel_finding(self, slopes: PanelSlopes) -> str:
         share = slopes.within_share or 0.0
+        if slopes.within is None and slopes.between is None:
+            return "The data are too few to give its slopes within and between places apart."
         if slopes.within is None:
             return "It rests on differences between places, since change within them says nothing of it."
         if slopes.between is None:
