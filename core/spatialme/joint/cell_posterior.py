@@ -4,6 +4,7 @@ A cell's vector is its place's in its period, plus its groups' intercepts, plus 
 integrated out from the inside: the cells' own nuggets, then the places, then the groups.
 """
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -26,27 +27,34 @@ class CellPosterior(Posterior):
     def __init__(self, structure: JointStructure, nesting: Nesting, quantities: Quantities, sites: Sites) -> None:
         self._nesting = nesting
         self._quantities = quantities
-        own_nugget = quantities.row_nugget + FLOOR * FLOOR * np.eye(nesting.m)
-        self._own = own = Absorbed.of(own_nugget, sites.precision)
-        gradient = times(own.kept.swapaxes(0, 1), sites.gradient + times(sites.precision, sites.centre))
-
+        self._own_nugget = quantities.row_nugget + FLOOR * FLOOR * np.eye(nesting.m)
+        self._own = own = Absorbed.of(self._own_nugget, sites.precision)
         self._periods = OverPeriods(quantities)
         self._places = SeenPlaces(structure, self._periods.of_places, nesting.precision_of_places(own.seen))
+        self._border = border = Border(nesting, quantities, self._places, own.seen)
+        self._shared_covariances = nesting.blocks_of_cells(self._places.covariances()) + border.covariances()
+        self.covariances = own.with_rest(self._shared_covariances)
+        self.log_determinant = own.log_determinant + self._places.log_determinant + border.log_determinant
+        self._solve(sites)
+
+    def recentred(self, sites: Sites) -> "CellPosterior":
+        """Return the posterior under other `sites` with the same precisions, which needs no new factorisation."""
+        other = copy(self)
+        other._solve(sites)
+        return other
+
+    def _solve(self, sites: Sites) -> None:
+        nesting, own, border = self._nesting, self._own, self._border
+        gradient = times(own.kept.swapaxes(0, 1), sites.gradient + times(sites.precision, sites.centre))
         of_places = nesting.to_places(gradient)
         u, means = (each[..., 0] for each in self._places.respond(of_places[..., None]))
-
-        self._border = border = Border(nesting, quantities, self._places, own.seen)
         intercepts = border.intercepts(gradient, of_places)
         self._u_of_places = u - border.u @ intercepts
         shared = nesting.to_cells(means - border.means @ intercepts) + nesting.from_groups(intercepts)
-        self._shared_covariances = nesting.blocks_of_cells(self._places.covariances()) + border.covariances()
-
         self.u = gradient - times(own.seen, shared)
-        self.effects = shared + times(places_last(own_nugget), self.u)
-        self.covariances = own.with_rest(self._shared_covariances)
-        self.log_determinant = own.log_determinant + self._places.log_determinant + border.log_determinant
+        self.effects = shared + times(places_last(self._own_nugget), self.u)
 
-    @cached_property
+    @property
     def _columns(self) -> Array:
         """The groups take Z Z' from the places' M, so Z's columns enter each derivative just as u does."""
         return np.concatenate([self._u_of_places[..., None], self._border.u @ self._border.root], axis=2)

@@ -8,13 +8,24 @@ from typing import Generic
 import numpy as np
 
 from spatialme.joint.layout import Box
-from spatialme.joint.objective import E, Objective, Point
+from spatialme.joint.objective import E, Objective, Point, Shortcut
 from spatialme.joint.tolerances import PRECISION, SMALL_CHANGE
 from spatialme.numerics import Array, Mask
 
 STEP = 2e-5
 # Information below this is no information: its standard error would dwarf any parameter on the vector's scale.
 FLAT = 1e-3
+
+
+def _cheap_rows(shortcut: Shortcut[E], point: Point[E], watch: Callable[[E], Array]) -> tuple[Array, Array]:
+    """Return some rows of the information, and of the watched derivatives. The shortcut's own error cancels."""
+    centre = shortcut.evaluate(point.vector, point.evaluation)
+    observed, watched = [], []
+    for move in STEP * np.eye(len(point.vector))[shortcut.indices]:
+        nearby = shortcut.evaluate(point.vector + move, point.evaluation)
+        observed.append(centre.gradient - nearby.gradient)
+        watched.append(watch(nearby) - watch(centre))
+    return np.array(observed) / STEP, np.array(watched) / STEP
 
 
 @dataclass(frozen=True)
@@ -44,13 +55,20 @@ class Curvature(Generic[E]):
             point = objective.at(point.vector, point, PRECISION * tolerance)
         box, size, centre = objective.box, len(point.vector), watch(point.evaluation)
         observed, watched = np.zeros((size, size)), np.zeros((size, *centre.shape))
-        for index in np.flatnonzero(box.free):
+        dear = box.free.copy()
+        if shortcut := objective.shortcut:
+            dear[shortcut.indices] = False
+        for index in np.flatnonzero(dear):
             move = STEP if point.vector[index] + STEP <= box.high[index] else -STEP
             moved = point.vector.copy()
             moved[index] += move
             nearby = objective.at(moved, point, tolerance).evaluation
             observed[index] = (point.evaluation.gradient - nearby.gradient) * box.free / move
             watched[index] = (watch(nearby) - centre) / move
+        if shortcut:
+            observed[shortcut.indices], watched[shortcut.indices] = _cheap_rows(shortcut, point, watch)
+            observed[np.ix_(~dear, dear)] = observed[np.ix_(dear, ~dear)].T
+            observed[:, ~box.free] = 0.0
         observed += np.diag(objective.straightening(point.evaluation.gradient) * box.free)
         return cls(point, box, (observed + observed.T) / 2, watched)
 

@@ -60,6 +60,10 @@ class Likelihood(ABC):
         Any quadrature is as fine as it was there. With `check`, it is made finer if this point needs that.
         """
 
+    def shift(self, quantities: Quantities, near: State) -> State:
+        """Return the state after a tiny change in the means alone. Only its derivatives in the means need be right."""
+        return self.evaluate(quantities, near.error, near, check=False)
+
     @abstractmethod
     def on(self, structure: JointStructure) -> "Likelihood":
         """Return the same likelihood with another solver."""

@@ -11,7 +11,7 @@ from spatialme.joint.layout import Layout
 from spatialme.joint.likelihood import Likelihood, State
 from spatialme.joint.margins import CorrectedPropagation
 from spatialme.joint.nuggets import is_idle
-from spatialme.joint.objective import Objective
+from spatialme.joint.objective import Objective, Shortcut
 from spatialme.joint.observations import Observations
 from spatialme.joint.propagation import Propagation
 from spatialme.joint.quantities import Quantities
@@ -152,12 +152,17 @@ class JointModel:
         state = self.likelihood.evaluate(self.quantities(vector), tolerance, near.state, check)
         return Evaluation(self.terms, vector, state, vector if check else near.checked_at)
 
+    def _shift(self, vector: Array, near: Evaluation) -> Evaluation:
+        return replace(near, vector=vector, state=self.likelihood.shift(self.quantities(vector), near.state))
+
     def objective(self, keeps_variances_positive: bool = False) -> Objective[Evaluation]:
         layout = self.layout
         kept_positive = layout.variances[layout.box.free[layout.variances] & keeps_variances_positive]
         size = len(self.data.outcome_cells) * SMALL_CHANGE
         noise, additive = self.likelihood.noise, self.nugget_variances.ravel()
-        return Objective(self.evaluate, layout.box, noise, size, layout.shrinkage, kept_positive, additive)
+        # Each period has its intercepts, so most of a panel's parameters are means.
+        shortcut = Shortcut(self.means.indices, self._shift) if self.data.cells.periods else None
+        return Objective(self.evaluate, layout.box, noise, size, layout.shrinkage, kept_positive, additive, shortcut)
 
 
 def _with_lasting_nuggets(data: Observations) -> list[int]:

@@ -57,6 +57,14 @@ class Point(Generic[E]):
 
 
 @dataclass(frozen=True)
+class Shortcut(Generic[E]):
+    """`evaluate` is cheap for a tiny move of the parameters at `indices`, and gives the change in their gradient."""
+
+    indices: Indices
+    evaluate: Callable[[Array, E], E]
+
+
+@dataclass(frozen=True)
 class Objective(Generic[E]):
     """`evaluate` takes a vector, any evaluation near it, and a tolerance. Its values may be wrong by `noise`.
 
@@ -74,6 +82,7 @@ class Objective(Generic[E]):
     shrinkage: Array | float = 0.0
     kept_positive: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
     additive: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    shortcut: Shortcut[E] | None = None
 
     def at(self, vector: Array, near: Point[E] | None, tolerance: float) -> Point[E]:
         progress.step()

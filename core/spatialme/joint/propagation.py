@@ -53,6 +53,7 @@ class _Marginals:
 
     def __init__(self, posterior: Posterior, mean: Array, sites: Sites) -> None:
         self.posterior = posterior
+        self.sites = sites
         self.marginal = Normal.of(mean + posterior.effects, posterior.covariances)
         precision = self.marginal.precision - sites.precision
         spread, log_precision = invert(precision)
@@ -111,7 +112,7 @@ class _Sweep:
 
 
 class Propagation(Likelihood):
-    # Each evaluation cells its own nodes, so its value and its gradient differ by the rule's error.
+    # Each evaluation places its own nodes, so its value and its gradient differ by the rule's error.
     noise = _SEARCH_ERROR / SMALL_CHANGE
 
     def __init__(self, data: Observations, structure: JointStructure) -> None:
@@ -176,6 +177,18 @@ class Propagation(Likelihood):
     ) -> "PropagatedState":
         return self.propagate(quantities, self._localiser.at(quantities), tolerance, near, check)
 
+    def shift(self, quantities: Quantities, near: State) -> "PropagatedState":
+        """The sites keep their precisions, so each cell's cavity keeps its covariance, and one sweep is enough."""
+        assert isinstance(near, PropagatedState) and isinstance(near.posterior, CellPosterior)
+        pairs = zip(self._localiser.at(quantities), near.sweep.locals, strict=True)
+        sweep = _Sweep.of([local.reusing(other) for local, other in pairs], near.sweep.cavity, near.sweep.points)
+        sites = replace(_matching(sweep.integrate(near.rule)[1], sweep.cavity), precision=near.sites.precision)
+        mean = prior_means(self.data, quantities)
+        marginals = _Marginals(near.posterior.recentred(replace(sites, centre=sites.centre - mean)), mean, sites)
+        sweep = _Sweep.of(sweep.locals, marginals.cavity, sweep.points)
+        log_masses = sweep.log_masses(near.rule)
+        return PropagatedState(self.data, quantities, marginals, sweep, near.rule, log_masses, near.error, near.offset)
+
     def propagate(
         self, quantities: Quantities, locals_: list[Local], tolerance: float, near: State | None, check: bool
     ) -> "PropagatedState":
@@ -222,6 +235,7 @@ class PropagatedState(State):
     ) -> None:
         self.data = data
         self.posterior = marginals.posterior
+        self.sites = marginals.sites
         self.sweep = sweep
         self.rule = rule
         self.log_masses = log_masses
