@@ -34,7 +34,7 @@ class Race:
 
     @property
     def name(self) -> str:
-        kind = f"-{self.data}" if self.data in ("counts", "monitors") else ""
+        kind = f"-{self.data}" if self.data not in ("smooth", "rough", "survey", "tracts") else ""
         return f"{self.method}{kind}-{self.n}" + (f"-{self.peer[0]}" if self.peer else "")
 
 
@@ -63,6 +63,12 @@ RACES = [
     Race("glmm", "counts", 20_000, 1, ("gpboost", "vecchia"), agreement=0.5, compared=NO_NUGGET),
     Race("joint_ml", "counts", 20_000, 1, ("gpboost", "vecchia"), agreement=0.5, compared=NO_NUGGET),
     Race("joint_ml", "monitors", 50_000, 1),
+    Race("joint_ml", "glasgow", 271, 3, ("glmmtmb", "ar1"), agreement=None),
+    Race("joint_ml", "panel", 300, 1, ("glmmtmb", "ar1"), agreement=None),
+    Race("joint_ml", "panel", 3000, 1, ("glmmtmb", "ar1"), agreement=None),
+    Race("joint_ml", "county-patients", 20_000, 1),
+    Race("joint_ml", "patients", 20_000, 1),
+    Race("joint_ml", "patients", 200_000, 1, ("coxph", "frailty"), agreement=2, compared="glmm"),
 ]
 
 parser = argparse.ArgumentParser(description="Time spatialme beside its peers, and check that the answers agree.")

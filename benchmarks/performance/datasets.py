@@ -2,25 +2,20 @@
 
 from pathlib import Path
 
-import numpy as np
 import polars as pl
-from scipy.spatial import Delaunay
 
 import spatialme
-from spatialme.problem.neighbours import from_pairs
+from benchmarks.performance import study_data
 
 CACHE = Path(".benchmark_cache").resolve()
 
 
 def _tracts(n: int, seed: int) -> pl.DataFrame:
-    """Li's model on an irregular map whose areas have six neighbours on average, as census tracts do."""
-    triangles = Delaunay(np.random.default_rng(seed).uniform(size=(n, 2))).simplices
-    graph = from_pairs(triangles.ravel(), np.roll(triangles, 1, axis=1).ravel(), n)
-    lists = [" ".join(map(str, others)) for others in np.split(graph.indices + 1, graph.indptr[1:-1])]
+    """Li's model on an irregular map."""
     values = {"intercept": 0, "slope": 0.5, "spatial_variance": 1, "residual_variance": 0.3, "error_variance": 0.5}
     values |= {"covariate_mean": 1.4, "covariate_spatial_variance": 1.2, "covariate_residual_variance": 0.5}
     design = {"name": "custom", "neighbours": {"id": "id", "column": "neighbours"}, **values}
-    return spatialme.generate({"id": np.arange(1, n + 1), "neighbours": lists}, design=design, seed=seed)
+    return spatialme.generate(study_data.Tracts(n, seed).frame, design=design, seed=seed)
 
 
 def _rough(n: int, seed: int, **design) -> pl.DataFrame:
@@ -53,6 +48,10 @@ KINDS = {
     "counts": _counts,
     "monitors": _monitors,
     "tracts": lambda n, seed: _tracts(n, seed).select("id", "neighbours", "outcome", "w"),
+    "glasgow": lambda n, seed: study_data.glasgow(),
+    "panel": study_data.panel,
+    "patients": study_data.patients,
+    "county-patients": lambda n, seed: study_data.patients(n, seed, areas=300),
 }
 
 

@@ -8,7 +8,17 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks.validation import counts, interval_tables, intervals, real_cells, real_maps, solvers, surveys, tables
+from benchmarks.validation import (
+    counts,
+    designs,
+    interval_tables,
+    intervals,
+    real_cells,
+    real_maps,
+    solvers,
+    surveys,
+    tables,
+)
 from benchmarks.validation.markdown import MISSED
 from benchmarks.validation.running import result_of
 from benchmarks.validation.studies import all_runs
@@ -22,7 +32,8 @@ def made_tables(names: list[str]) -> dict[str, str]:
     fitted = [cell for cell in real_cells.all_cells() if cell.study in studies]
     tested = {name: (cells(), make) for name, (cells, make) in interval_tables.TABLES.items() if name in names}
     distinct = {cell.title: cell for cells, _ in tested.values() for cell in cells}.values()
-    solved = {name: each for name, each in (solvers.TABLES | surveys.TABLES | counts.TABLES).items() if name in names}
+    own = solvers.TABLES | surveys.TABLES | counts.TABLES | designs.TABLES
+    solved = {name: each for name, each in own.items() if name in names}
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         list(pool.map(operator.call, [task for tasks, _ in solved.values() for task in tasks]))
         list(pool.map(result_of, [run for run in all_runs() if run.study in studies]))

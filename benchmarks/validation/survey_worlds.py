@@ -6,6 +6,7 @@ Nothing here uses the product's own generator, so the estimators meet no assumpt
 import zlib
 from dataclasses import dataclass, field
 from functools import cache
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -50,16 +51,21 @@ def gal_of(name):
     return data_file(MAPS[name].gal).read_text()
 
 
+def neighbour_lists(gal):
+    lines = gal.splitlines()[1:]
+    return {head.split()[0]: others.split() for head, others in zip_longest(lines[::2], lines[1::2], fillvalue="")}
+
+
 @cache
 def field_root(name):
-    """A root of the covariance of a conditional autoregression whose variances average 1."""
-    position = {str(code): index for index, code in enumerate(table_of(name)["id"])}
-    lines = gal_of(name).splitlines()[1:]
-    links = [
-        (position[head.split()[0]], position[other])
-        for head, others in zip(lines[::2], lines[1::2], strict=False)
-        for other in others.split()
-    ]
+    lists = neighbour_lists(gal_of(name))
+    return car_root({str(code): lists[str(code)] for code in table_of(name)["id"]})
+
+
+def car_root(adjacency):
+    """Return a root of the covariance of a conditional autoregression whose variances average 1."""
+    position = {code: index for index, code in enumerate(adjacency)}
+    links = [(position[code], position[other]) for code, others in adjacency.items() for other in others]
     graph = sparse.coo_array((np.ones(len(links)), tuple(zip(*links, strict=True))), (len(position),) * 2).toarray()
     covariance = np.linalg.inv(np.diag(np.maximum(graph.sum(axis=1), 1)) - _DEPENDENCE * graph)
     return np.linalg.cholesky(covariance / covariance.diagonal().mean())
