@@ -17,8 +17,9 @@ from spatialme.numerics import blas_threads
 from spatialme.problem.checks import check_problem
 from spatialme.problem.problem import Problem
 from spatialme.progress import Progress
-from spatialme.requests.methods import Options
-from spatialme.requests.simulation import GenerationSpec, Model, SimulationSpec
+from spatialme.requests.design import Model
+from spatialme.requests.methods import JointMl, Options
+from spatialme.requests.simulation import GenerationSpec, SimulationSpec
 from spatialme.results.base import Notice
 from spatialme.results.estimates import Fit
 from spatialme.results.simulation import Cell, SimulationResult
@@ -27,9 +28,12 @@ from spatialme.simulation.generator import Generator
 from spatialme.simulation.presets import PRESETS
 from spatialme.tables.table import Table
 
-# A chunk has about this many rows of data in all, which takes seconds at most.
+# A chunk has about this many rows of data in all, which takes seconds. Rows that share every effect count as one.
 _CHUNK_ROWS = 4000
 _MOST_CHUNKS_PER_CELL = 1000
+# The lines that a cross-section's fit stores, and those that a panel's changing parts add.
+_USUAL_LINES = 4
+_PANEL_LINES = 8
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,24 @@ class _Cell:
     generator: Generator
     methods: list[Options]
     notices: list[Notice]
+    # How many rows a replicate has, of those that differ in an effect or a true value.
+    rows: int
+
+    @property
+    def lines(self) -> int:
+        """This is about how many lines one fit of one replicate stores."""
+        design = self.generator.design
+        # X has a mean in each period.
+        of_panel = _PANEL_LINES + design.periods if design.is_panel else 0
+        of_rows = 1 if design.per == "row" else 0
+        return _USUAL_LINES + (of_panel + 2 * len(design.groupings) + of_rows) * design.error_prone_count
+
+
+def _unresolved(default: Options) -> Options:
+    """Return a default method without what the outline's data settled, since the design settles that."""
+    if isinstance(default, JointMl) and default.estimated_margins:
+        return JointMl(label=default.label, estimated_margins=True)
+    return METHODS[default.name].default_options()
 
 
 def _prepare(design: Model, chosen: list[Options] | None, table: Table | None, limits: Limits) -> _Cell:
@@ -45,7 +67,8 @@ def _prepare(design: Model, chosen: list[Options] | None, table: Table | None, l
     notices = list(outline.places.warnings)
     if chosen is None:
         defaults, left_out = default_methods(outline, limits)
-        chosen, notices = ([METHODS[options.name].default_options() for options in defaults], notices + left_out)
+        chosen = [_unresolved(options) for options in defaults]
+        notices += left_out
     methods = []
     for index, options in enumerate(chosen):
         try:
@@ -53,7 +76,7 @@ def _prepare(design: Model, chosen: list[Options] | None, table: Table | None, l
             methods.append(dispatch.resolve(truths.as_seen_by(outline, None, options), options, limits))
         except InputError as error:
             raise invalid(error.code, error.wording, f"/methods/{index}") from None
-    return _Cell(generator, dispatch.labelled(methods), notices)
+    return _Cell(generator, dispatch.labelled(methods), notices, outline.cells.count)
 
 
 def _fit(problem: Problem, options: Options) -> Fit:
@@ -78,14 +101,15 @@ class Simulation(Analysis[SimulationResult]):
         self._tasks: list[tuple[int, range]] = []
         replicates = range(1, spec.replicates + 1)
         for index, cell in enumerate(self._cells):
-            size = max(1, min(_CHUNK_ROWS // cell.generator.n, 25), spec.replicates // _MOST_CHUNKS_PER_CELL)
+            size = max(1, min(_CHUNK_ROWS // cell.rows, 25), spec.replicates // _MOST_CHUNKS_PER_CELL)
             self._tasks += [(index, replicates[start : start + size]) for start in range(0, spec.replicates, size)]
         self.chunks = len(self._tasks)
 
     @property
     def result_bytes(self) -> int:
         fits = sum(len(cell.methods) for cell in self._cells)
-        return RESULT_BYTES + fits * (FIT_BYTES + self.spec.replicates * 4 * LINE_BYTES)
+        lines = sum(len(cell.methods) * cell.lines for cell in self._cells)
+        return RESULT_BYTES + fits * FIT_BYTES + self.spec.replicates * lines * LINE_BYTES
 
     def run_chunk(self, index: int, progress: Progress) -> list[list[Any]]:
         position, replicates = self._tasks[index]
@@ -96,7 +120,7 @@ class Simulation(Analysis[SimulationResult]):
                 draw = cell.generator.draw(self.spec.seed, position + 1, replicate, self.spec.confidence_level)
                 for options in cell.methods:
                     fit = _fit(truths.as_seen_by(draw.problem, draw, options), options)
-                    lines += summaries.lines_of(position + 1, replicate, fit, draw.problem.listed_terms[1:])
+                    lines += summaries.lines_of(position + 1, replicate, fit, draw.observed.listed_terms[1:])
         return lines
 
     def finish(self, chunks: list[Any], progress: Progress) -> SimulationResult:

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from itertools import product
 
+from spatialme.requests.design import Model
 from spatialme.requests.methods import Gam, Gls, JointMl, Moments, Ols, Options, Semiparametric, Transformation
-from spatialme.requests.simulation import Huque2014, Huque2016, Jsm2014, Li2009, Model
+from spatialme.requests.simulation import Huque2014, Huque2016, Jsm2014, Li2009
 
 
 @dataclass(frozen=True)

@@ -65,6 +65,15 @@ class ShareSurvey:
         shift = optimisers().brentq(lambda shift: expit(field + shift).mean() - target, lowest, highest)
         return np.asarray(self.whole * expit(field + shift))
 
+    def moved(self, shares: Array, changes: Array) -> Array:
+        """Add the `changes` to the shares' log odds. A share of none or of all stays as it is."""
+        return np.where(changes == 0, shares, self.whole * expit(logit(shares / self.whole) + changes))
+
+    def log_odds_variance(self, shares: Array) -> float:
+        log_odds = logit(shares / self.whole)
+        finite = log_odds[np.isfinite(log_odds)]
+        return float(finite.var()) if len(finite) else 0.0
+
     def sample_sizes(self, relative_populations: Array) -> Array:
         return np.asarray(np.maximum(np.round(self.sample_size * relative_populations), _SMALLEST_SAMPLE))
 

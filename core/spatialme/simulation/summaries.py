@@ -8,8 +8,8 @@ import polars as pl
 from scipy.special import ndtri
 
 from spatialme.estimators import METHODS
+from spatialme.requests.design import Model
 from spatialme.requests.methods import Options
-from spatialme.requests.simulation import Model
 from spatialme.results.estimates import INTERCEPT, Fit
 from spatialme.results.simulation import MethodSummary, ParameterSummary, Summary
 from spatialme.simulation.truths import true_coefficient, true_parameter
@@ -22,13 +22,15 @@ SCHEMA = pl.Schema(
 
 
 def lines_of(cell: int, replicate: int, fit: Fit, terms: list[str]) -> list[list[Any]]:
-    """A line per coefficient and parameter, in SCHEMA's order. A fit without estimates still has its lines."""
+    """Return a line for the intercept, each of the `terms` and each parameter, in SCHEMA's order.
+
+    A fit without estimates still has its lines.
+    """
     start = [cell, replicate, fit.label, fit.status, " ".join(sorted({notice.code for notice in fit.warnings}))]
     if fit.status != "ok":
         return [[*start, "coefficient", term, None, *[None] * len(_NUMBERS)] for term in (INTERCEPT, *terms)]
-    lines = [
-        [*start, "coefficient", row.term, None, *(getattr(row, name) for name in _NUMBERS)] for row in fit.coefficients
-    ]
+    kept = [row for row in fit.coefficients if row.term in (INTERCEPT, *terms)]
+    lines = [[*start, "coefficient", row.term, None, *(getattr(row, name) for name in _NUMBERS)] for row in kept]
     return lines + [
         [*start, row.name, row.term, row.other_term, row.estimate, row.se, *[None] * 4] for row in fit.parameters
     ]
@@ -47,7 +49,7 @@ def summarise(lines: pl.DataFrame, design: Model, options: Options, level: float
         else:
             width = float(ndtri((1 + level) / 2)) * pl.col("se").fill_null(0)
             rows = rows.with_columns(ci_low=pl.col("estimate") - width, ci_high=pl.col("estimate") + width)
-            truth = true_parameter(design, options.name, name)
+            truth = true_parameter(design, options.name, name, other)
             fields = _statistics(rows, truth, fits.height, statuses["not_identified"])
             if fields["mean_se"] is None:
                 fields |= {"coverage": None, "coverage_monte_carlo_se": None}

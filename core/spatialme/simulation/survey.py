@@ -1,82 +1,43 @@
-"""From a design's true values in each place to what a study would observe."""
+"""From a design's true values to what a study would observe."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-import polars as pl
 
 from spatialme.errors import InputError, NumericalError
 from spatialme.families import FAMILIES
 from spatialme.numerics import Array, Mask
+from spatialme.problem.follow_up import FollowUp
 from spatialme.problem.known_errors import KnownError
-from spatialme.problem.places import Places
 from spatialme.problem.problem import Problem, Suppressed
 from spatialme.problem.terms import Interaction
-from spatialme.requests.simulation import DrawnMap, Model
+from spatialme.requests.design import Model
+from spatialme.requests.simulation import DrawnMap
 from spatialme.results.estimates import INTERCEPT
 from spatialme.simulation.covariate_field import CovariateField
+from spatialme.simulation.draw import Draw, Truth
+from spatialme.simulation.effects import correlated
+from spatialme.simulation.event_times import draw_follow_up
 from spatialme.simulation.shares import ShareSurvey
 
 
 @dataclass(frozen=True)
-class Truth:
-    """Per place: X (n, p), the linear predictor with and without its nugget, and the population, if any."""
+class _Outcome:
+    """Each row has its value, and its true mean, risk or relative hazard."""
 
-    places: Places
-    covariates: Array
-    smooth: Array
-    linear: Array
-    population: Array | None = None
-
-
-@dataclass(frozen=True)
-class Draw:
-    """`problem` is told the true errors, or the published ones where a share has `sample_sizes`. `measurements` is
-    (places, p, repeats). `means` are the rows' true means, or their risks for counts."""
-
-    problem: Problem
-    truth: Truth
-    measurements: Array
+    values: Array
     means: Array
-    sample_sizes: Array | None = None
+    exposure: Array | None = None
+    follow_up: FollowUp | None = None
 
-    def as_frame(self) -> pl.DataFrame:
-        problem, places, by_row = self.problem, self.truth.places, self.problem.places.by_row
-        ids = places.labels["id"].gather(places.rows).to_numpy() if places.labels else places.rows + 1
-        columns: dict[str, Any] = {"id": by_row(ids)}
-        if places.points is not None:
-            columns["x"], columns["y"] = by_row(places.points).T
-        if places.graph is not None:
-            lists = np.split(ids[places.graph.indices].astype(str), places.graph.indptr[1:-1])
-            columns["neighbours"] = by_row(np.array([" ".join(each) for each in lists]))
-        columns["outcome"] = problem.outcome
-        if problem.kind.exposure is not None:
-            columns[problem.kind.exposure] = problem.exposure
-        for k, (term, error) in enumerate(zip(problem.noisy_terms, problem.errors, strict=True)):
-            for repeat, values in enumerate(self.measurements[:, k].T, 1):
-                columns[term if repeat == 1 else f"{term}_repeat{repeat}"] = by_row(values)
-            if error is not None and error.freedom is None:
-                columns[f"{term}_se"] = by_row(
-                    np.where(np.isnan(problem.measured[:, k]), np.nan, np.sqrt(error.variances))
-                )
-            columns[f"{term}_true"] = by_row(self.truth.covariates[:, k])
-        columns |= dict(zip(problem.exact_terms[1:], problem.exact.T[1:], strict=True))
-        if self.truth.population is not None:
-            columns["population"] = by_row(self.truth.population)
-        if self.sample_sizes is not None:
-            columns["sample_size"] = by_row(self.sample_sizes)
-        columns["risk_true" if problem.kind.is_count else "mean_true"] = self.means
-        frame = pl.DataFrame(columns).fill_nan(None)
-        if problem.suppressed is not None:
-            counts = frame["outcome"].cast(pl.Int64).cast(pl.String)
-            frame = frame.with_columns(counts.set(pl.Series(problem.suppressed.rows), "Suppressed"))
-        return frame[problem.places.input_order]
-
-
-def correlated(rng: np.random.Generator, n: int, p: int, correlation: float) -> Array:
-    root = np.linalg.cholesky(correlation + (1 - correlation) * np.eye(p))
-    return np.asarray(rng.standard_normal((n, p)) @ root.T)
+    def without(self, missing: Mask) -> "_Outcome":
+        values = np.where(missing, np.nan, self.values)
+        if self.follow_up is None:
+            return replace(self, values=values)
+        follow_up = FollowUp(self.follow_up.entry, np.where(missing, np.nan, self.follow_up.stop), values)
+        # Without an event there is no baseline, and the fit is refused before it reads the exposure.
+        exposure = follow_up.exposure if len(follow_up.times) else np.ones(len(values))
+        return _Outcome(values, self.means, exposure, follow_up)
 
 
 class Survey:
@@ -93,44 +54,48 @@ class Survey:
         """Without a `field`, errors are independent and nothing is kriged, which is quick."""
         self._field = field
         self._shares = shares
-        self._design, self._truth, self._rng, self._n = design, truth, rng, truth.places.count
+        self._design = design
+        self._truth = truth
+        self._rng = rng
+        self._rows = truth.rows
+        self._n = truth.places.count
+        self._units = len(truth.covariates)
         population = np.ones(self._n) if truth.population is None else truth.population
         self._size = population / population.mean()
         # Both average 1, so the design's variances and expected counts are those of the average place.
         self._noisiness = (1 / population) / np.mean(1 / population)
 
     def draw(self, terms: list[str], level: float) -> Draw:
-        design, places = self._design, self._rows()
+        design, rows = self._design, self._rows
         measurements, variances = self._measure()
-        exact, linear, smooth = self._row_predictors(places)
-        outcome, exposure, means = self._outcome(places, linear, smooth)
+        exact, linear, smooth = self._row_predictors()
+        outcome = self._outcome(linear, smooth)
         seed = int(self._rng.integers(2**31))
 
         unmeasured, no_outcome = self._gaps()
         measurements[unmeasured] = np.nan
-        outcome, suppressed = np.where(places.by_row(no_outcome), np.nan, outcome), None
+        outcome = outcome.without(no_outcome)
+        values = outcome.values
+        suppressed = None
         if (limits := design.suppressed) is not None:
-            suppressed = Suppressed((limits.low <= outcome) & (outcome <= limits.high), limits.low, limits.high)
-            outcome = suppressed.stand_ins(outcome, exposure if design.kind.has_trials else None)
-        taken = np.sum(~np.isnan(measurements[:, 0]), axis=1, dtype=float)
-        measured = np.nansum(measurements, axis=2) / np.where(taken > 0, taken, np.nan)[:, None]
-        squares = np.nansum((measurements - measured[:, :, None]) ** 2, axis=2)
-        known = KnownError(1.0, variances) if np.ptp(variances) else KnownError(float(variances[0]))
-        weights = places.by_row(self._size / self._size[~no_outcome].mean())
+            suppressed = Suppressed((limits.low <= values) & (values <= limits.high), limits.low, limits.high)
+            values = suppressed.stand_ins(values, outcome.exposure if design.kind.has_trials else None)
+        measured, errors = self._pooled(measurements, variances)
+        sizes = rows.places.by_row(self._size)
+        is_weighted = design.has_populations and not design.kind.is_count
         problem = Problem(
-            outcome=outcome,
+            outcome=values,
             exact=exact,
-            measured=measured,
+            measured=measured[rows.unit_of_cell],
             exact_terms=[INTERCEPT, "z"][: exact.shape[1]],
             noisy_terms=terms,
-            errors=[
-                KnownError.from_repeats(np.maximum(taken, 1), each) if design.repeats > 1 else known
-                for each in squares.T
-            ],
-            places=places,
+            errors=[error.subset(rows.unit_of_cell) for error in errors],
+            places=rows.places,
+            study_cells=None if rows.cells.are_places else rows.cells,
             family=design.family,
-            exposure=exposure,
-            weights=weights if design.has_populations and exposure is None else None,
+            exposure=outcome.exposure,
+            follow_up=outcome.follow_up,
+            weights=sizes / sizes[~no_outcome].mean() if is_weighted else None,
             suppressed=suppressed and suppressed.subset(slice(None)),
             berkson=tuple(range(len(terms) * design.is_berkson)),
             interactions=[] if design.interaction is None else [Interaction("w:z", 0, 1)],
@@ -138,60 +103,72 @@ class Survey:
             seed=seed,
         )
         sample_sizes = None if self._shares is None else self._shares.sample_sizes(self._size)
-        return Draw(problem, self._truth, measurements, means, sample_sizes)
+        return Draw(problem, self._truth, measurements, outcome.means, sample_sizes)
 
-    def _rows(self) -> Places:
-        places, each = self._truth.places, self._design.rows_per_area
-        if each == 1:
-            return places
-        rank = np.argsort(places.input_order)
-        return replace(
-            places, rows=(rank[:, None] * each + np.arange(each)).ravel(), sizes=np.full(self._n, each), labels={}
-        )
+    def _pooled(self, measurements: Array, variances: Array) -> tuple[Array, list[KnownError]]:
+        """Return each unit's mean reading, and what a study knows of each covariate's error."""
+        taken = np.sum(~np.isnan(measurements[:, 0]), axis=1, dtype=float)
+        measured = np.nansum(measurements, axis=2) / np.where(taken > 0, taken, np.nan)[:, None]
+        if self._design.repeats > 1:
+            squares = np.nansum((measurements - measured[:, :, None]) ** 2, axis=2)
+            return measured, [KnownError.from_repeats(np.maximum(taken, 1), each) for each in squares.T]
+        known = KnownError(1.0, variances) if np.ptp(variances) else KnownError(float(variances[0]))
+        return measured, [known] * measured.shape[1]
 
-    def _row_predictors(self, places: Places) -> tuple[Array, Array, Array]:
-        """The exact design, and the linear predictor with and without the nugget."""
-        design, truth = self._design, self._truth
-        exact, added = np.ones((len(places.rows), 1)), np.zeros(len(places.rows))
+    def _row_predictors(self) -> tuple[Array, Array, Array]:
+        """Return the exact design, and the linear predictor with and without the nugget."""
+        design, truth, rows = self._design, self._truth, self._rows
+        exact = np.ones((rows.count, 1))
+        added = np.zeros(rows.count)
         if design.exact_slope is not None or design.interaction is not None:
-            exact = np.column_stack([exact, self._rng.integers(2, size=len(exact))])
-            added = exact[:, 1] * (
-                (design.exact_slope or 0) + (design.interaction or 0) * places.by_row(truth.covariates[:, 0])
-            )
-        return exact, places.by_row(truth.linear) + added, places.by_row(truth.smooth) + added
+            exact = np.column_stack([exact, self._rng.integers(2, size=rows.count)])
+            slopes = (design.exact_slope or 0) + (design.interaction or 0) * truth.covariates[rows.unit_of_row, 0]
+            added = exact[:, 1] * slopes
+        return exact, truth.linear + added, truth.smooth + added
 
     def _error_variances(self) -> Array:
         design = self._design
         variances = np.full(self._n, design.error_variance)
         if isinstance(design, DrawnMap) and design.layout == "clustered" and design.cluster_error_variance is not None:
             variances[self._truth.places.rows < self._n // 2] = design.cluster_error_variance
-        return np.asarray(variances * self._noisiness * (1 + design.error_spread * self._rng.uniform(-1, 1, self._n)))
+        # A person's own reading is no better for being taken in a large place.
+        if design.per != "row":
+            variances *= self._noisiness
+        spreads = 1 + design.error_spread * self._rng.uniform(-1, 1, self._units)
+        return np.asarray(variances[self._rows.place_of_unit] * spreads)
+
+    def _error_noise(self) -> Array:
+        """Return errors with a variance of 1, as (units, p, repeats)."""
+        design, rows, rng = self._design, self._rows, self._rng
+        p = design.error_prone_count
+        repeats = [correlated(rng, self._units, p, design.error_correlation) for _ in range(design.repeats)]
+        noise = np.stack(repeats, axis=2)
+        if self._field is None or not (share := design.error_spatial_share):
+            return noise
+        periods = int(rows.period_of_unit.max()) + 1
+        shared = self._field.draw(correlated(rng, self._n * periods, p, design.error_correlation).reshape(self._n, -1))
+        shared /= np.sqrt(np.mean(shared**2)) if design.covariance == "car" else 1
+        shared = shared.reshape(self._n, periods, p)[rows.place_of_unit, rows.period_of_unit]
+        return np.asarray(np.sqrt(1 - share) * noise + np.sqrt(share) * shared[:, :, None])
 
     def _measure(self) -> tuple[Array, Array]:
-        """W (places, p, repeats), and its error variances. Under plain Berkson error, this also settles the truth."""
+        """Return W (units, p, repeats) and its error variances. Under plain Berkson error, also settle the truth."""
+        design, truth, rows = self._design, self._truth, self._rows
         if self._shares is not None:
-            sizes = self._shares.sample_sizes(self._size)
-            estimates, published = self._shares.publish(self._truth.covariates[:, 0], sizes, self._rng)
+            sizes = self._shares.sample_sizes(self._size)[rows.place_of_unit]
+            estimates, published = self._shares.publish(truth.covariates[:, 0], sizes, self._rng)
             return estimates[:, None, None], published
-        design, truth, variances = self._design, self._truth, self._error_variances()
-        p = truth.covariates.shape[1]
-        noise = np.stack(
-            [correlated(self._rng, self._n, p, design.error_correlation) for _ in range(design.repeats)], axis=2
-        )
-        if self._field is not None and (share := design.error_spatial_share):
-            shared = self._field.draw(correlated(self._rng, self._n, p, design.error_correlation))
-            shared /= np.sqrt(np.mean(shared**2)) if design.covariance == "car" else 1
-            noise = np.sqrt(1 - share) * noise + np.sqrt(share) * shared[:, :, None]
-        taken = np.arange(design.repeats) <= (self._rng.permutation(self._n) % design.repeats)[:, None, None]
-        errors = np.sqrt(variances)[:, None, None] * noise
+        variances = self._error_variances()
+        errors = np.sqrt(variances)[:, None, None] * self._error_noise()
+        taken = np.arange(design.repeats) <= (self._rng.permutation(self._units) % design.repeats)[:, None, None]
         if self._field is not None and design.kriged_from:
-            read = np.flatnonzero(self._chosen(design.kriged_from))
+            read = np.flatnonzero(self._chosen(design.kriged_from, self._n))
             predicted, variances = self._field.krige(
                 read, (truth.covariates + errors[..., 0])[read, 0], variances[read]
             )
             return predicted[:, None, None], variances
         if design.error_kind == "berkson":
-            added = design.slope * errors.sum(axis=(1, 2))
+            added = design.slope * errors.sum(axis=(1, 2))[rows.unit_of_row]
             self._truth = replace(
                 truth,
                 covariates=truth.covariates + errors[..., 0],
@@ -201,29 +178,34 @@ class Survey:
             return truth.covariates[:, :, None].copy(), variances
         return np.where(taken, truth.covariates[:, :, None] + errors, np.nan), variances
 
-    def _outcome(self, places: Places, linear: Array, smooth: Array) -> tuple[Array, Array | None, Array]:
-        """The outcome, its exposure, and its true mean or risk."""
-        design, rng, size = self._design, self._rng, places.by_row(self._size)
+    def _outcome(self, linear: Array, smooth: Array) -> _Outcome:
+        design, rng, by_row = self._design, self._rng, self._rows.places.by_row
+        if design.has_follow_up:
+            follow_up = draw_follow_up(design, linear, rng)
+            return _Outcome(follow_up.event, np.exp(linear), follow_up=follow_up)
         if not design.kind.is_count:
-            if not (places.grouped or design.has_populations):
-                return linear, None, smooth
-            deviations = np.sqrt(design.row_variance * places.by_row(self._noisiness))
-            return linear + deviations * rng.standard_normal(len(linear)), None, linear
+            if design.rows_per_area == 1 and not design.has_populations:
+                return _Outcome(linear, smooth)
+            deviations = np.sqrt(design.row_variance * by_row(self._noisiness))
+            return _Outcome(linear + deviations * rng.standard_normal(len(linear)), linear)
+        size = by_row(self._size)
         exposure = np.maximum(np.round(design.trials * size), 1) if design.kind.has_trials else design.expected * size
         distribution = FAMILIES[design.family]
         try:
             counts = distribution.draw(exposure, linear, design.true_dispersion, rng)
         except NumericalError:
             raise InputError("invalid_design", "The design's means overflow. Lower its intercept or slope.") from None
-        return counts, exposure, distribution.link.risk(linear)
+        return _Outcome(counts, distribution.link.risk(linear), exposure)
 
-    def _chosen(self, share: float) -> Mask:
-        count = min(max(round(share * self._n), 1), self._n - 1)
-        return self._rng.permutation(self._n) < count if share else np.zeros(self._n, dtype=bool)
+    def _chosen(self, share: float, among: int) -> Mask:
+        count = min(max(round(share * among), 1), among - 1)
+        return self._rng.permutation(among) < count if share else np.zeros(among, dtype=bool)
 
     def _gaps(self) -> tuple[Mask, Mask]:
-        """The places without a measurement, and those without an outcome."""
-        design = self._design
+        """Return the units without a measurement, and the rows without an outcome."""
+        design, rows = self._design, self._rows
         if design.monitors:
-            return ~(monitors := self._chosen(design.monitors)), monitors
-        return self._chosen(design.missing_covariate), self._chosen(design.missing_outcome)
+            monitors = self._chosen(design.monitors, self._n)
+            return ~monitors[rows.place_of_unit], rows.places.by_row(monitors)
+        unmeasured = self._chosen(design.missing_covariate, self._units)
+        return unmeasured, rows.places.by_row(self._chosen(design.missing_outcome, self._n))

@@ -6,6 +6,7 @@ from spatialme.estimators import METHODS
 from spatialme.problem.known_errors import KnownError
 from spatialme.problem.problem import Problem
 from spatialme.regression.estimate import not_applicable
+from spatialme.requests.design import Model
 from spatialme.requests.methods import (
     CovarianceChoice,
     CovariateCovariance,
@@ -15,28 +16,38 @@ from spatialme.requests.methods import (
     Semiparametric,
     TwoStep,
 )
-from spatialme.requests.simulation import DrawnMap, Model
+from spatialme.requests.simulation import DrawnMap
 from spatialme.results.estimates import INTERCEPT
-from spatialme.simulation.survey import Draw
+from spatialme.simulation.draw import Draw
 
 # These cannot estimate the error's size, or are not meant to, so they are told it unless `given` says otherwise.
 _TOLD_THE_ERROR = ("joint_ml", "corrected_score")
+# These parts of X are drawn even where its lasting part is a real column.
+_ADDED_TO_COVARIATE = ("covariate_changing_", "covariate_group_", "covariate_row_")
 
 
 def _correlation_name(design: Model) -> str:
     return "dependence" if design.covariance == "car" else "range"
 
 
-def true_coefficient(design: Model, term: str) -> float:
+def true_coefficient(design: Model, term: str) -> float | None:
+    if term == INTERCEPT and design.has_follow_up:
+        return None  # The fitted baseline hazard takes it up.
     others = {INTERCEPT: design.intercept, "z": design.exact_slope or 0.0, "w:z": design.interaction or 0.0}
     return others.get(term, design.slope)
 
 
-def true_parameter(design: Model, method: str, name: str) -> float | None:
+def true_parameter(design: Model, method: str, name: str, other: str | None) -> float | None:
     if method == "corrected_score" and design.kind.is_count and name != "error_variance":
         return None  # Its covariance is that of working residuals, which are not on the scale of the link.
-    if name.startswith("covariate_") and not design.has_drawn_covariate:
+    if name.endswith("_autocorrelation"):
+        return _true_autocorrelation(design, name)
+    if name.startswith("covariate_") and not _is_drawn(design, name):
         return None
+    if _is_blurred_by_two_periods(design, name):
+        return None
+    if name == "covariate_group_variance" and other not in design.covariate_groupings:
+        return 0.0
     if name == "dispersion":
         return design.true_dispersion
     if name == "confounding":
@@ -57,6 +68,32 @@ def true_parameter(design: Model, method: str, name: str) -> float | None:
     return value
 
 
+def _is_drawn(design: Model, name: str) -> bool:
+    """Return whether the design draws this part of X, on the scale of X itself."""
+    return design.has_drawn_covariate or (name.startswith(_ADDED_TO_COVARIATE) and not design.is_sampled)
+
+
+def _prefix(name: str) -> str:
+    return "covariate_" if name.startswith("covariate_") else ""
+
+
+def _true_autocorrelation(design: Model, name: str) -> float | None:
+    prefix = _prefix(name)
+    part = name.removeprefix(prefix).removesuffix("_autocorrelation")
+    variance = f"{prefix}changing_{part}_variance"
+    if not getattr(design, variance) or (prefix and not _is_drawn(design, variance)):
+        return None
+    return float(getattr(design, f"{prefix}autocorrelation"))
+
+
+def _is_blurred_by_two_periods(design: Model, name: str) -> bool:
+    """With two periods the fit has no autocorrelation, and takes what a changing part remembers for a lasting one."""
+    part = next((part for part in ("spatial", "residual") if f"{part}_" in name), None)
+    if design.periods != 2 or part is None:
+        return False
+    return bool(_true_autocorrelation(design, f"{_prefix(name)}{part}_autocorrelation"))
+
+
 def adapt(design: Model, options: Options) -> Options:
     """Default a method's options from the design, and fix those that it is `given`."""
     given = options.given
@@ -69,6 +106,11 @@ def adapt(design: Model, options: Options) -> Options:
         update["smoothing"] = "quartic"
     if "error_variance" in given and not METHODS[options.name].uses_error:
         raise not_applicable(f"`{options.name}` has no use for the error variance. Remove it from `given`.")
+    if "covariance" in given and (design.is_panel or design.groupings or design.per == "row"):
+        raise not_applicable(
+            "The variances of periods, groups and a row's own covariate cannot be fixed. In `given`, put "
+            "`correlation` in place of `covariance`."
+        )
     if {"correlation", "covariance"} & set(given):
         if not isinstance(options, OutcomeCovariance):
             raise not_applicable(f"`{options.name}` has no covariance parameters to fix. Remove them from `given`.")
@@ -91,7 +133,6 @@ def as_seen_by(problem: Problem, draw: Draw | None, options: Options) -> Problem
     given = options.given or []
     told = "error_variance" in given or "covariance" in given
     if draw is not None and "covariate" in given:
-        return problem.changed(
-            measured=draw.truth.covariates, errors=[KnownError(0.0) if told else None for _ in problem.errors]
-        )
+        true = draw.truth.covariates[draw.truth.rows.unit_of_cell]
+        return problem.changed(measured=true, errors=[KnownError(0.0) if told else None for _ in problem.errors])
     return problem if told else problem.with_errors([None] * len(problem.errors))
