@@ -10,9 +10,11 @@ import pytest
 from typer.testing import CliRunner
 
 import spatialme
-from spatialme_service.cli import app, main, own_process
+from spatialme_service.cli import app, flags_of, main, own_process
+from spatialme_service.cli.messages import explain
 from spatialme_service.naming import naming_of
 from tests.support.data import FILES, NY, NY_FIT, ROOT, simulated
+from tests.support.nested import study
 from tests.support.stack import COMMAND, Stack, alive, environment, family, until
 
 NY_FLAGS = [NY, "--outcome", "Z", "--error-prone", "PCTOWNHOME", "--covariate", "PCTAGE65P", "--seed", "1"]
@@ -116,6 +118,11 @@ def test_help_fits_eighty_columns_and_its_examples_run(command, tmp_path, monkey
         ("fit {ny} --outcome Z --error-correlation x,y", "Give --error-correlation as A,B,VALUE"),
         ("fit {ny} --outcome Z --error-correlation x,y,40", "--error-correlation must be from -1 to 1"),
         ("fit {ny} --outcome Z --error-prone x --error-correlation x,y,0.4", "--error-correlation names 'y'"),
+        ("fit {ny} --outcome Z --family survival", "--family survival and the column --event go together"),
+        ("fit {ny} --outcome Z --entry x", "--entry is for --family survival"),
+        ("fit {ny} --outcome Z --error-prone x --per person", "--per: Input should be"),
+        ("fit {ny} --outcome Z --error-prone x --error-prone y --per row", "Give --per once for each"),
+        ("fit {ny} --outcome Z --group x --group x", "listed twice in --group."),
         ("sensitivity {ny} --outcome Z --error-prone x --error-correlation x,Z,0.4", "Give --outcome-se"),
         ("generate {ny} --x x --y y --set sample_size=1", "--set sample_size: Input should be greater"),
         ("simulate --design huque2016 --set m=3", "--set m: Unknown field"),
@@ -269,3 +276,40 @@ def test_terms_suppression_and_kinds_have_flags(tmp_path):
     result = json.loads(run("fit", tmp_path / "counts.csv", *flags.split()))
     assert (result["n"], result["fits"][0]["coefficients"][-1]["term"]) == (100, "w:z[0]")
     assert result["provenance"]["request"]["error_prone"][0]["kind"] == "berkson"
+
+
+def invoked(command, data, flags, tmp_path):
+    """Return what the command prints, or its error, on one line. It runs in this process, which is quicker."""
+    data.write_csv(tmp_path / "study.csv")
+    model = "--error-prone w --se w_se --margins exact --area area --seed 1"
+    done = CliRunner().invoke(app, [command, str(tmp_path / "study.csv"), *model.split(), *flags.split()])
+    return " ".join((explain(done.exception, flags_of(command)) if done.exception else done.output).split())
+
+
+@pytest.mark.parametrize("command", ["fit", "sensitivity --error-scale 1"])
+def test_a_panel_prints_its_periods_and_its_two_slopes(command, tmp_path):
+    command, _, grid = command.partition(" ")
+    flags = f"--outcome outcome --time year --group state --method joint_ml {grid}"
+    printed = invoked(command, study(), flags, tmp_path)
+    assert "over 4 periods" in printed
+    assert re.search(r"Effect of w within and between places, per 1 .* within 0\.\d+ .* between 0\.\d+", printed)
+
+
+def test_survival_groups_and_a_rows_own_readings_have_flags(tmp_path):
+    data = study((2010,), people=6, level="row").with_columns(began=pl.col("stop") / 4)
+    flags = "--outcome stop --family survival --event event --entry began --per row --group state --groups clinic"
+    flags += " --method joint_ml"
+    request = json.loads(invoked("fit", data, f"{flags} --json", tmp_path))["provenance"]["request"]
+    assert (request["event"], request["entry"], request["groups"]) == ("event", "began", ["state", "clinic"])
+    assert request["error_prone"][0]["per"] == "row"
+    printed = invoked("fit", data, flags, tmp_path)
+    assert "goes with a hazard ratio of" in printed
+    assert f"with {data['event'].sum()} events" in printed
+
+
+def test_a_panel_without_its_time_is_told_which_flags_to_give(tmp_path):
+    refusal = invoked("fit", study(), "--outcome outcome --method ols", tmp_path)
+    assert "name 'year' as --time." in refusal
+    assert "set --per row;" in refusal
+    warned = invoked("fit", study(level="place"), "--outcome outcome --method ols", tmp_path)
+    assert "name that column as --time." in warned

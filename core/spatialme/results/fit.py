@@ -9,8 +9,8 @@ import polars as pl
 from pydantic import Field
 
 from spatialme.notices.wording import Naming, Words, as_fields, as_text
-from spatialme.requests.families import Family, OutcomeKind, kind_of
-from spatialme.results import effects, text
+from spatialme.requests.families import TIMES, Family, OutcomeKind, kind_of
+from spatialme.results import effects, panel, text
 from spatialme.results.base import Notice, Number, Record, Result
 from spatialme.results.effects import Effect
 from spatialme.results.estimates import (
@@ -20,7 +20,6 @@ from spatialme.results.estimates import (
     Fit,
     LevelCoefficient,
     MoransI,
-    PanelSlopes,
     Parameter,
     TermValue,
     Variogram,
@@ -165,6 +164,8 @@ class DataResult(Result):
         )
         if self.kind.is_count:
             note += f" Estimates are log {self.kind.measure}s per unit; ratios are for the step under `per`."
+        if self.kind == TIMES and any(INTERCEPT in row for row in rows):
+            note += " The intercept only scales the baseline hazard."
         return text.Grid(
             "Coefficients",
             (*keys, *_HEADER),
@@ -173,6 +174,20 @@ class DataResult(Result):
             note,
             self.coefficients(),
         )
+
+    def _panel_grids(self, term: str, keys: tuple[str, ...], fits: list[tuple[list[str], Fit]]) -> list[text.Grid]:
+        """Return the table of a covariate's two slopes, if it has any. Each of the `fits` has its cells for `keys`."""
+        rows = []
+        for cells, fit in fits:
+            for slopes in (each for each in fit.panel_slopes if each.term == term):
+                rows += panel.rows([fit.label + "*" * fit.corrected, *cells], slopes, self.effect)
+        if not rows:
+            return []
+        step = scale.step if (scale := self.scale(term)) else 1
+        title = f"Effect of {term} within and between places, per {text.number(step)}"
+        interval = f"{effects.level(self.provenance.request)} interval"
+        header = ("method", *keys, "slope", self.kind.measure, interval, "share", "p")
+        return [text.Grid(title, header, rows, len(keys) + 2, f"* corrects for measurement error. {panel.NOTE}")]
 
     def coefficients(self) -> pl.DataFrame:
         raise NotImplementedError
@@ -247,21 +262,8 @@ class FitResult(DataResult):
                 if naive is not None:
                     sentence += f"; uncorrected, it is {self.effect(self.main_rows(naive, term)[index])}"
                 sentences.append(f"{sentence}.")
-            sentences += [self._panel_finding(each) for each in fit.panel_slopes if each.term == term]
+            sentences += [panel.finding(each, self.effect) for each in fit.panel_slopes if each.term == term]
         return sentences
-
-    def _panel_finding(self, slopes: PanelSlopes) -> str:
-        share = slopes.within_share or 0.0
-        if slopes.within is None and slopes.between is None:
-            return "The data are too few to give its slopes within and between places apart."
-        if slopes.within is None:
-            return "It rests on differences between places, since change within them says nothing of it."
-        if slopes.between is None:
-            return "It rests on change within places, since differences between them say nothing of it."
-        return (
-            f"It rests {share:.0%} on change within places, and {1 - share:.0%} on differences between them. "
-            f"Within places it is {self.effect(slopes.within)}, and between them {self.effect(slopes.between)}."
-        )
 
     def naive_fit(self) -> Fit | None:
         """The fairest to set beside a correction: one that allows for space, if any does."""
@@ -293,9 +295,17 @@ class FitResult(DataResult):
     def closing(self) -> list[str]:
         return ["How robust is it?", *self.robustness.sentences] if self.robustness else []
 
-    def grids(self) -> list[text.Grid]:
+    def coefficient_grid(self) -> text.Grid:
         rows = [row for fit in self.fits for row in self._rows(fit, [*fit.coefficients, *fit.level_slopes])]
-        return [self._grid(("method",), rows)]
+        return self._grid(("method",), rows)
+
+    def panel_grids(self) -> list[text.Grid]:
+        """Return a table of the slopes within and between places, for each covariate that has them."""
+        fits: list[tuple[list[str], Fit]] = [([], fit) for fit in self.fits]
+        return [grid for term in self.error_prone_terms for grid in self._panel_grids(term, (), fits)]
+
+    def grids(self) -> list[text.Grid]:
+        return [self.coefficient_grid(), *self.panel_grids()]
 
 
 class SensitivityPoint(Record):
@@ -345,10 +355,14 @@ class SensitivityResult(DataResult):
 
     def grids(self) -> list[text.Grid]:
         rows = []
+        fits = []
         for index in range(len(self.points[0].fits)):
             varies = self.varies(index)
             for point in self.points if varies else self.points[:1]:
                 fit = point.fits[index]
+                value = text.number(point.value) if varies else "any"
                 own = self._rows(fit, [c for c in (*fit.coefficients, *fit.level_slopes) if self._concerns(c.term)])
-                rows += [[name, text.number(point.value) if varies else "any", *rest] for name, *rest in own]
-        return [self._grid(("method", self.axis.removeprefix("error ")), rows)]
+                rows += [[name, value, *rest] for name, *rest in own]
+                fits.append(([value], fit))
+        axis = self.axis.removeprefix("error ")
+        return [self._grid(("method", axis), rows), *self._panel_grids(self.term, (axis,), fits)]

@@ -12,6 +12,7 @@ _FLAGS = {
     "covariates": "--covariate",
     "interactions": "--interaction",
     "categories": "--category",
+    "groups": "--group",
     "steps": "--step",
     "methods": "--method",
     "error_correlations": "--error-correlation",

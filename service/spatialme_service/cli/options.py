@@ -12,10 +12,11 @@ from typing import Annotated, Any
 from typer import Option
 
 from spatialme.errors import InputError
-from spatialme.requests.families import LISTINGS, RATES, SHARES, families_of, one_of
+from spatialme.requests.families import LISTINGS, RATES, SHARES, TIMES, families_of, one_of
 
 _OF_RATES = one_of(families_of(RATES), quote="")
 _OF_SHARES = one_of(families_of(SHARES), quote="")
+_OF_TIMES = one_of(families_of(TIMES), quote="")
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
@@ -200,7 +201,7 @@ def _having(items: list[dict[str, Any]], *names: str) -> list[dict[str, Any]]:
 
 @dataclass
 class Regression:
-    outcome: Annotated[str | None, Option(help="The outcome's column.")] = None
+    outcome: Annotated[str | None, Option(help=f"The outcome's column; for {_OF_TIMES}, the time.")] = None
     error_prone: Annotated[list[str] | None, Option(help="A covariate measured with error.")] = None
     covariate: Annotated[list[str] | None, Option(help="A covariate measured exactly.")] = None
     family: Annotated[str | None, Option(help=f"{one_of(LISTINGS, quote='')}.")] = None
@@ -209,6 +210,10 @@ class Regression:
         Option(help=f"The column of expected counts, for --ratio, or for {_OF_RATES}."),
     ] = None
     trials: Annotated[str | None, Option(help=f"The column of trials, for {_OF_SHARES}; left out, 1.")] = None
+    event: Annotated[
+        str | None, Option(help=f"For {_OF_TIMES}, the column that is 1 for an event and 0 for a censored time.")
+    ] = None
+    entry: Annotated[str | None, Option(help="With --event, the column of times at which follow-up began.")] = None
     ratio: Annotated[str | None, Option(help="Model outcome / expected, transformed by none, sqrt or log.")] = None
     variance: Annotated[
         list[str] | None, Option(metavar="NUMBER", help="The error variance of each --error-prone; - for none.")
@@ -239,6 +244,10 @@ class Regression:
     kind: Annotated[
         list[str] | None, Option(help="Of each --error-prone: classical for a reading, berkson for a model's estimate.")
     ] = None
+    per: Annotated[
+        list[str] | None,
+        Option(help="Of each --error-prone: place if an area's rows share one true value, row if each has its own."),
+    ] = None
     interaction: Annotated[list[str] | None, Option(metavar="A:B", help="Two columns that interact.")] = None
     category: Annotated[
         list[str] | None, Option(metavar="COLUMN[=LEVEL]", help="A covariate to take as categories, and its reference.")
@@ -251,6 +260,11 @@ class Regression:
     )
     suppressed_blank: Annotated[bool, Option("--suppressed-blank", help="Empty counts are suppressed too.")] = False
     area: Annotated[str | None, Option(help="The column that says which rows are in one area.")] = None
+    time: Annotated[str | None, Option(help="The column of each row's period in a panel: years, or dates.")] = None
+    group: Annotated[
+        list[str] | None,
+        Option("--group", "--groups", help="A column whose groups, such as hospitals, each get a random intercept."),
+    ] = None
     weights: Annotated[str | None, Option(help="The column of the outcome's precisions, such as population.")] = None
     outcome_se: Annotated[str | None, Option(help="The column of the outcome's standard errors.")] = None
     incomplete: Annotated[
@@ -262,6 +276,7 @@ class Regression:
         fields = present(error_prone=self._error_prone(), error_correlations=correlations)
         fields |= present(covariates=self.covariate, family=self.family, trials=self.trials)
         fields |= present(area=self.area, weights=self.weights, outcome_se=self.outcome_se, incomplete=self.incomplete)
+        fields |= present(time=self.time, groups=self.group, event=self.event, entry=self.entry)
         fields |= self._terms() | self._suppressed()
         if self.ratio:
             return fields | {"outcome": present(observed=self.outcome, expected=self.expected, transform=self.ratio)}
@@ -281,6 +296,7 @@ class Regression:
             repeats=[each.split(",") for each in self.repeats or []],
             validation=self.validation,
             kind=self.kind,
+            per=self.per,
         )
         for name, values in per_covariate.items():
             if len(values) != len(items):
