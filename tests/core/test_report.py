@@ -1,4 +1,3 @@
-import base64
 import csv
 import io
 import re
@@ -18,22 +17,9 @@ from spatialme.report.page import figures
 from spatialme.results.stored import attach_observations, observations_to_bytes
 from spatialme.tables.writing import csv_pieces
 from tests.support.data import LISTED, MODEL, NC, NC_FIT, NY, NY_FIT, data_file, simulated
+from tests.support.reports import downloads, pictures, words
 
 KNOWN = {"error_prone": [{"column": "w", "se": "w_se"}]}
-
-
-def pictures(page):
-    return [unescape(name) for name in re.findall(r'<img src="data:image/[^"]+" alt="([^"]+)"', page)]
-
-
-def downloads(page):
-    found = re.findall(r'<a download="([^"]+)" href="data:[^,]+,([^"]+)"', page)
-    return {name: base64.b64decode(content) for name, content in found}
-
-
-def words(page):
-    body = page[page.index("<main>") : page.index("<details>")]
-    return " ".join(unescape(re.sub("<[^>]+>", " ", body)).split())
 
 
 @cache

@@ -7,9 +7,10 @@ import polars as pl
 
 from spatialme.estimators import METHODS
 from spatialme.notices.wording import Words, fill
-from spatialme.report import maps, robustness, variograms, wording
+from spatialme.report import maps, robustness, structure, survival, variograms, wording
 from spatialme.report.content import Content, Part
 from spatialme.report.forest import forest, is_doubtful
+from spatialme.requests.families import TIMES
 from spatialme.results import FitResult, effects, text
 from spatialme.results.fit import INTERCEPT, Coefficient, Fit
 from spatialme.results.text import Grid
@@ -19,6 +20,14 @@ _MEANINGS = {
     "range": "`range` is how far spatial correlation reaches.",
     "dependence": "`dependence` is how strongly neighbours are tied, up to 1.",
     "residual_variance": "`residual_variance` is independent from place to place.",
+    "changing_spatial_variance": "`changing_spatial_variance` is the part of the map's pattern that changes between "
+    "periods, and `spatial_variance` the part that lasts.",
+    "changing_residual_variance": "`changing_residual_variance` is a place's own change between periods.",
+    "spatial_autocorrelation": "`spatial_autocorrelation` is how much of the changing pattern carries over to the "
+    "next period, from 0 to 1.",
+    "residual_autocorrelation": "`residual_autocorrelation` is how much of a place's own change carries over.",
+    "group_variance": "`group_variance` is the variance between the groups of the column beside it.",
+    "row_variance": "`row_variance` is the variance between the rows of one place.",
     "covariate_mean": "Names that start `covariate_` describe the true covariate.",
     "spatial_share": "`spatial_share` is the share of the variance that has a pattern on the map.",
     "instrument_strength": "`instrument_strength` is an F statistic, and is weak below 10.",
@@ -48,12 +57,14 @@ def content(result: FitResult, observations: pl.DataFrame | None) -> Content:
     if ranked:
         terms = noisy or [row.term for row in ranked[0].coefficients[1:]][:_MOST_TERMS]
         forests: list[Part] = [forest(result, term) for term in terms]
-        report.sections["Each method's answer"] = [*forests, *_assumptions(ranked), *_effects(result, terms)]
+        report.sections["Each method's answer"] = [*forests, *_assumptions(result, ranked), *_effects(result, terms)]
+        report.sections["Within and between places"] = [*result.panel_grids()]
+        report.sections["Survival"] = survival.parts(result, ranked[0])
         report.sections["How robust is it?"] = robustness.parts(result)
         report.sections["The other covariates"] = _other_effects(result, ranked[0], terms)
         report.sections["Maps"] = maps.parts(result, ranked, observations)
-        report.sections["Does the spatial model fit?"] = variograms.parts(ranked[0], observations)
-    tables = (*result.grids(), _parameters(result), *_comparisons(result))
+        report.sections["Does the spatial model fit?"] = variograms.parts(result, ranked[0], observations)
+    tables = (result.coefficient_grid(), _parameters(result), *_comparisons(result))
     report.sections["In full"] = [grid for grid in tables if grid.rows]
     return report
 
@@ -93,12 +104,21 @@ def _opening(result: FitResult) -> tuple[Sequence[str | Words], list[str | Words
     return (findings, [basis]) if findings else ([basis], [])
 
 
-def _assumptions(fits: list[Fit]) -> list[Part]:
-    sentence = (
-        "Every correction assumes that errors are independent between places. Unless it allows for confounding, it "
-        "also assumes that no unmeasured cause of the outcome follows the covariate's pattern on the map."
-    )
-    return [sentence] if any(fit.corrected for fit in fits) else []
+def _assumptions(result: FitResult, fits: list[Fit]) -> list[Part]:
+    sentences: list[Part] = []
+    if any(fit.corrected for fit in fits):
+        units = dict.fromkeys(structure.varies_over(result, item) for item in result.provenance.request["error_prone"])
+        sentences.append(
+            f"Every correction assumes that errors are independent between {', and between '.join(units)}. Unless it "
+            "allows for confounding, it also assumes that no unmeasured cause of the outcome follows the covariate's "
+            "pattern on the map."
+        )
+    if result.kind == TIMES:
+        sentences.append(
+            "Every fit assumes that each hazard ratio is the same throughout follow-up, and that censoring says "
+            "nothing of the risk beyond what the model holds. Neither was tested."
+        )
+    return sentences
 
 
 def _effect_header(result: FitResult) -> tuple[str, ...]:
@@ -166,15 +186,20 @@ def _parameters(result: FitResult) -> Grid:
             rows.append([fit.label, "morans_i", "", text.p_equals(moran.p_value), text.number(moran.value), ""])
         if found.confounding_p_value is not None:
             rows.append([fit.label, "test of confounding", "", text.p_equals(found.confounding_p_value), "", ""])
-    meanings = " ".join(meaning for name, meaning in _MEANINGS.items() if any(name in row for row in rows))
+    shown = {cell for _, name, _, note, *_ in rows for cell in (name, name.removeprefix("covariate_"), note)}
+    meanings = " ".join(meaning for name, meaning in _MEANINGS.items() if name in shown)
     return Grid("Parameters and diagnostics", ("method", "name", "of", "note", "estimate", "se"), rows, 4, meanings)
 
 
-def _parameter_count(fit: Fit, options: dict[str, Any]) -> int:
+def _parameter_count(fit: Fit, options: dict[str, Any], periods: int) -> int:
     """A correlation counts though its variance came out as zero, when the fit does not list it."""
-    free = [each for each in fit.parameters if not each.fixed and not each.name.endswith(("range", "dependence"))]
+    of_correlations = ("range", "dependence", "autocorrelation")
+    free = [each for each in fit.parameters if not each.fixed and not each.name.endswith(of_correlations)]
     prefixes = ["", "covariate_"][: ("covariance" in options) * (2 - options.get("shared_correlation", True))]
     correlations = sum(not {f"{prefix}range", f"{prefix}dependence"} & set(options) for prefix in prefixes)
+    # Two periods have no autocorrelation.
+    if periods > 2:
+        correlations += sum("changing_" in each.name for each in free)
     return len(fit.coefficients) + len(free) + correlations
 
 
@@ -185,9 +210,11 @@ def _comparisons(result: FitResult) -> list[Grid]:
         restricted = wording.options_of(result, fit.label).get("likelihood") == "reml"
         restricted |= fit.method == "ols" and "outcome_se" in result.provenance.request
         if fit.log_likelihood is not None and not restricted and fit.diagnostics.solver != "vecchia":
-            count = _parameter_count(fit, wording.options_of(result, fit.label))
+            count = _parameter_count(fit, wording.options_of(result, fit.label), len(result.periods or []))
             groups[fit.corrected].append([fit.label, str(count), f"{2 * (count - fit.log_likelihood):.1f}"])
     note = "Lower is better. AIC compares fits within one table only, and says nothing of which slope to report."
+    if result.kind == TIMES:
+        note += " The baseline hazard's parameters are as many in every fit, and are not counted."
     titles = {False: "AIC of the outcome's naive models", True: "AIC of the joint models"}
     return [
         Grid(titles[joint], ("method", "parameters", "AIC"), rows, 1, note)

@@ -1,6 +1,6 @@
 """A fit's maps: choropleths where the file had polygons, and points otherwise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -14,9 +14,10 @@ from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
 from spatialme.numerics import Array, fixed_sample
-from spatialme.report import drawing
+from spatialme.report import drawing, structure
 from spatialme.report.content import Part
 from spatialme.report.drawing import Plot
+from spatialme.requests.families import TIMES
 from spatialme.results import FitResult
 from spatialme.results.fit import Fit
 
@@ -35,11 +36,15 @@ _PLACE = "place"
 
 @dataclass(frozen=True)
 class _Map:
-    """`rows` are the observations that its marks show: `polygons` if there are any, and else `points`."""
+    """`rows` are the observations that its marks show: `polygons` if there are any, and else `points`.
+
+    A panel's map shows one `period`.
+    """
 
     rows: pl.Series
     points: Array
     polygons: list[Path] | None = None
+    period: str | None = None
 
     @classmethod
     def of(cls, outlines: pl.DataFrame | None, rows: pl.DataFrame) -> "_Map | None":
@@ -67,12 +72,15 @@ class _Map:
 
     def values(self, rows: pl.DataFrame, column: str) -> Array:
         """An area with several rows shows their mean."""
-        means = rows.select("row", value=pl.col(column).mean().over(_PLACE))
+        shown = pl.col(column) if self.period is None else pl.when(pl.col("period") == self.period).then(column)
+        means = rows.select("row", value=shown.mean().over(_PLACE))
         return np.asarray(self.rows.replace_strict(means["row"], means["value"], default=None).to_numpy(), dtype=float)
 
     def draw(
         self, title: str, values: Array, colours: str, norm: Normalize, caption: str, ratios: bool = False
     ) -> Plot:
+        if self.period is not None:
+            title = f"{title}, {self.period}"
         caption += " Grey marks no value." * bool(np.isnan(values).any())
         return Plot(title, partial(self._figure, title, values, colours, norm, ratios), caption)
 
@@ -110,7 +118,12 @@ def specimen() -> Plot:
 
 def _with_places(result: FitResult, observations: pl.DataFrame) -> pl.DataFrame:
     """Rows are pooled only as the fit pooled them. An `id` may be a mere label, which repeats or is blank."""
-    names = ("row",) if result.places in (None, result.n) else ("area", "id", "row")
+    request = result.provenance.request
+    is_pooled = result.places not in (None, result.n)
+    if is_pooled and "area" not in request and "id" not in request.get("neighbours", {}):
+        # A panel that names no areas has a place at each location.
+        return observations.with_columns(pl.struct("x", "y").rank("dense").alias(_PLACE))
+    names = ("area", "id", "row") if is_pooled else ("row",)
     return observations.with_columns(pl.col(next(n for n in names if n in observations.columns)).alias(_PLACE))
 
 
@@ -129,23 +142,64 @@ def parts(result: FitResult, ranked: list[Fit], observations: pl.DataFrame | Non
     if (chart := _Map.of(result._outlines, own := rows[fit.label])) is None:
         return ["Maps need boundaries or coordinates, and the data had neither."]
     found: list[Part] = []
-    for term in result.error_prone_terms:
-        observed = chart.values(own, f"observed_{term}")
-        scale = Normalize(np.nanmin(observed), np.nanmax(observed))
-        found.append(chart.draw(f"Observed {term}", observed, "viridis", scale, "As in the data."))
-        if fit.corrected:
-            true = chart.values(own, f"estimated_{term}")
-            found.append(
-                chart.draw(f"Estimated true {term}", true, "viridis", scale, f"By {fit.label}, on the same scale.")
-            )
-    if "relative_risk" in observations.columns:
+    periods = _well_covered_periods(result, own)
+    if periods:
+        chart = replace(chart, period=periods[-1])
+        found.append(
+            f"A place has values for each period. The maps show {periods[-1]}, the last period that is well covered. "
+            "The table of observations has every period."
+        )
+    for item in result.provenance.request["error_prone"]:
+        found += _covariate(chart, own, fit, item)
+        if structure.changes(result, item["column"]):
+            found += _change(chart, own, fit, item["column"], periods[0])
+    # A person's hazard is relative to a baseline that has no meaning of its own, so it is no risk to map.
+    if "relative_risk" in observations.columns and result.kind != TIMES:
         smoothed = [label for label in rows if rows[label]["relative_risk"].count()]
         found += _risks(chart, rows[smoothed[0]], smoothed[0]) if smoothed else []
     if fit.diagnostics.solver or fit.diagnostics.outcome_edf:
         found.append(_spatial_effect(result, chart, own, fit))
-    if result.places not in (None, result.n):
+    if own.select([_PLACE, "period"] if periods else _PLACE).is_duplicated().any():
         found.append("An area with several rows shows their mean.")
     return found
+
+
+def _well_covered_periods(result: FitResult, rows: pl.DataFrame) -> list[str]:
+    """Return, in order, the periods whose outcome and covariates cover at least half as many places as the best."""
+    if result.periods is None:
+        return []
+    columns = ["outcome", *(f"observed_{term}" for term in result.error_prone_terms)]
+    places = [pl.col(_PLACE).filter(pl.col(column).is_not_null()).n_unique() for column in columns]
+    covered = dict(rows.group_by("period").agg(pl.min_horizontal(places)).iter_rows())
+    return [period for period in result.periods if 2 * covered[period] >= max(covered.values())]
+
+
+def _covariate(chart: _Map, rows: pl.DataFrame, fit: Fit, item: dict[str, Any]) -> list[Part]:
+    term = item["column"]
+    observed = chart.values(rows, f"observed_{term}")
+    if np.isnan(observed).all():
+        return []
+    scale = Normalize(np.nanmin(observed), np.nanmax(observed))
+    pooled = ""
+    if item.get("per") == "row":
+        pooled = " Each row has its own value, so a place shows their mean, and not their spread."
+    found: list[Part] = [chart.draw(f"Observed {term}", observed, "viridis", scale, f"As in the data.{pooled}")]
+    if fit.corrected:
+        true = chart.values(rows, f"estimated_{term}")
+        caption = f"By {fit.label}, on the same scale.{pooled}"
+        found.append(chart.draw(f"Estimated true {term}", true, "viridis", scale, caption))
+    return found
+
+
+def _change(chart: _Map, rows: pl.DataFrame, fit: Fit, term: str, first: str) -> list[Part]:
+    """Return the map of a covariate's change from the `first` period to the chart's own, if it has any."""
+    column = f"estimated_{term}" if fit.corrected else f"observed_{term}"
+    change = chart.values(rows, column) - replace(chart, period=first).values(rows, column)
+    if not (np.abs(change) > _NO_EFFECT * np.nanstd(rows[column].to_numpy())).any():
+        return []
+    title = f"Change in {term}, {first} to {chart.period}"
+    caption = f"Of the true value, as {fit.label} estimates it." if fit.corrected else "As in the data."
+    return [replace(chart, period=None).draw(title, change, "PuOr_r", _about_zero(change), caption)]
 
 
 def _risks(chart: _Map, rows: pl.DataFrame, label: str) -> list[Part]:
@@ -166,5 +220,10 @@ def _spatial_effect(result: FitResult, chart: _Map, rows: pl.DataFrame, fit: Fit
     spread = 1.0 if counts else float(np.nanstd(rows["outcome"].to_numpy()))
     if not (np.abs(effect) > _NO_EFFECT * spread).any():
         return f"{fit.label} estimates the spatial effect at zero: the covariates leave no pattern to map."
-    caption = f"What the covariates leave of the outcome's pattern, by {fit.label}{', as a ratio' * counts}."
+    scale = ""
+    if counts:
+        scale = f", as a {result.kind.measure}" if result.kind == TIMES else ", as a ratio"
+    caption = f"What the covariates leave of the outcome's pattern, by {fit.label}{scale}."
+    if groups := result.provenance.request.get("groups"):
+        caption += f" It includes the intercepts of {' and '.join(groups)}."
     return chart.draw("Spatial effect", effect, "RdBu_r", _about_zero(effect), caption, counts)

@@ -10,6 +10,8 @@ from scipy.spatial import KDTree
 from spatialme.report import drawing
 from spatialme.report.content import Part
 from spatialme.report.drawing import CORRECTED, NAIVE, Plot
+from spatialme.requests.families import TIMES
+from spatialme.results import FitResult
 from spatialme.results.fit import Fit, Variogram
 from spatialme.results.text import number
 
@@ -18,7 +20,7 @@ _MISFIT, _ENOUGH_PAIRS = 1.5, 100
 _FEWEST_PLACES = 20
 
 
-def parts(fit: Fit, observations: pl.DataFrame | None) -> list[Part]:
+def parts(result: FitResult, fit: Fit, observations: pl.DataFrame | None) -> list[Part]:
     if (residual := fit.diagnostics.residual_variogram) is None:
         return []
     rows = None if observations is None else observations.filter(pl.col("label") == fit.label)
@@ -29,6 +31,13 @@ def parts(fit: Fit, observations: pl.DataFrame | None) -> list[Part]:
         "The height near zero is independent variation, measurement error included. Distances are in the "
         "coordinates' unit, or in km for longitude and latitude."
     )
+    if result.kind == TIMES:
+        guide += " A place's residual is its events less those expected in its follow-up, standardised."
+    own_values = any(item.get("per") == "row" for item in result.provenance.request["error_prone"])
+    if result.periods or own_values:
+        guide += " The residuals pool all of a place's rows."
+        if fit.diagnostics.covariate_variograms:
+            guide += " A covariate's variogram uses one row of each place."
     return [guide, *(_plot(each, rows) for each in found)]
 
 

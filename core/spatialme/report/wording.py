@@ -4,21 +4,23 @@ from typing import Any
 
 from spatialme.estimators import METHODS
 from spatialme.regression.references import HUQUE_2014, LI_2009, VECCHIA_1988
+from spatialme.report import structure
 from spatialme.report.content import Content
-from spatialme.requests.families import LISTINGS, kind_of
+from spatialme.requests.families import LISTINGS, TIMES, kind_of
 from spatialme.results import AttenuationResult, FitResult, Result, SimulationResult
 from spatialme.results.effects import outcome_name
 from spatialme.results.fit import DataResult, Fit
 from spatialme.results.text import number
 
 _FIELDS = {
-    "area": "Rows with the same {} shared their area's measurements.",
     "weights": "Each row's own variance was taken to be inversely proportional to {}.",
     "outcome_se": "The outcome's standard errors, {}, were taken as known.",
     "expected": "The counts were taken as {family}, with the logarithm of {} as an offset.",
     "trials": "The counts were taken as {family}, out of {}.",
     "suppressed": "Each suppressed count entered the likelihood as the range from {0[low]} to {0[high]}.",
 }
+# A method's own account of itself may hold for counts only.
+_OF_TIMES = {"glm": "a proportional hazards regression, which ignores space and measurement error"}
 _COVARIANCES = {"car": "conditional autoregressive", "gaussian": "Gaussian", "matern": "Matérn"}
 
 
@@ -33,7 +35,8 @@ def plain_name(result: Result, fit: Fit) -> str:
     if options.get("estimated_margins"):
         return "Corrected with a survey's margins, jointly"
     title = METHODS[fit.method].title
-    return title if "covariance" in options else title.replace("a spatial effect", "area effects")
+    effects = "random effects" if result.provenance.request.get("groups") else "area effects"
+    return title if "covariance" in options else title.replace("a spatial effect", effects)
 
 
 def _error_source(item: dict[str, Any]) -> str:
@@ -62,9 +65,14 @@ def error_account(result: DataResult, item: dict[str, Any]) -> str:
     if scale is None or scale.error_sd is None or not scale.sd:
         return sentence
     sentence += f" Its standard deviation is {number(scale.error_sd, 2)} on average, beside {number(scale.sd, 2)}"
-    sentence += " between places"
+    sentence += f" between {structure.varies_over(result, item)}"
     share = number(100 * (scale.error_sd / scale.sd) ** 2, 2)
-    return f"{sentence}." if item.get("kind") == "berkson" else f"{sentence}, so {share}% of the variance is error."
+    if item.get("kind") == "berkson":
+        return f"{sentence}."
+    sentence += f", so {share}% of the variance is error."
+    if structure.changes(result, item["column"]):
+        sentence += " Of the change within places, the share is usually larger."
+    return sentence
 
 
 def correlation_accounts(request: dict[str, Any]) -> list[str]:
@@ -123,7 +131,8 @@ def _account_of_finding(result: FitResult) -> list[str]:
     request = result.provenance.request
     noisy, exact = ", ".join(result.error_prone_terms), ", ".join(request.get("covariates", []))
     adjusted = f"{noisy}, adjusted for {exact}" if noisy and exact else noisy or exact
-    sentences = [f"We regressed {outcome_name(request)} on {adjusted}."] * bool(adjusted)
+    outcome = f"the hazard of {outcome_name(request)}" if result.kind == TIMES else outcome_name(request)
+    sentences = [f"We regressed {outcome} on {adjusted}."] if adjusted else []
     sentences += [_error_source(item) for item in request["error_prone"]]
     if result.recommended and (label := result.recommended.label):
         sentences.append(f"The estimate reported is that of {label}.")
@@ -150,10 +159,14 @@ def methods_paragraph(result: Result, content: Content) -> tuple[str, list[str]]
             sentences.append(f"{label} was tried, and gave no estimate.")
             continue
         description = method.as_run and method.as_run(fitted, implied | options)
+        if kind_of(fitted["family"]) == TIMES:
+            description = _OF_TIMES.get(name, description)
         sentences.append(f"{label}{_details(options)} is {description or method.description}.")
         references += [method.reference] if method.reference else []
     if isinstance(result, DataResult):
-        sentences += _account_of_data(request)
+        of_structure, cited = structure.account(result)
+        sentences += of_structure + _account_of_data(request)
+        references += cited
     if isinstance(result, FitResult) and (approximate := _approximate(result)):
         sentences.append(f"The spatial covariances of {', '.join(approximate)} were approximated (Vecchia 1988).")
         references.append(VECCHIA_1988)
