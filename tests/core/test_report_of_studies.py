@@ -109,6 +109,13 @@ def test_a_panels_polygons_are_drawn_once_with_the_last_periods_values(area):
     assert painted(figure) == pytest.approx(sorted(data.filter(year=2015)["w"]))
 
 
+def test_the_periods_intercepts_get_no_plots_of_their_own():
+    result = spatialme.fit(study(), **request("no map", time="year", error_prone=[]), methods=["ols"])
+    page = spatialme.render_report(result)
+    assert pictures(page) == ["Effect of z"]
+    assert "year[2011]" in words(page).partition("In full")[0]
+
+
 def test_aic_counts_an_autocorrelation_that_a_zero_variance_leaves_unlisted():
     def counted(result):
         return pl.read_csv(downloads(spatialme.render_report(result))["aic-of-the-outcome-s-naive-models.csv"])

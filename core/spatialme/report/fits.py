@@ -55,7 +55,7 @@ def content(result: FitResult, observations: pl.DataFrame | None) -> Content:
     observed = _rows_observed(result, observations)
     report.basis.append(f"The fit used {result.extent}; {result.dropped_rows} rows were dropped.{observed}")
     if ranked:
-        terms = noisy or [row.term for row in ranked[0].coefficients[1:]][:_MOST_TERMS]
+        terms = noisy or _exact_terms(result, ranked[0])[:_MOST_TERMS]
         forests: list[Part] = [forest(result, term) for term in terms]
         report.sections["Each method's answer"] = [*forests, *_assumptions(result, ranked), *_effects(result, terms)]
         report.sections["Within and between places"] = [*result.panel_grids()]
@@ -67,6 +67,13 @@ def content(result: FitResult, observations: pl.DataFrame | None) -> Content:
     tables = (result.coefficient_grid(), _parameters(result), *_comparisons(result))
     report.sections["In full"] = [grid for grid in tables if grid.rows]
     return report
+
+
+def _exact_terms(result: FitResult, fit: Fit) -> list[str]:
+    """Return the terms to plot where none is error-prone. The periods' intercepts are seldom the question."""
+    time = result.provenance.request.get("time")
+    of_periods = {f"{time}[{period}]" for period in result.periods or []}
+    return [row.term for row in fit.coefficients[1:] if row.term not in of_periods]
 
 
 def _rows_observed(result: FitResult, observations: pl.DataFrame | None) -> str:

@@ -36,7 +36,7 @@ def _guide(result: FitResult, fit: Fit) -> str:
         sentences.append("It takes a percentile of the covariate's observed values as the true value.")
     sentences += [
         "The other covariates are at their means, and any random effect is zero, so it is no population's average.",
-        "The curves have no intervals: judge their gap by the hazard ratio's. Their ends rest on few rows.",
+        "The curves have no intervals: judge their gap by the hazard ratio's. Their ends may rest on few rows.",
     ]
     return " ".join(sentences)
 
