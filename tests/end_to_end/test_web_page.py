@@ -11,6 +11,7 @@ from playwright.sync_api import expect
 from spatialme.requests.families import LISTINGS
 from tests.support.browser import chromium
 from tests.support.data import FILES, NC, NY, ROOT, program, simulated
+from tests.support.nested import study
 from tests.support.stack import Stack, until
 
 SCRIPT = "<script>alert(1)</script>"
@@ -430,3 +431,59 @@ def test_reading_options_belong_to_one_file_and_a_report_to_one_form(stack, visi
     page.reload()
     expect(page.locator("[name=outcome]")).to_have_value("deaths")
     expect(page.locator("[data-option=missing]")).to_be_disabled()
+
+
+def study_page(page, data, outcome):
+    """Upload a study, and choose its outcome, its covariate and one method."""
+    page.set_input_files("#file", {"name": "study.csv", "mimeType": "text/csv", "buffer": data.write_csv().encode()})
+    for name, value in {"outcome": outcome, "noisy": "w", "margins": "exact"}.items():
+        page.select_option(f"[name={name}]", value)
+    page.get_by_text("Methods and seed").click()
+    page.check("[name=fitted][value=joint_ml]")
+    return page
+
+
+def test_a_panel_without_its_period_is_led_to_the_control_and_then_fitted(stack, visit):
+    page = study_page(visit(stack.url, allowed="Failed to load resource"), study(), "outcome")
+    for control in ("[name=time]", "#groups", "#own-values", "[name=event]", "[name=entry]"):
+        expect(page.locator(control)).to_be_hidden()
+    page.select_option("[name=rows]", "area")
+    page.select_option("[name=area]", "area")
+    page.click("#run")
+    expect(page.locator("#job-error")).to_contain_text("name 'year' as “Each row's period” (under “Periods and")
+    expect(page.locator("#job-error")).to_contain_text("“Does each row have its own reading?”")
+    page.get_by_label("Each row's period").select_option("year")
+    request = submitted(page).post_data_json
+    assert (request["time"], "groups" in request, "per" in request["error_prone"][0]) == ("year", False, False)
+    report = page.frame_locator("#report")
+    expect(report.get_by_role("heading", name="Within and between places", exact=True)).to_be_visible()
+    expect(report.get_by_alt_text("Observed w, 2015")).to_be_visible()
+
+
+def test_survival_groups_and_a_rows_own_readings_are_sent_and_survive_a_reload(stack, visit):
+    data = study((2010,), people=6, level="row").with_columns(began=pl.col("stop") / 4).rename({"clinic": SCRIPT})
+    page = study_page(visit(stack.url), data, "stop")
+    for name, value in {"family": "survival", "event": "event", "entry": "began", "rows": "area"}.items():
+        page.select_option(f"[name={name}]", value)
+    page.select_option("[name=area]", "area")
+    for control in ("[name=exposure]", "[name=withheld]", "[name=precision]", "#covariates [value=event]"):
+        expect(page.locator(control)).to_be_hidden()
+    page.locator("#per-row").get_by_label("w").check()
+    page.locator("#groups").get_by_label(SCRIPT).check()
+    request = submitted(page).post_data_json
+    assert (request["event"], request["entry"], request["groups"]) == ("event", "began", [SCRIPT])
+    assert request["error_prone"][0]["per"] == "row"
+    expect(page.frame_locator("#report").get_by_alt_text("Survival by w")).to_be_visible()
+
+    page.reload()
+    expect(page.locator("#job-status")).to_have_text("Done.")
+    expect(page.locator("[name=entry]")).to_have_value("began")
+    for box in (page.locator("#groups").get_by_label(SCRIPT), page.locator("#per-row").get_by_label("w")):
+        expect(box).to_be_visible()
+        expect(box).to_be_checked()
+
+    page.select_option("[name=family]", "gaussian")
+    page.select_option("[name=rows]", "")
+    page.select_option("[name=places]", "none")
+    plain = submitted(page).post_data_json
+    assert not {"event", "entry", "per"} & {*plain, *plain["error_prone"][0]}

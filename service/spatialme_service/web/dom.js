@@ -24,6 +24,12 @@ export function offer(container, name, choices) {
   element(container).replaceChildren(...choices.map(box));
 }
 
+// Replaces the choices only if they have changed, so that the focus stays where it is.
+export function reoffer(container, name, choices) {
+  const offered = [...element(container).querySelectorAll("input")].map((box) => box.value);
+  if (JSON.stringify(offered) !== JSON.stringify(choices.map(([value]) => value))) offer(container, name, choices);
+}
+
 export function show(label, visible) {
   label.hidden = label.control.disabled = !visible;
 }

@@ -4,6 +4,7 @@ import { readCorrelations, refreshCorrelations } from "./correlations.js";
 import { element, field, form, given, givenNumber, make, offer, offerColumns, show, ticked } from "./dom.js";
 import { chosenFamily } from "./families.js";
 import { addMeasured, measuredNames, readingNames, readMeasured, refreshMeasured, refreshScaled } from "./measured.js";
+import { offerStudy, readStudy, refreshStudy } from "./study.js";
 import { readTerms, refreshTerms } from "./terms.js";
 
 let columns = [];
@@ -25,6 +26,7 @@ function refresh() {
   for (const label of form.querySelectorAll("[data-when]")) show(label, label.dataset.when.split(" ").every(holds));
   refreshScaled();
   refreshCorrelations(columns, readingNames());
+  refreshStudy(measuredNames());
   refreshTerms(columns, measuredNames());
   methods.forEach(({ gaussian, counts }, index) => show(element("methods").children[index], chosenFamily().is_count ? counts : gaussian));
   const named = ticked("fitted");
@@ -64,6 +66,7 @@ export function fill(dataset, chosen) {
     option.hidden = option.disabled = !dataset.geometry || dataset[option.dataset.needs] === false;
   }
   offer("covariates", "covariate", columns.map(({ name }) => [name, name]));
+  offerStudy(columns);
   for (const [name, value] of [...Object.entries(guessPlaces(dataset)), ...chosen]) if (value !== undefined) choose(name, value);
   form.hidden = false;
 }
@@ -95,8 +98,9 @@ export async function read() {
     family: family.name,
     ...(family.exposure && { [family.exposure]: given("exposure") }),
     suppressed: given("withheld") && { low: givenNumber("low"), high: givenNumber("high"), blank: given("withheld") === "blank" },
-    ...Object.fromEntries(["weights", "outcome_se", "area", "incomplete"].map((name) => [name, given(name)])),
+    ...Object.fromEntries(["event", "entry", "weights", "outcome_se", "area", "incomplete"].map((name) => [name, given(name)])),
     id: given("rowId"),
+    ...readStudy(),
     ...measured,
     error_correlations: readCorrelations(),
     ...terms,

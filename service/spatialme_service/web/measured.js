@@ -1,6 +1,7 @@
 // The covariates that are measured with error: a group of fields for each.
 
 import { element, field, given, givenNumber, make, offerColumns, show } from "./dom.js";
+import { readPer } from "./study.js";
 
 const MOST = 10;
 const SCALES = [0, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 2];
@@ -92,7 +93,7 @@ export function readMeasured() {
       repeats: { repeats: [errors] },
       validation: { validation: given(`validation${suffix}`) },
     }[error];
-    request.error_prone.push({ column, kind: given(`kind${suffix}`), ...size, margins: given(`margins${suffix}`) });
+    request.error_prone.push({ column, kind: given(`kind${suffix}`), per: readPer(column), ...size, margins: given(`margins${suffix}`) });
     request.steps = { ...request.steps, [column]: givenNumber(`step${suffix}`) };
     if (error === "range" && request.term) throw new Error("A range of variances can be tried for one covariate at a time.");
     if (error === "range") request.term = column;

@@ -1,6 +1,6 @@
 // The covariates that are measured exactly: their categories, steps and interactions.
 
-import { element, field, given, givenNumber, make, offer, show, ticked } from "./dom.js";
+import { element, field, given, givenNumber, make, reoffer, show, ticked } from "./dom.js";
 
 function settingsOf({ name, type }) {
   const uses = [new Option(type === "number" ? "As a number" : "As it is in the file", ""), new Option("As categories", "categories")];
@@ -15,7 +15,7 @@ function settingsOf({ name, type }) {
 
 // Replaces only what has changed, so that the focus stays where it is.
 export function refreshTerms(columns, measured) {
-  for (const box of element("covariates").querySelectorAll("input")) show(box.parentElement, ![given("outcome"), ...measured].includes(box.value));
+  for (const box of element("covariates").querySelectorAll("input")) show(box.parentElement, ![given("outcome"), given("event"), ...measured].includes(box.value));
   const chosen = columns.filter(({ name }) => ticked("covariate").includes(name));
   for (const group of [...element("levels").children]) {
     if (!chosen.some(({ name }) => group.contains(field(`use:${name}`)))) group.remove();
@@ -27,8 +27,7 @@ export function refreshTerms(columns, measured) {
     show(field(`per:${column.name}`).parentElement, !asCategories && column.type === "number");
   }
   const pairs = measured.flatMap((noisy) => chosen.map(({ name }) => [JSON.stringify([noisy, name]), `${noisy} by ${name}`]));
-  const offered = [...element("interactions").querySelectorAll("input")].map((box) => box.value);
-  if (String(offered) !== String(pairs.map(([value]) => value))) offer("interactions", "interaction", pairs);
+  reoffer("interactions", "interaction", pairs);
   element("modifiers").hidden = !pairs.length;
 }
 
