@@ -34,7 +34,7 @@ served_families <- function(server) {
   if (is.null(families)) first_families else stats::setNames(families, vapply(families, `[[`, "", "name"))
 }
 
-# The request field that gives a count's size: "expected", "trials", or NULL for a measurement.
+# The request field that goes with the outcome: "expected", "trials", "event", or NULL for a measurement.
 exposure_field <- function(family, server) {
   families <- if (family %in% names(first_families)) first_families else served_families(server)
   if (!family %in% names(families)) {

@@ -2,7 +2,8 @@
 
 spatialme <- function(formula, data, family = "gaussian", neighbours = NULL, coords = NULL, lonlat = FALSE,
                       area = NULL, weights = NULL, outcome_se = NULL, id = NULL, methods = NULL, ...,
-                      server = spatialme_server(), progress = interactive(), error_correlations = NULL) {
+                      server = spatialme_server(), progress = interactive(), error_correlations = NULL,
+                      time = NULL, groups = NULL, event = NULL, entry = NULL) {
   if (!inherits(formula, "formula")) refuse("`formula` must be a formula, such as y ~ me(w) + z.")
   if (!is.data.frame(data)) refuse("`data` must be a data frame or an sf object.")
   for (name in intersect(names(match.call()), c("subset", "offset", "na.action", "contrasts"))) {
@@ -14,13 +15,14 @@ spatialme <- function(formula, data, family = "gaussian", neighbours = NULL, coo
   family <- family_name(family)
   server <- as_server(server)
   exposure <- exposure_field(family, server)
-  given <- substitute(list(area = area, weights = weights, outcome_se = outcome_se, id = id))
+  given <- substitute(list(area = area, weights = weights, outcome_se = outcome_se, id = id, event = event, entry = entry))
+  study <- study_part(substitute(time), substitute(groups), data, parent.frame())
   named <- column_arguments(given, data, parent.frame())
   data[names(named$columns)] <- named$columns
   parts <- c(
     formula_parts(formula, data[setdiff(names(data), named$added)], exposure),
     list(named, location_part(data, coords, lonlat), neighbours_part(data, neighbours, named$fields$area)),
-    list(correlations_part(error_correlations, data))
+    list(correlations_part(error_correlations, data), study)
   )
   columns <- distinct_columns(do.call(c, lapply(parts, `[[`, "columns")), nrow(data))
   request <- c(do.call(c, lapply(parts, `[[`, "fields")), list(family = family), other_fields(methods, ...))
@@ -55,7 +57,7 @@ spatialme_report <- function(fit, file = "report.html", server = fit$url) {
 spatialme_observations <- function(fit, server = fit$url) {
   text <- text_of(call_server(as_server(server), "GET", job_path(fit$job, "observations")))
   rows <- utils::read.csv(text = text, check.names = FALSE, colClasses = "character", na.strings = "")
-  values <- setdiff(names(rows), c("id", "area", "label"))
+  values <- setdiff(names(rows), c("id", "area", "period", "label"))
   rows[values] <- lapply(rows[values], utils::type.convert, as.is = TRUE)
   rows
 }

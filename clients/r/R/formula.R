@@ -1,13 +1,15 @@
 # A formula as request fields and columns. It is evaluated here, in R, and never sent.
 
 me <- function(x, se = NULL, moe = NULL, moe_level = NULL, variance = NULL, repeats = NULL,
-               kind = c("classical", "berkson"), ci_low = NULL, ci_high = NULL, validation = NULL, margins = NULL) {
+               kind = c("classical", "berkson"), ci_low = NULL, ci_high = NULL, validation = NULL, margins = NULL,
+               per = NULL) {
   if (!is.numeric(x) || NCOL(x) != 1) refuse("`", deparse1(substitute(x)), "` in me() must be one numeric column.")
   if (length(variance) > 1) refuse("`variance` in me() is one number. Give each row's error as `se`.")
   if (length(se) == 1 && length(x) > 1) refuse("`se` in me() is a column. Give one error for all rows as `variance`.")
   if (!is.null(margins) && !isTRUE(margins %in% c("estimated", "exact"))) {
     refuse("`margins` in me() is \"estimated\" or \"exact\". Give a column of margins of error as `moe`.")
   }
+  if (!is.null(per) && !isTRUE(per %in% c("place", "row"))) refuse("`per` in me() is \"place\" or \"row\".")
   named <- function(values, expression) if (!is.null(values)) as_columns(values, name_of(expression))
   structure(
     list(
@@ -15,7 +17,7 @@ me <- function(x, se = NULL, moe = NULL, moe_level = NULL, variance = NULL, repe
       repeats = named(repeats, substitute(repeats)),
       ci_low = named(ci_low, substitute(ci_low)), ci_high = named(ci_high, substitute(ci_high)),
       validation = named(validation, substitute(validation)),
-      settings = list(moe_level = moe_level, variance = variance, kind = match.arg(kind), margins = margins)
+      settings = list(moe_level = moe_level, variance = variance, kind = match.arg(kind), margins = margins, per = per)
     ),
     class = "spatialme_me"
   )
@@ -48,6 +50,9 @@ holds_me <- function(expression) {
 response_part <- function(expression, evaluate, exposure) {
   values <- evaluate(expression)
   has_trials <- identical(exposure, "trials")
+  if (NCOL(values) > 1 && (inherits(values, "Surv") || identical(exposure, "event"))) {
+    refuse("For `family = \"survival\"`, the response is the time alone. Name the other columns as `event` and `entry`.")
+  }
   if (NCOL(values) == 2) {
     if (!has_trials) refuse("A response of two columns, successes and failures, needs a family such as `binomial`.")
     name <- name_of(if (is_call_to(expression, "cbind")) expression[[2]] else expression)
@@ -107,7 +112,7 @@ variable_part <- function(expression, evaluate) {
       error_prone = list(Filter(Negate(is.null), item))
     ))
   }
-  if (is_call_to(expression, "|")) refuse("A formula takes no random effects. Name the column of areas as `area`.")
+  if (is_call_to(expression, "|")) refuse("A formula takes no random effects. Name the column of areas as `area`, and others as `groups`.")
   values <- evaluate(expression)
   if (!is.null(attr(values, "contrasts"))) refuse("`", name_of(expression), "` has contrasts of its own. Remove them: each level is compared with the first.")
   if (is.factor(values) || is.character(values)) values <- as_categories(values)

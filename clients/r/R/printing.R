@@ -31,7 +31,7 @@ notices <- function(result, severity) {
   for (line in all) say(line, exdent = 2)
 }
 
-print_effects <- function(rows, result) {
+print_effects <- function(rows, result, name) {
   family <- family_of(result)
   effect <- function(values) (if (family$is_ratio) exp else identity)(values * rows$step)
   shown <- data.frame(
@@ -40,8 +40,39 @@ print_effects <- function(rows, result) {
   )
   names(shown) <- c("method", family$measure, paste0(100 * result$provenance$request$confidence_level, "% interval"), "p")
   cat("\n")
-  say("Effect of ", term_names(rows)[1], ", per ", format(rows$step[1], big.mark = ",", scientific = FALSE))
+  say("Effect of ", name, ", per ", format(rows$step[1], big.mark = ",", scientific = FALSE))
   print(shown, row.names = FALSE, right = FALSE)
+}
+
+extent <- function(result) {
+  paste0(
+    result$n, " rows (", result$dropped_rows, " dropped)",
+    if (length(result[["periods"]])) paste0(", over ", length(result[["periods"]]), " periods"),
+    if (length(result[["events"]])) paste0(", with ", result[["events"]], " events")
+  )
+}
+
+# The rows of one covariate's slopes within and between places, in the form of as.data.frame().
+panel_rows <- function(result, term) {
+  step <- Find(function(scale) scale$term == term, result$scales)$step
+  lines <- lapply(result$fits, function(fit) {
+    slopes <- Find(function(each) each$term == term, fit[["panel_slopes"]])
+    lapply(Filter(function(side) !is.null(slopes[[side]]), c("within", "between")), function(side) {
+      row <- slopes[[side]]
+      data.frame(
+        label = fit$label, corrected = fit$corrected, side = side, step = step, estimate = row$estimate,
+        conf.low = row$ci_low %or% -Inf, conf.high = row$ci_high %or% Inf, p.value = row$p_value %or% NA_real_
+      )
+    })
+  })
+  do.call(rbind, do.call(c, lines))
+}
+
+print_panel_slopes <- function(result) {
+  for (item in result$provenance$request$error_prone) {
+    rows <- panel_rows(result, item$column)
+    for (side in unique(rows$side)) print_effects(rows[rows$side == side, ], result, paste(item$column, side, "places"))
+  }
 }
 
 print.spatialme_fit <- function(x, ...) {
@@ -52,13 +83,14 @@ print.spatialme_fit <- function(x, ...) {
   rows <- table[table$term %in% (if (length(noisy)) noisy else setdiff(table$term, c("(Intercept)", NA))), ]
   # Where a slope differs by group, it is shown for each.
   rows <- rows[!is.na(rows$by) | !rows$term %in% rows$term[!is.na(rows$by)], ]
-  for (name in unique(term_names(rows))) print_effects(rows[term_names(rows) == name, ], x$result)
+  for (name in unique(term_names(rows))) print_effects(rows[term_names(rows) == name, ], x$result, name)
+  print_panel_slopes(x$result)
   cat("\n")
   for (term in intersect(noisy, rows$term[is.na(rows$by)])) {
     partners <- setdiff(unlist(Filter(function(pair) term %in% pair, request$interactions)), term)
     if (length(partners)) say("The effect of ", term, " is that where ", paste(partners, collapse = " and "), " is 0.")
   }
-  say("* corrects for measurement error. ", x$result$n, " rows (", x$result$dropped_rows, " dropped).")
+  say("* corrects for measurement error. ", extent(x$result), ".")
   robustness(x$result)
   notices(x$result, "warning")
   invisible(x)
@@ -82,12 +114,12 @@ print.summary.spatialme_fit <- function(x, ...) {
     rownames(shown) <- term_names(rows)
     print(shown, quote = FALSE, right = TRUE)
   }
+  print_panel_slopes(x$result)
   request <- x$result$provenance$request
   cat("\n")
   say(
     "Estimates are per unit", if (family_of(x$result)$is_ratio) ", on the scale of log ratios", ", with ",
-    100 * request$confidence_level, "% intervals. ", x$result$n, " rows (", x$result$dropped_rows, " dropped), seed ",
-    request$seed, ", job ", x$job, "."
+    100 * request$confidence_level, "% intervals. ", extent(x$result), ", seed ", request$seed, ", job ", x$job, "."
   )
   robustness(x$result)
   notices(x$result, "warning")

@@ -5,7 +5,7 @@
 \usage{
 me(x, se = NULL, moe = NULL, moe_level = NULL, variance = NULL, repeats = NULL,
   kind = c("classical", "berkson"), ci_low = NULL, ci_high = NULL,
-  validation = NULL, margins = NULL)
+  validation = NULL, margins = NULL, per = NULL)
 }
 \arguments{
   \item{x}{The covariate as it was measured.}
@@ -21,10 +21,13 @@ me(x, se = NULL, moe = NULL, moe_level = NULL, variance = NULL, repeats = NULL,
     so are any shift and scale of the reading.}
   \item{margins}{\code{"estimated"} if the rows' errors are a survey's own estimates; \code{"exact"} if they are known.
     Left out, the recommended fit takes errors that differ by row as estimated.}
+  \item{per}{\code{"row"} if each row has its own true value, as with a person's blood pressure. Left out, it is
+    \code{"place"}: the rows of an area share one true value in each period.}
 }
 \value{The columns and their description.}
 \examples{
 deaths ~ me(insurance, se = insurance_se) * urban + offset(log(pop))
 rate ~ me(smoking, ci_low = lower, ci_high = upper, moe_level = 0.95, margins = "estimated")
 rate ~ me(sensor, validation = reference)
+months ~ me(pressure, repeats = second_pressure, per = "row") + age
 }

@@ -9,7 +9,8 @@ An interrupt cancels the job.
 spatialme(formula, data, family = "gaussian", neighbours = NULL, coords = NULL,
   lonlat = FALSE, area = NULL, weights = NULL, outcome_se = NULL, id = NULL,
   methods = NULL, ..., server = spatialme_server(), progress = interactive(),
-  error_correlations = NULL)
+  error_correlations = NULL, time = NULL, groups = NULL, event = NULL,
+  entry = NULL)
 }
 \arguments{
   \item{formula}{As for \code{\link{glm}}, with \code{\link{me}} around each covariate that has error. It may hold
@@ -21,7 +22,7 @@ spatialme(formula, data, family = "gaussian", neighbours = NULL, coords = NULL,
   \item{family}{The name of one of the server's families, such as \code{"poisson"} or \code{"negative_binomial"}. Or
     one of R's, as a function or an object: \code{gaussian}, \code{poisson}, \code{binomial}, or glmmTMB's
     \code{nbinom2} or \code{betabinomial}. \code{MASS::negative.binomial} is refused, because it fixes the
-    dispersion that the server estimates.}
+    dispersion that the server estimates. For \code{"survival"}, the response is the time, and \code{event} is needed.}
   \item{neighbours}{An spdep \code{nb}; or \code{"queen"} or \code{"rook"} for polygons. An \code{nb} is matched by its
     \code{region.id} where that holds codes that the data has too, and otherwise by position. With several rows per
     area, the codes are those of \code{area}.}
@@ -39,6 +40,13 @@ spatialme(formula, data, family = "gaussian", neighbours = NULL, coords = NULL,
     covariates, spelled as inside \code{me()}. One may instead be an outcome that has \code{outcome_se}. On the right
     is the correlation of their errors within a row: a number, or a column. \code{list("poverty", "crowding", 0.4)}
     may stand for a formula in the list. A pair that is left out has independent errors.}
+  \item{time}{The column of each row's period in a panel, with or without quotes: years, dates, or text such as
+    \code{"2020Q1"}. Each period gets an intercept, unless the formula holds this column too.}
+  \item{groups}{Columns that each give a random intercept, with or without quotes, such as \code{c(state, hospital)}.
+    They may be nested or crossed.}
+  \item{event, entry}{Columns for \code{family = "survival"}, with or without quotes. \code{event} is 1 or \code{TRUE}
+    for an event, and 0 or \code{FALSE} for a censored time. \code{entry} is the time at which follow-up began, if
+    that was after 0.}
 }
 \value{
 A \code{\link{spatialme_fit}}. A refusal is an error of class \code{spatialme_error}, with the server's own message,
@@ -55,5 +63,14 @@ summary(fit)
 spatialme(rate ~ me(poverty, se = poverty_se) + me(crowding, se = crowding_se),
   tracts, neighbours = "queen", outcome_se = rate_se,
   error_correlations = list(poverty + crowding ~ 0.4, rate + poverty ~ rho))
+
+# A panel, with a row for each zone and year
+spatialme(admissions ~ me(poverty, se = poverty_se) + offset(log(expected)),
+  zone_years, family = poisson, neighbours = nb, area = zone, time = year)
+
+# Patients in districts and hospitals, each with their own readings
+spatialme(months ~ me(pressure, repeats = second_pressure, per = "row") + age,
+  patients, family = "survival", event = status == "dead", area = district,
+  coords = c("x", "y"), groups = hospital)
 }
 }

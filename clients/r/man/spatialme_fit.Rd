@@ -9,9 +9,10 @@
 \alias{tidy.spatialme_fit}
 \title{The result of a fit}
 \description{
-\code{print} shows each method's effect for a step of the covariate, as a ratio for counts, and the warnings.
+\code{print} shows each method's effect for a step of the covariate, as a ratio for counts and for survival, and the warnings.
 \code{summary} shows every coefficient, and the notes too. Both say how robust the conclusion is, where the
-result has \code{robustness}. \code{fit$result} is the server's whole answer, and
+result has \code{robustness}. For a panel, both show the effects within and between places.
+A survival fit's curves are in \code{fit$result$fits}, as \code{survival_curves}. \code{fit$result} is the server's whole answer, and
 \code{fit$job} the job's id. A fit never holds the API key.
 }
 \usage{
@@ -28,7 +29,7 @@ result has \code{robustness}. \code{fit$result} is the server's whole answer, an
   \item{...}{Unused.}
 }
 \value{
-Coefficients are per unit, and for counts on the scale of log ratios. An unbounded end is infinite.
+Coefficients are per unit, and for counts and survival on the scale of log ratios. An unbounded end is infinite.
 \code{as.data.frame} gives a tidy table, with a row per fit and term. A slope within one level of a category has
 \code{by} and \code{level}. \code{tidy} from broom or generics gives the same, and takes \code{exponentiate}.
 }
