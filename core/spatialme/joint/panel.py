@@ -18,8 +18,9 @@ from spatialme.joint.search import maximise
 from spatialme.joint.starts import starts
 from spatialme.joint.tolerances import PRECISION, SMALL_GAIN
 from spatialme.joint.uncertainty import Uncertainty
-from spatialme.numerics import Array, independent_columns
+from spatialme.numerics import Array, Indices, independent_columns
 from spatialme.regression.estimate import Estimate, Inference, coefficient_of
+from spatialme.regression.profile import CLEAR_EVIDENCE
 from spatialme.results.base import Notice
 from spatialme.results.estimates import Coefficient, PanelSlopes
 
@@ -35,14 +36,20 @@ def with_panel_slopes(maximum: Maximum, fitted: Estimate) -> Estimate:
     if problem.cells.periods is None or not problem.wants_intervals:
         return fitted
     plain = [k for k in range(len(problem.noisy_terms)) if all(each.noisy != k for each in problem.interactions)]
-    changing = [k for k in plain if problem.cells.levels[k] != "place"]
     rows = {row.term: row for row in fitted.coefficients.rows}
-    lasting = [problem.noisy_terms[k] for k in plain if k not in changing]
-    found = [PanelSlopes(term=term, between=rows[term], within_share=0.0) for term in lasting]
-    warnings = []
-    if changing and problem.cells.starts_unit("period").sum() > problem.places.count:
+    found, with_both, warnings = [], [], []
+    for k in plain:
+        term = problem.noisy_terms[k]
+        changes, differs = _true_variation(maximum.model.data, k)
+        if changes and differs:
+            with_both.append(k)
+        elif changes:
+            found.append(PanelSlopes(term=term, within=rows[term], within_share=1.0))
+        else:
+            found.append(PanelSlopes(term=term, between=rows[term], within_share=0.0))
+    if with_both:
         try:
-            second, forms = (_of_true if maximum.model.data.m > 1 else _of_observed)(maximum, changing)
+            second, forms = (_of_true if maximum.model.data.m > 1 else _of_observed)(maximum, with_both)
             slopes = _TwoSlopes(second)
             found += [slopes.of(problem.noisy_terms[k], *forms[k]) for k in forms]
         except (NumericalError, np.linalg.LinAlgError):
@@ -50,6 +57,29 @@ def with_panel_slopes(maximum: Maximum, fitted: Estimate) -> Estimate:
     differing = (each for each in found if each.p_value is not None and each.p_value < _LEVEL)
     warnings += [Notice.of("slopes_differ", term=each.term) for each in differing]
     return replace(fitted, panel_slopes=found, warnings=fitted.warnings + warnings)
+
+
+def _true_variation(data: Observations, k: int) -> tuple[bool, bool]:
+    """Return whether a covariate changes within places, and differs between them, clearly more than by its error."""
+    problem = data.problem
+    if problem.cells.levels[k] == "place" or problem.cells.starts_unit("period").sum() == problem.places.count:
+        return False, True
+    if k + 1 not in data.classical:
+        return True, True
+    seen, errors = data.cells_of[k + 1], data.errors[k].variances
+    readings = data.trends[k + 1].residuals(seen, data.measured[seen, k])
+    place = np.unique(data.cells.place[seen], return_inverse=True)[1]
+    sizes = np.bincount(place)
+    means = np.bincount(place, readings) / sizes
+    mean_errors = np.bincount(place, errors + np.zeros(len(seen))) / sizes
+    changes = _exceeds(readings - means[place], mean_errors, sizes - 1)
+    return changes, _exceeds(means, mean_errors / sizes, np.ones_like(sizes))
+
+
+def _exceeds(values: Array, variances: Array, freedom: Indices) -> bool:
+    """Return whether a sum of squares is clearly above what errors with these variances and freedom would give."""
+    excess = values @ values - freedom @ variances
+    return bool(excess > np.sqrt(CLEAR_EVIDENCE * 2 * freedom @ variances**2))
 
 
 def _of_true(maximum: Maximum, covariates: list[int]) -> tuple[Maximum, Forms]:
