@@ -47,6 +47,10 @@ _NOT_FINITE = ("must not contain infs or NaNs", "is NaN; solver cannot continue"
 
 def resolve(problem: Problem, options: Options, limits: Limits) -> Options:
     method, name = METHODS[options.name], options.name
+    if problem.follow_up is not None and not method.counts:
+        raise not_applicable(
+            f"`{name}` is for Gaussian outcomes. For times to an event use `glm`, `glmm` or `joint_ml`."
+        )
     if problem.kind.is_count and not method.counts:
         raise not_applicable(
             f"`{name}` is for Gaussian outcomes. For counts use `glm`, `glmm`, `joint_ml` or `spatial_iv`; or keep "

@@ -40,6 +40,9 @@ def row_table(problem: Problem, label: str, values: RowValues) -> pl.DataFrame:
         numbers.setdefault(f"estimated_{term}_se", None if values.covariates_se is None else values.covariates_se[:, k])
     if values.linear is not None:
         numbers |= _risks(problem, *values.linear)
+    if problem.follow_up is not None:
+        # A baseline hazard is no standard that a row could exceed.
+        numbers.pop("exceedance", None)
     for name, column in numbers.items():
         empty = pl.Series([None], dtype=pl.Float64).new_from_index(0, problem.n)
         columns[name] = empty if column is None else pl.Series(column[order], nan_to_null=True)

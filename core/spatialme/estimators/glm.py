@@ -1,6 +1,7 @@
 """A regression of counts, without a spatial effect."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from spatialme.regression.families import Counts, counts_of
 from spatialme.regression.least_squares import Clustered, clustered, sandwich
 from spatialme.regression.method import Method
 from spatialme.regression.redrawing import with_new_outcome
+from spatialme.requests.families import TIMES, kind_of
 from spatialme.requests.methods import Glm
 from spatialme.results.base import Notice
 from spatialme.results.estimates import Diagnostics, Parameter
@@ -126,9 +128,15 @@ def _dispersion_warnings(problem: Problem, pearson: float, freedom: int) -> list
     return [Notice.of("overdispersion", "wider_family", dispersion=pearson, family=problem.wider_family)]
 
 
+def _as_run(request: dict[str, Any], options: dict[str, Any]) -> str:
+    model = "proportional hazards regression" if kind_of(request["family"]) == TIMES else "generalised linear model"
+    return f"a {model}, which ignores space and measurement error"
+
+
 METHOD = Method(
     options=Glm,
     title="Naive, ignoring space",
+    as_run=_as_run,
     description="a generalised linear model, which ignores space and measurement error",
     estimate=estimate,
     resolve=resolve,

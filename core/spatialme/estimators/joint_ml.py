@@ -223,7 +223,9 @@ def estimate(problem: Problem, options: JointMl) -> Estimate:
 
 def _as_run(request: dict[str, Any], options: dict[str, Any]) -> str:
     is_count = kind_of(request["family"]).is_count
-    source = "extending Li et al. 2009" if is_count or options.get("confounding") else "Li et al. 2009"
+    of_rows = any(item.get("per") == "row" for item in request["error_prone"])
+    is_extended = is_count or of_rows or options.get("confounding") or request.get("time") or request.get("groups")
+    source = "extending Li et al. 2009" if is_extended else "Li et al. 2009"
     parts = [f"joint maximum likelihood of outcome and covariate given the error variance ({source})"]
     if options.get("covariate_skew"):
         parts.append("with a shifted log-normal true covariate")

@@ -201,11 +201,17 @@ def component_parameters(
     return parameters[first : 4 if with_rows else 3]
 
 
+def _named(parameter: Parameter) -> str:
+    term = f" of '{parameter.term}'" if parameter.term else ""
+    grouping = f" for '{parameter.other_term}'" if parameter.other_term else ""
+    return f"{parameter.name}{term}{grouping}"
+
+
 def fit_warnings(structure: Structure, parameters: list[Parameter], converged: bool) -> list[Notice]:
     notices = []
     if not converged:
         notices.append(Notice.of("not_converged"))
-    if edges := [p.name + (f" of '{p.term}'" if p.term else "") for p in parameters if p.at_boundary]:
+    if edges := [_named(each) for each in parameters if each.at_boundary]:
         notices.append(Notice.of("boundary_estimate", parameters=", ".join(edges)))
     ranges = [p.estimate for p in parameters if p.name == "range" and not p.fixed]
     if isinstance(structure, PointStructure) and any(value > _LONG_RANGE * structure.diameter for value in ranges):

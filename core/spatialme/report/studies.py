@@ -23,9 +23,14 @@ _FEATURES = {
     "population_spread": "log populations have a standard deviation of {}",
     "interaction": "the slope is greater by {} in one of two groups",
     "kriged_from": "the covariate is kriged from a share {} of the places",
-    "missing_covariate": "a share {} of the places lack a measurement",
+    "missing_covariate": "a share {} of the measurements are missing",
     "missing_outcome": "a share {} of the places lack an outcome",
     "monitors": "a share {} of the places are monitors",
+    "missing_periods": "a share {} of the places' periods have no rows",
+    "nested_groups": "the places lie in {} groups",
+    "crossed_groups": "the rows fall into {} groups that cut across places",
+    "censored": "a share {} of the times are censored",
+    "late_entry": "a share {} of the rows enter late",
 }
 
 
@@ -112,6 +117,10 @@ def _assumed(result: SimulationResult) -> list[str]:
     elif first.get("sample_size"):
         covariate = f"a share with a mean of {each('share_mean')}, whose log odds are {covariate}"
     features = [text.format(each(name)) for name, text in _FEATURES.items() if any(d.get(name) for d in designs)]
+    if any(design.get("periods", 1) > 1 for design in designs):
+        features.append(f"each place is seen in {each('periods')} periods, over which the effects change")
+    if first.get("per") == "row":
+        features.append("each row has a true covariate and a reading of its own")
     kind = "Berkson" if first.get("error_kind") == "berkson" else "classical"
     error = f"Its {kind} error has a variance of {each('error_variance')}."
     if first.get("sample_size"):

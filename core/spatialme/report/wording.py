@@ -19,8 +19,6 @@ _FIELDS = {
     "trials": "The counts were taken as {family}, out of {}.",
     "suppressed": "Each suppressed count entered the likelihood as the range from {0[low]} to {0[high]}.",
 }
-# A method's own account of itself may hold for counts only.
-_OF_TIMES = {"glm": "a proportional hazards regression, which ignores space and measurement error"}
 _COVARIANCES = {"car": "conditional autoregressive", "gaussian": "Gaussian", "matern": "Matérn"}
 
 
@@ -159,8 +157,6 @@ def methods_paragraph(result: Result, content: Content) -> tuple[str, list[str]]
             sentences.append(f"{label} was tried, and gave no estimate.")
             continue
         description = method.as_run and method.as_run(fitted, implied | options)
-        if kind_of(fitted["family"]) == TIMES:
-            description = _OF_TIMES.get(name, description)
         sentences.append(f"{label}{_details(options)} is {description or method.description}.")
         references += [method.reference] if method.reference else []
     if isinstance(result, DataResult):
