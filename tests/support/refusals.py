@@ -22,7 +22,28 @@ def error(**fields):
 SQUARE = [[0, 0], [0, 70], [70, 0], [70, 70], [30, 40]]
 AREAS = DATA | {"a": [row // 2 for row in range(60)]}
 PAIRED = AREAS | {"w": [DATA["w"][row - row % 2] for row in range(60)]}
+TIMED = DATA | {"outcome": list(range(1, 61)), "d": [1, 0] * 30, "from": [0] * 60}
+SURVIVAL = {"family": "survival", "event": "d"}
+YEARLY = AREAS | {"year": [2010, 2011] * 30}
 REFUSALS = {
+    "negative time": (changed("outcome", 4, -1, TIMED), SURVIVAL, "invalid_time", "negative in row 4"),
+    "event of 2": (changed("d", 5, 2, TIMED), SURVIVAL, "invalid_event", "neither 0 nor 1 in row 5"),
+    "no events": (TIMED | {"d": [0] * 60}, SURVIVAL, "invalid_event", "no events"),
+    "entry after the end": (changed("from", 3, 9, TIMED), SURVIVAL | {"entry": "from"}, "invalid_time", "row 3"),
+    "survival without events": (TIMED, {"family": "survival"}, "invalid_request", "`event`"),
+    "events without survival": (TIMED, {"event": "d"}, "invalid_request", "`family: survival`"),
+    "gaussian method on times": (TIMED, SURVIVAL | {"methods": ["gls"]}, "method_not_applicable", "times to an event"),
+    "panel without its time": (YEARLY, {"area": "a"}, "varies_within_area", "`time`"),
+    "one period": (DATA | {"year": [2010] * 60}, {"time": "year"}, "invalid_time", "one period"),
+    "text for a period": (YEARLY | {"year": ["2010", "later"] * 30}, {"time": "year"}, "invalid_time", "rows 2, 4"),
+    "instrument in a panel": (
+        YEARLY,
+        {"area": "a", "time": "year", "methods": ["spatial_iv"]},
+        "method_not_applicable",
+        "`time`",
+    ),
+    "two groups": (YEARLY, {"groups": ["year"]}, "invalid_group", "`categories`"),
+    "a group for each row": (DATA, {"groups": ["id"]}, "invalid_group", "of its own"),
     "measurement varies in its area": (AREAS, {"area": "a"}, "varies_within_area", "`repeats`"),
     "one area": (DATA | {"a": [1] * 60}, {"area": "a", "error_prone": []}, "too_few_rows", "Too few areas"),
     "spline with areas": (PAIRED, {"area": "a", "methods": ["gam"]}, "method_not_applicable", "`area`. Use"),
