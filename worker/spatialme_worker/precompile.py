@@ -51,6 +51,8 @@ def fit_every_kind() -> None:
     for design, fields, name in _MANY_POINTS:
         fit(design, _MAPS[0] | fields | {"methods": [{"name": name, "solver": "vecchia", "bootstrap": 2}]})
     fit({"n": 441}, _MAPS[0] | {"methods": ["gls", "spatial_iv"]})
+    fit({"periods": 7}, _MAPS[1] | {"time": "period", "methods": ["joint_ml"]})
+    fit({"family": "survival", "rows_per_area": 4}, _MAPS[1] | {"family": "survival", "event": "event"})
     fit({}, {})
     spatialme.attenuation(grid={"rows": 4, "columns": 4}, covariance="exponential")
 

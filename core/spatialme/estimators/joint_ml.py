@@ -14,7 +14,6 @@ from spatialme.joint.maximum import Maximum, direct
 from spatialme.joint.model import Choices, JointModel
 from spatialme.joint.observations import Observations
 from spatialme.joint.panel import with_panel_slopes
-from spatialme.joint.size import check_study_size
 from spatialme.joint.starts import starts
 from spatialme.limits import DENSE_ROWS, Limits
 from spatialme.numerics import Array
@@ -26,6 +25,7 @@ from spatialme.regression.estimate import Estimate, not_applicable
 from spatialme.regression.method import Method
 from spatialme.regression.references import LI_2009
 from spatialme.regression.structures import EXACT, JOINT
+from spatialme.regression.study_size import check_study_size
 from spatialme.requests.families import kind_of
 from spatialme.requests.methods import JointMl
 from spatialme.results.base import Notice

@@ -12,15 +12,13 @@ from scipy.special import chdtrc
 from spatialme.errors import NotIdentifiedError
 from spatialme.joint import summary
 from spatialme.joint.identification import check_reliability
-from spatialme.joint.kriging import LOOSE_TOLERANCE, Kriged, single_fields
+from spatialme.joint.kriging import Kriged, single_fields
 from spatialme.joint.maximum import Maximum, from_starts
 from spatialme.joint.model import JointModel
+from spatialme.joint.tolerances import SMALL_CHANGE, STRICT_LEVEL
 from spatialme.regression.estimate import Estimate
 from spatialme.regression.profile import CLEAR_EVIDENCE, Fixed
 from spatialme.results.base import Notice
-
-# Strict, since the covariate's model is never exactly right and its faults also look like confounding.
-LEVEL = 0.01
 
 
 def estimate(unconfounded: Maximum, kriged: Kriged) -> Estimate:
@@ -40,8 +38,8 @@ def estimate(unconfounded: Maximum, kriged: Kriged) -> Estimate:
     fitted = summary.estimate(maximum)
     gain = maximum.point.value - unconfounded.point.value
     fitted.diagnostics.confounding_p_value = p_value = float(chdtrc(len(data.classical), max(2 * gain, 0)))
-    if p_value < LEVEL:
-        warnings.append(Notice.of("spatial_confounding", "by_likelihood", level=LEVEL))
+    if p_value < STRICT_LEVEL:
+        warnings.append(Notice.of("spatial_confounding", "by_likelihood", level=STRICT_LEVEL))
     return replace(fitted, warnings=warnings + fitted.warnings)
 
 
@@ -62,7 +60,7 @@ def _nugget_evidence(model: JointModel, field: int) -> float:
     free, without = (
         single_fields(
             data, model.structure, field, seen, data.measured[:, [field - 1]], Fixed(nugget=nugget, errors=errors)
-        ).fit(np.ones(1), LOOSE_TOLERANCE)
+        ).fit(np.ones(1), SMALL_CHANGE)
         for nugget in (None, 0.0)
     )
     return 2 * (free.log_likelihood - without.log_likelihood)

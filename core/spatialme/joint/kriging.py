@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialme.joint.observations import Observations
+from spatialme.joint.tolerances import SMALL_CHANGE
 from spatialme.numerics import Array, Indices
 from spatialme.problem.areas import group_means
 from spatialme.regression.profile import Fixed, Profile
 from spatialme.regression.stack import Stack
 from spatialme.spatial.structure import Structure
-
-LOOSE_TOLERANCE = 0.1
 
 
 def single_fields(
@@ -59,7 +58,7 @@ def _krige(data: Observations, structure: Structure, field: int) -> tuple[Array,
     places, residuals = _place_means(data, seen, (measured - trend)[seen])
     effects, evidence = np.zeros(structure.n), np.inf
     if structure.solver is not None:
-        fit = single_fields(data, structure, field, seen, measured[:, None], Fixed()).fit(np.ones(1), LOOSE_TOLERANCE)
+        fit = single_fields(data, structure, field, seen, measured[:, None], Fixed()).fit(np.ones(1), SMALL_CHANGE)
         found, evidence = fit.components, fit.spatial_evidence
         if found.spatial_variance > 0:
             noise = np.full(len(places), found.nugget)

@@ -4,13 +4,13 @@ from spatialme.joint import maximum, summary
 from spatialme.joint.model import Choices, JointModel
 from spatialme.joint.observations import Observations
 from spatialme.joint.panel import with_panel_slopes
-from spatialme.joint.size import check_study_size
 from spatialme.joint.starts import starts
 from spatialme.problem.problem import Problem
 from spatialme.regression import covariance
 from spatialme.regression.estimate import Estimate
 from spatialme.regression.profile import Fixed
 from spatialme.regression.structures import JOINT
+from spatialme.regression.study_size import check_study_size
 from spatialme.requests.methods import OutcomeCovariance
 
 

@@ -16,16 +16,13 @@ from spatialme.joint.observations import Observations
 from spatialme.joint.sandwich import Sandwich
 from spatialme.joint.search import maximise
 from spatialme.joint.starts import starts
-from spatialme.joint.tolerances import PRECISION, SMALL_GAIN
+from spatialme.joint.tolerances import PRECISION, SMALL_GAIN, STRICT_LEVEL
 from spatialme.joint.uncertainty import Uncertainty
 from spatialme.numerics import Array, Indices, independent_columns
 from spatialme.regression.estimate import Estimate, Inference, coefficient_of
 from spatialme.regression.profile import CLEAR_EVIDENCE
 from spatialme.results.base import Notice
 from spatialme.results.estimates import Coefficient, PanelSlopes
-
-# Strict, since a fault in the covariate's model also sets the two slopes apart.
-_LEVEL = 0.01
 
 # For some covariates, by number: the slope within places and the further one between them, as forms in the vector.
 Forms = dict[int, tuple[Array, Array]]
@@ -54,7 +51,7 @@ def with_panel_slopes(maximum: Maximum, fitted: Estimate) -> Estimate:
             found += [slopes.of(problem.noisy_terms[k], *forms[k]) for k in forms]
         except (NumericalError, np.linalg.LinAlgError):
             warnings.append(Notice.of("panel_slopes_failed"))
-    differing = (each for each in found if each.p_value is not None and each.p_value < _LEVEL)
+    differing = (each for each in found if each.p_value is not None and each.p_value < STRICT_LEVEL)
     warnings += [Notice.of("slopes_differ", term=each.term) for each in differing]
     return replace(fitted, panel_slopes=found, warnings=fitted.warnings + warnings)
 

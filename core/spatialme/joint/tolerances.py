@@ -14,3 +14,5 @@ MOST_TRIES = 12
 LARGEST_RATIO = 1e6
 # A relative error that is mere rounding. As a variance it stands for none at all, with a finite precision.
 ROUNDING = 1e-14
+# The level of a test that a fault in the covariate's model, which is never exactly right, would also set off.
+STRICT_LEVEL = 0.01
