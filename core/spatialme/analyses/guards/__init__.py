@@ -1,6 +1,6 @@
 """Signs that the data need a field that the request lacks. Each warning names that field."""
 
-from spatialme.analyses.guards import built_columns, overlap, repeated_outcomes, roughness, shared_values
+from spatialme.analyses.guards import built_columns, copies, overlap, repeated_outcomes, roughness, shared_values
 from spatialme.problem.problem import Problem
 from spatialme.results.base import Notice
 from spatialme.results.fit import SharedValues
@@ -10,4 +10,4 @@ def check_data(problem: Problem) -> tuple[list[SharedValues], list[Notice]]:
     """The guards that need no fit."""
     shared, notices = shared_values.check(problem.cross_section)
     notices += repeated_outcomes.check(problem) + roughness.check(problem.cross_section, [each.term for each in shared])
-    return shared, notices + built_columns.check(problem) + overlap.check(problem)
+    return shared, notices + built_columns.check(problem) + (copies.check(problem) or overlap.check(problem))
