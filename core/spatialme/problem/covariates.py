@@ -78,10 +78,18 @@ class CovariateReader:
                 )
                 raise invalid("invalid_category", message, "/categories")
         self.covariates = [self._read(*each) for each in named]
-        # A request that lists its time as a covariate has said how the outcome's level follows it.
-        if time is not None and find(time.column) not in listed:
-            in_order = time.names.gather(np.argsort(time.times)).unique(maintain_order=True).drop_nulls()
-            self.covariates.append(Covariate(time.column, "/time", time.names, in_order.to_list(), declared=True))
+        if time is not None:
+            self._add_periods(time)
+
+    def _add_periods(self, time: PeriodColumn) -> None:
+        """Give each period an intercept, unless the request has said how the outcome's level follows the time."""
+        find = self._columns.table.find
+        column = find(time.column)
+        if column in (*self._noisy, *self._references, *map(find, self._spec.covariates)):
+            return
+        in_order = time.names.gather(np.argsort(time.times)).unique(maintain_order=True).drop_nulls()
+        self.covariates = [each for each in self.covariates if find(each.name) != column]
+        self.covariates.append(Covariate(time.column, "/time", time.names, in_order.to_list(), declared=True))
 
     def _check_pair(self, index: int) -> None:
         pair, fault = self._pairs[index], None

@@ -57,9 +57,9 @@ def read_outcome(columns: Columns, spec: FitSpec) -> Outcome:
 def _survival(columns: Columns, spec: FitSpec, name: str) -> Outcome:
     assert spec.event is not None
     stop = _time(columns, name, "/outcome")
-    events = columns.numbers(spec.event, "/event")
-    fault = f"Column '{spec.event}' is neither 0 nor 1"
     remedy = "Code an event as 1, and a censored time as 0."
+    events = columns.as_numbers(columns.series(spec.event, "/event"), spec.event, "/event", remedy)
+    fault = f"Column '{spec.event}' is neither 0 nor 1"
     refuse_rows(~np.isin(events, (0, 1)) & ~np.isnan(events), "invalid_event", fault, remedy, "/event")
     entry = np.zeros(len(stop))
     if spec.entry is not None:

@@ -59,7 +59,7 @@ def _times(series: pl.Series) -> Array:
     """Return each cell as a time on an even scale, or NaN."""
     numbers = series.cast(pl.Float64, strict=False)
     if numbers.null_count() == series.null_count():
-        return numbers.to_numpy()
+        return _of_numbers(numbers)
     dates = series.str.extract(_DATE).str.to_date("%Y-%m-%d", strict=False)
     if dates.null_count() == series.null_count():
         return _of_dates(dates)
@@ -72,6 +72,19 @@ def _times(series: pl.Series) -> Array:
     if months.null_count() == series.null_count() and (months != (years + 1) % 100).any():
         return (12 * years + months).to_numpy()
     return years.to_numpy()
+
+
+def _of_numbers(numbers: pl.Series) -> Array:
+    """Read 20204 as a quarter, 202012 as a month and 20201231 as a date, if every cell is such a one."""
+    for unit, count in ((10, 4), (100, 12)):
+        years, parts = numbers // unit, numbers % unit
+        if (years.is_between(*_YEARS) & parts.is_between(1, count) & (parts % 1 == 0)).all():
+            return (count * years + parts).to_numpy()
+    if (numbers // 10_000).is_between(*_YEARS).all():
+        dates = numbers.cast(pl.Int64, strict=False).cast(pl.String).str.to_date("%Y%m%d", strict=False)
+        if dates.null_count() == numbers.null_count():
+            return _of_dates(dates)
+    return numbers.to_numpy()
 
 
 def _of_dates(dates: pl.Series) -> Array:

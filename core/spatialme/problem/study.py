@@ -41,8 +41,16 @@ class StudyReader:
         if self.time is None:
             return "place"
         values = self._columns.numbers(item.column, pointer)
-        is_repeated = self._in_periods.count > self._areas.count
-        return "place" if is_repeated and not len(self._areas.varying(values)) else "period"
+        if self._in_periods.count <= self._areas.count or len(self._areas.varying(values)):
+            return "period"
+        periods, areas = (len(np.unique(each.of_row[~np.isnan(values)])) for each in (self._in_periods, self._areas))
+        if 0 < periods == areas:
+            message = (
+                f"Column '{item.column}' has a value in only one period of each place, which cannot show how it "
+                "changes. Keep only the rows with a value. If its true value never changes, repeat it on every row."
+            )
+            raise invalid("invalid_time", message, pointer)
+        return "place"
 
     def sharing(self, level: Level) -> Areas:
         """Return which of the table's rows share one measurement."""
