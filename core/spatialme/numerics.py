@@ -106,10 +106,16 @@ def standardise(design: Array) -> tuple[Array, Array]:
 
 def independent_columns(values: Array) -> Mask:
     """False for each column that a constant and the columns before it reproduce."""
-    centred = values - values.mean(axis=0)
+    # Taking one row away first keeps the mean's own rounding out of a constant column.
+    centred = values - values[:1]
+    centred = centred - centred.mean(axis=0)
     gram = centred.T @ centred
     # Averages of equal numbers can differ in their last digits, and are still constant.
-    least = np.maximum(1e-12 * np.diag(gram), 1e-28 * np.einsum("ij,ij->j", values, values))
+    return independent_in(gram, np.maximum(1e-12 * np.diag(gram), 1e-28 * np.einsum("ij,ij->j", values, values)))
+
+
+def independent_in(gram: Array, least: Array) -> Mask:
+    """Return True for each column of which those before it leave a sum of squares above its entry in `least`."""
     independent = np.zeros(len(gram), dtype=bool)
     # Cholesky's factor, a row at a time, with a row of zeros for each dependent column.
     factor = np.zeros_like(gram)

@@ -39,9 +39,9 @@ def independent_places(within=1.0, between=1.0, change=1.0, places=400, years=4,
     return {name: values.ravel() for name, values in columns.items()}
 
 
-def fit_without_map(data, column="w"):
+def fit_without_map(data, column="w", **changes):
     fields = {"outcome": "outcome", "area": "area", "time": "year", "seed": 1}
-    return spatialme.fit(data, error_prone=[{"column": column, "variance": 0.5}], **fields)
+    return spatialme.fit(data, **fields | {"error_prone": [{"column": column, "variance": 0.5}]} | changes)
 
 
 @pytest.mark.parametrize(
@@ -53,6 +53,9 @@ def fit_without_map(data, column="w"):
         ["2019Q4", "2020Q1", "2020Q2", "2021Q1"],
         ["2010/11", "2011/12", "2012/13", "2015/16"],
         ["2006-2010", "2011-2015", "2016-2020", "2031-2035"],
+        [202011, 202012, 202101, 202104],
+        [20204, 20211, 20212, 20221],
+        [20201228, 20210104, 20210111, 20210201],
         ["10", "20", "30", "60"],
     ],
 )
@@ -60,7 +63,7 @@ def test_periods_keep_their_gaps_however_they_are_written(spellings):
     data = PANEL.with_columns(pl.col("year").replace_strict(nested.YEARS, spellings))
     periods = assembled(data, time="year").problem.cells.periods
     assert periods.times.tolist() == [0, 1, 2, 5]
-    assert periods.names == spellings
+    assert periods.names == list(map(str, spellings))
 
 
 def test_repeated_areas_under_a_column_of_years_are_told_of_time():
@@ -167,3 +170,29 @@ def test_a_panels_fit_tells_its_progress():
     told = []
     spatialme.fit(PANEL, **nested.request(time="year"), methods=["joint_ml"], progress=told.append)
     assert len(told) > 10 and told == sorted(told)
+
+
+def test_an_interaction_with_the_time_keeps_each_periods_intercept():
+    data = independent_places()
+    shocks = np.array([0, 2, -1, 1])[data["year"] - 2010]
+    data |= {"w": data["w"] + shocks, "outcome": data["outcome"] - shocks, "z": np.sin(np.arange(len(shocks)))}
+    found = fit_without_map(data, interactions=[["z", "year"]])["joint_ml"]
+    assert found.coefficient("w").estimate == pytest.approx(1, abs=3 * found.coefficient("w").se)
+    assert "year[2012]" in [each.term for each in found.coefficients]
+
+
+def test_a_lasting_covariate_in_a_balanced_panel_raises_no_false_alarm():
+    data = independent_places(change=0, years=3)
+    result = fit_without_map(data | {"w": np.repeat(data["w"][::3], 3)})
+    assert "measured_once" in codes(result)
+    assert codes(result["joint_ml"]) <= {"boundary_estimate"}
+
+
+@pytest.mark.parametrize("is_unequal", [False, True])
+def test_unequal_outcomes_are_told_from_unequal_errors(is_unequal):
+    data, rng = independent_places(), np.random.default_rng(3)
+    se = rng.uniform(0.1, 1, len(data["w"]))
+    data |= {"w": rng.normal(data["w"], se), "se": np.sqrt(0.5 + se**2)}
+    data["outcome"] = rng.normal(data["outcome"], 2 * se**2 * is_unequal)
+    result = fit_without_map(data, error_prone=[{"column": "w", "se": "se", "margins": "exact"}])
+    assert ("unequal_variance" in codes(result)) == is_unequal

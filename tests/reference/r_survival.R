@@ -11,6 +11,8 @@ d$event <- as.integer(time <= end)
 d$entry <- sample(0:15, n, TRUE) * rbinom(n, 1, 0.5)
 d <- d[d$stop > d$entry, ]
 d$coarse <- ceiling(d$stop / 12)
+# Cohorts that differ in the covariate join and leave all at once.
+d$cohort_entry <- 20 * (d$w > 0.3 & d$stop > 20)
 write.csv(d, "r_survival.csv", row.names = FALSE)
 
 described <- function(fit) list(call = deparse1(fit$call), estimate = as.list(coef(fit)), se = sqrt(diag(vcov(fit))))
@@ -20,6 +22,8 @@ jsonlite::write_json(list(
   R = R.version.string,
   plain = described(coxph(Surv(stop, event) ~ w + z, d)),
   late = described(late),
+  cohorts = described(coxph(Surv(cohort_entry, stop, event) ~ w + z, d)),
+  clustered = described(coxph(Surv(entry, stop, event) ~ w + z, d, cluster = area)),
   coarse = described(coxph(Surv(coarse, event) ~ w + z, d)),
   survival_at_20 = as.vector(summary(survfit(late, at), times = 20)$surv)
 ), "r_survival.json", auto_unbox = TRUE, digits = NA, pretty = TRUE)

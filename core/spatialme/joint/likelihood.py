@@ -39,6 +39,10 @@ class State(ABC):
     def true_covariances(self) -> tuple[Array, Array]:
         """Return the covariances (cells, m, m), given the data, of (G + e, X) and of (G, X)."""
 
+    @abstractmethod
+    def standardised(self) -> Array:
+        """Return each Gaussian outcome's error when predicted from all else, in standard deviations."""
+
     def with_means(self, means: Array) -> "State":
         """Return the state that predicts from other values of the profiled means."""
         raise NotImplementedError

@@ -48,6 +48,11 @@ class Local:
         return replace(self, batch=each.batch, outcomes=each.counts, offsets=each.offsets)
 
     @property
+    def weights(self) -> Array:
+        """These are the precisions of a measured outcome's rows."""
+        return self.outcomes.derivatives(self.offsets).weight
+
+    @property
     def can_interpolate(self) -> bool:
         """This says whether each cell's rows share one predictor, and are enough for that to save time."""
         return self.loadings.shape[1] == 1 and self.by_rows.batch.rows_per_cell > ORDERS[0]

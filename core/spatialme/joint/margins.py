@@ -39,7 +39,7 @@ class CorrectedPropagation(Propagation):
 
 
 class CorrectedState(PropagatedState):
-    """`contributions` holds each cell's corrected log density, given all the other cells."""
+    """Its log-likelihood and its cells' `contributions` are corrected."""
 
     def __init__(self, likelihood: CorrectedPropagation, plain: PropagatedState, tolerance: float) -> None:
         vars(self).update(vars(plain))
@@ -48,7 +48,7 @@ class CorrectedState(PropagatedState):
         self._precisions = np.hstack([local.precisions for local in self.sweep.locals])
         variances = self.true_spread().diagonal(axis1=1, axis2=2).T[1:]
         corrections = np.sum(likelihood.excess * self._precisions * (1 - self._precisions * variances), axis=0) / 2
-        self.contributions: Array = self.log_masses + corrections
+        self.contributions = self.contributions + corrections
         self.log_likelihood += float(corrections.sum())
 
     def derivatives(self) -> Quantities:

@@ -160,8 +160,9 @@ class JointModel:
         kept_positive = layout.variances[layout.box.free[layout.variances] & keeps_variances_positive]
         size = len(self.data.outcome_cells) * SMALL_CHANGE
         noise, additive = self.likelihood.noise, self.nugget_variances.ravel()
-        # Each period has its intercepts, so most of a panel's parameters are means.
-        shortcut = Shortcut(self.means.indices, self._shift) if self.data.cells.periods else None
+        # Each period has its intercepts, so most of a panel's parameters are means. A baseline would follow them.
+        can_shift = self.data.cells.periods and self.data.problem.follow_up is None
+        shortcut = Shortcut(self.means.indices, self._shift) if can_shift else None
         return Objective(self.evaluate, layout.box, noise, size, layout.shrinkage, kept_positive, additive, shortcut)
 
 

@@ -18,8 +18,10 @@ from spatialme.joint.tolerances import LARGEST_RATIO, ROUNDING
 from spatialme.joint.trends import Trend, lacking_predictors
 from spatialme.numerics import Array, Indices
 from spatialme.problem.cells import Level
+from spatialme.problem.follow_up import FollowUp
 from spatialme.problem.known_errors import KnownError
 from spatialme.problem.problem import Problem
+from spatialme.problem.risk_sets import ENTRY_TERMS, entry_means
 from spatialme.regression.families import Counts, counts_of
 from spatialme.regression.sample import rows_have_own_noise
 from spatialme.regression.stack import RowNoise, Stack
@@ -81,7 +83,8 @@ class Observations:
             return {"place": np.ones((self.cells.count, 1))}
         problem, used = self.problem, [self.level_of(j) for j in self.classical]
         rows = np.hstack([exact, problem.cells.by_row(measured[:, [j - 1 for j in self.berkson]])])
-        return {level: problem.unit_means(rows, level) for level in get_args(Level) if level in used}
+        levels: list[Level] = [level for level in get_args(Level) if level in used]
+        return {level: np.hstack([problem.unit_means(rows, level), entry_means(problem, level)]) for level in levels}
 
     def _fields_at(self, level: Level) -> list[int]:
         return [j for j in self.classical if self.level_of(j) == level]
@@ -172,7 +175,8 @@ class Observations:
 
     def column_name(self, column: int) -> str:
         """Return the name of a column that a trend could have."""
-        return [*self.problem.exact_terms, *(self.problem.noisy_terms[j - 1] for j in self.berkson)][column]
+        predicted = [self.problem.noisy_terms[j - 1] for j in self.berkson]
+        return [*self.problem.exact_terms, *predicted, *ENTRY_TERMS][column]
 
     @cached_property
     def _mean_ends(self) -> Indices:
@@ -201,13 +205,11 @@ class Observations:
         offsets, follow_up = self.outcome_design @ self.split_means(quantities.means)[0], self.problem.follow_up
         return np.asarray(offsets if follow_up is None else offsets + follow_up.offsets(quantities.baseline)[self.rows])
 
-    def baseline_score(self, quantities: Quantities, by_offsets: Array) -> Array:
-        """Return the derivative in a baseline hazard's coefficients, given that in each outcome's offset."""
-        if (follow_up := self.problem.follow_up) is None:
-            return np.zeros(0)
+    def risks(self, follow_up: FollowUp, baseline: Array, by_offsets: Array) -> Array:
+        """Return each row's mean of exp(eta), given the derivative in each outcome's offset."""
         means = np.zeros(self.problem.n)
         means[self.rows] = self.outcomes.observed - by_offsets
-        return follow_up.score(quantities.baseline, means)
+        return means / follow_up.cumulative_hazards(baseline)
 
     def loadings(self, slopes: Array, rows: Indices | slice = slice(None)) -> Array:
         """Return the loadings of some of the problem's rows, as (m, rows), or as (m, 1) where all have the same."""

@@ -30,7 +30,8 @@ Forms = dict[int, tuple[Array, Array]]
 
 def with_panel_slopes(maximum: Maximum, fitted: Estimate) -> Estimate:
     problem = maximum.model.data.problem
-    if problem.cells.periods is None or not problem.wants_intervals:
+    is_seen_again = problem.cells.starts_unit("period").sum() > problem.places.count
+    if not (is_seen_again and problem.wants_intervals):
         return fitted
     plain = [k for k in range(len(problem.noisy_terms)) if all(each.noisy != k for each in problem.interactions)]
     rows = {row.term: row for row in fitted.coefficients.rows}
@@ -58,8 +59,7 @@ def with_panel_slopes(maximum: Maximum, fitted: Estimate) -> Estimate:
 
 def _true_variation(data: Observations, k: int) -> tuple[bool, bool]:
     """Return whether a covariate changes within places, and differs between them, clearly more than by its error."""
-    problem = data.problem
-    if problem.cells.levels[k] == "place" or problem.cells.starts_unit("period").sum() == problem.places.count:
+    if data.problem.cells.levels[k] == "place":
         return False, True
     if k + 1 not in data.classical:
         return True, True

@@ -19,6 +19,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from spatialme.errors import NumericalError
+from spatialme.joint.baseline import with_best_baseline
 from spatialme.joint.blocks import Normal, invert, places_first, places_last, times, unsettled
 from spatialme.joint.cell_posterior import CellPosterior
 from spatialme.joint.layout import FLOOR
@@ -175,7 +176,14 @@ class Propagation(Likelihood):
     def evaluate(
         self, quantities: Quantities, tolerance: float, near: State | None = None, check: bool = True
     ) -> "PropagatedState":
-        return self.propagate(quantities, self._localiser.at(quantities), tolerance, near, check)
+        assert near is None or isinstance(near, PropagatedState)
+
+        def at(quantities: Quantities, start: PropagatedState | None) -> PropagatedState:
+            return self.propagate(quantities, self._localiser.at(quantities), tolerance, start, check and start is near)
+
+        if (follow_up := self.data.problem.follow_up) is None:
+            return at(quantities, near)
+        return with_best_baseline(follow_up, at, quantities, near, tolerance)
 
     def shift(self, quantities: Quantities, near: State) -> "PropagatedState":
         """The sites keep their precisions, so each cell's cavity keeps its covariance, and one sweep is enough."""
@@ -245,8 +253,13 @@ class PropagatedState(State):
         self.means = self.quantities.means
         repeats = data.repeats_log_density(self.quantities.error_scales)
         follow_up = data.problem.follow_up
-        of_times = 0.0 if follow_up is None else follow_up.log_density(quantities.baseline)
-        self.log_likelihood = marginals.overlap + float(log_masses.sum()) + repeats + of_times + offset
+        # Each cell's log density given all the others, but for any repeats.
+        self.contributions = log_masses
+        if follow_up is not None:
+            self.contributions = log_masses + np.bincount(
+                data.cells.of_row, follow_up.log_densities(quantities.baseline)
+            )
+        self.log_likelihood = marginals.overlap + float(self.contributions.sum()) + repeats + offset
 
     def offset_under(self, rule: Rule) -> float:
         """Return the offset with which another rule gives this state's value."""
@@ -261,8 +274,8 @@ class PropagatedState(State):
         return self.sweep.tilted(self.rule)
 
     @cached_property
-    def _expectations(self) -> tuple[Quantities, Array, Array]:
-        """These are the derivatives, and the true means and covariances, which share one pass over the nodes."""
+    def _expectations(self) -> tuple[Quantities, Array, Array, Array]:
+        """These share one pass over the nodes: the derivatives, true means and covariances, and rows' scores."""
         data, quantities = self.data, self.quantities
         parts = [(each.scores(data.estimates_dispersion), *each.true_moments()) for each in self.tilted()]
         scores, means, covariances = zip(*parts, strict=True)
@@ -271,20 +284,34 @@ class PropagatedState(State):
         by.skews = np.sum([each.skews for each in scores], axis=0)
         by_log_scales = np.sum([each.log_error_scales for each in scores], axis=0)
         by.error_scales = by_log_scales / quantities.error_scales + data.repeats_score(quantities.error_scales)
-        by_offsets = np.concatenate([each.offsets for each in scores])
+        of_rows = np.concatenate([each.offsets for each in scores])
         # A cell's scores add up to its u. That has the smaller error, which matters wherever the likelihood is flat.
         cell = data.cells_of[0]
-        shortfall = self.posterior.u[0] - np.bincount(cell, by_offsets, len(data.measured))
+        shortfall = self.posterior.u[0] - np.bincount(cell, of_rows, len(data.measured))
         shortfall = shortfall[cell] / np.bincount(cell)[cell]
-        by_offsets += shortfall
+        by_offsets = of_rows + shortfall
         true_means = np.hstack(means)
         by.slopes = data.by_slopes(np.hstack([each.loadings for each in scores]))
         by.slopes += data.by_slopes(shortfall * true_means[1:, cell])
-        by.baseline = data.baseline_score(quantities, by_offsets)
+        if (follow_up := data.problem.follow_up) is not None:
+            by.baseline = follow_up.score(quantities.baseline, data.risks(follow_up, quantities.baseline, by_offsets))
         by_trends, by_between = by_prior_means(data, quantities, self.posterior.u)
         by.between = by.between + by_between
         by.means = np.append(by_offsets @ data.outcome_design, by_trends)
-        return by, true_means, places_first(np.concatenate(covariances, axis=-1))
+        return by, true_means, places_first(np.concatenate(covariances, axis=-1)), of_rows
+
+    def risks(self) -> Array:
+        """Return each row's mean of exp(eta) given the data, for times to an event."""
+        assert self.data.problem.follow_up is not None
+        return self.data.risks(self.data.problem.follow_up, self.quantities.baseline, self._expectations[3])
+
+    def standardised(self) -> Array:
+        """For a Gaussian outcome of the precision w, a row's score has the variance w - w^2 Var(eta | data)."""
+        data = self.data
+        weights = np.concatenate([local.by_rows.weights for local in self.sweep.locals])
+        loadings = data.loadings(self.quantities.slopes, data.rows) + np.zeros(len(data.rows))
+        spread = np.einsum("ar,rab,br->r", loadings, self.true_spread()[data.cells_of[0]], loadings)
+        return np.asarray(self._expectations[3] / np.sqrt(weights * np.maximum(1 - weights * spread, FLOOR)))
 
     def derivatives(self) -> Quantities:
         return self._expectations[0]

@@ -47,7 +47,7 @@ class Quantities:
     skews: Array
     # The coefficients of the outcome's design, then of each covariate's. Empty where they are profiled out.
     means: Array
-    # The coefficients of a baseline hazard's spline.
+    # The log of each jump of a baseline hazard, over the one where all rows are alike.
     baseline: Array
 
     @classmethod

@@ -7,7 +7,7 @@ import numpy as np
 from spatialme.errors import NotIdentifiedError, NumericalError
 from spatialme.joint import predictions
 from spatialme.joint.dispersion import check_dispersion
-from spatialme.joint.gaussian import GaussianState
+from spatialme.joint.few_groups import between_groups
 from spatialme.joint.likelihood import State
 from spatialme.joint.maximum import Maximum
 from spatialme.joint.model import JointModel
@@ -34,7 +34,9 @@ class _Intervals:
 
     def infer(self, terms: dict[str, float], estimate: float, se: float) -> Inference | None:
         problem, term = self._model.data.problem, next(iter(terms))
-        if term in problem.exact_terms or not problem.wants_intervals:
+        if term in problem.exact_terms:
+            return between_groups(self._model.data, terms, estimate, se)
+        if not problem.wants_intervals:
             return None
         found = self.uncertainty.inference(slope_form(self._model, terms), problem.confidence_level)
         if found is None:
@@ -76,6 +78,8 @@ def estimate(maximum: Maximum) -> Estimate:
     warnings = check_dispersion(state, has_nugget) + intervals.warnings
     follow_up, baseline = data.problem.follow_up, state.quantities.baseline
     survival = survival_curves(data.problem, follow_up, values.coefficients, baseline) if follow_up else []
+    # Working variances would leave the margins in the residuals.
+    is_gaussian = not (data.are_counts or model.choices.skewed or sandwich.is_needed)
     return Estimate(
         survival_curves=survival,
         coefficients=table,
@@ -85,7 +89,7 @@ def estimate(maximum: Maximum) -> Estimate:
         diagnostics=_diagnostics(maximum, fields, noises),
         warnings=warnings + covariance.fit_warnings(model.structure, parameters, maximum.converged),
         rows=lambda: predictions.row_values(maximum, intervals.uncertainty.curvature),
-        standardised=partial(_standardised, state) if isinstance(state, GaussianState) else None,
+        standardised=partial(_standardised, state) if is_gaussian else None,
         redraw=partial(redraw, model.structure, state),
         p_value_at=intervals.p_value_at,
         residuals_use_observed=True,
@@ -94,7 +98,7 @@ def estimate(maximum: Maximum) -> Estimate:
     )
 
 
-def _standardised(state: GaussianState) -> Array:
+def _standardised(state: State) -> Array:
     return on_all_rows(state.data.problem, state.data.rows, state.standardised())
 
 

@@ -15,7 +15,7 @@ from scipy.special import stdtr, stdtrit
 
 from spatialme.errors import NumericalError
 from spatialme.joint.curvature import Curvature
-from spatialme.joint.layout import FLOOR
+from spatialme.joint.few_groups import informed_only_between
 from spatialme.joint.maximum import Maximum, watch
 from spatialme.joint.model import Evaluation, JointModel
 from spatialme.joint.objective import Objective
@@ -154,9 +154,5 @@ def _lifted(objective: Objective[Evaluation], curvature: Curvature[Evaluation]) 
 
 def _fitted_to_places(model: JointModel, place: Indices) -> int:
     """Return how many of the outcome's parameters only differences between places can inform."""
-    design = model.data.outcome_design
-    one_row = np.unique(place, return_index=True)[1]
-    within = design - design[one_row][place]
-    informed_within = np.linalg.matrix_rank(within.T @ within, tol=FLOOR * len(design), hermitian=True)
     own = np.r_[model.slopes.indices, model.confounding.multiples, model.spatial.thetas[0], model.spatial.variances[0]]
-    return int(design.shape[1] - informed_within + model.layout.box.free[own].sum())
+    return informed_only_between(model.data.outcome_design, place) + int(model.layout.box.free[own].sum())

@@ -20,6 +20,7 @@ from spatialme.problem.measurements import MeasurementReader
 from spatialme.problem.outcomes import Outcome, read_outcome
 from spatialme.problem.places import PlaceReader
 from spatialme.problem.problem import Problem
+from spatialme.problem.risk_sets import with_aliases
 from spatialme.problem.study import StudyReader
 from spatialme.requests.fit import FitSpec
 from spatialme.results.base import Notice
@@ -54,6 +55,7 @@ def assemble(table: Table, spec: FitSpec, limits: Limits = DEFAULT_LIMITS) -> As
         check_rows(usable, 1 + len(whole.measurements) + len(whole.exact), table.rows, could_keep)
         problem = whole.problem(np.flatnonzero(~dropped), limits)
         check_problem(problem, table.rows)
+        problem = with_aliases(problem)
     except InputError as error:
         if error.code == "too_few_rows" and dropped.any():
             both = Wording(sentences([error.wording.words, missing[-1].wording.words]))

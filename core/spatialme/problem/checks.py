@@ -50,6 +50,7 @@ def check_problem(problem: Problem, total_rows: int) -> None:
         raise invalid("invalid_exposure", message, "/family")
     # Where some rows lack their measurement, the measurements are judged on their own below.
     design = problem.design if len(problem.complete) == len(rows) else problem.exact
+    _check_period_intercepts(problem, design)
     check_columns(terms[1 : design.shape[1]], design[rows, 1:], None if problem.kind.is_count else outcome)
     for k, (term, error) in enumerate(zip(problem.noisy_terms, problem.errors, strict=True)):
         values = problem.measured[problem.measured_cells(k), k]
@@ -64,6 +65,22 @@ def check_problem(problem: Problem, total_rows: int) -> None:
             raise InputError(
                 "no_repeats", f"No row has two different measurements of '{term}'. Add some, or give its `variance`."
             )
+
+
+def _check_period_intercepts(problem: Problem, design: Array) -> None:
+    """Refuse a column that differs only between the periods, since each of those has an intercept."""
+    if not problem.is_period_term.any():
+        return
+    rows = problem.with_outcome
+    period = problem.cells.by_row(problem.cells.period)[rows]
+    _, one_row, number = np.unique(period, return_index=True, return_inverse=True)
+    is_common = (design[rows] == design[rows[one_row]][number]).all(axis=0) & (np.ptp(design[rows], axis=0) > 0)
+    if len(found := np.setdiff1d(np.flatnonzero(is_common), np.flatnonzero(problem.is_period_term))):
+        message = (
+            f"Column '{problem.terms[found[0]]}' is the same in every place in each period, so the periods' intercepts "
+            "leave it no effect. Remove it; or list a numeric `time` column in `covariates`, for a straight trend."
+        )
+        raise InputError("collinear_columns", message)
 
 
 def check_columns(terms: list[str], values: Array, outcome: Array | None = None) -> None:

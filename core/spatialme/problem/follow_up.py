@@ -1,14 +1,14 @@
-"""Times to an event, and the baseline hazard that they need.
+"""Times to an event, and who is at risk at each.
 
-The baseline jumps at each time t_j of an event. Its jump is Nelson and Aalen's for all rows together, times exp(s_j),
-where s is a cubic spline in the share of the events that have happened by then. So only the order of the times
-matters, as in Cox's model, while the baseline has few parameters. Tied events are spread over their jump as by Efron.
+The baseline hazard jumps at each time t_j of an event. A `baseline` holds the log of each jump, over Nelson and Aalen's
+for all rows together. Tied events are spread over their jump as by Efron.
 
 A row with the event d, the predictor eta and the cumulative hazard H has the log density
 
     d (eta + log jump) - H exp(eta),
 
-which is Poisson's for the count d and the exposure H, plus d log(jump / H).
+which is Poisson's for the count d and the exposure H, plus d log(jump / H). With every jump at its best, and no random
+effects, this is Cox's partial likelihood (Johansen 1983).
 """
 
 from dataclasses import dataclass
@@ -27,14 +27,21 @@ _NEVER_AT_RISK = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class FollowUp:
-    """Each row is at risk after its `entry` and until its `stop`. Its `event` is 1, 0, or NaN for no outcome."""
+    """Each row is at risk after its `entry` and until its `stop`. Its `event` is 1, 0, or NaN for no outcome.
+
+    Some sums of the exact covariates are the same for all rows at risk at any one time, as the intercept is. Those
+    other than the intercept have the weights `aliases` (covariates, sums), and the values `carried` (rows, sums).
+    """
 
     entry: Array
     stop: Array
     event: Array
+    aliases: Array | None = None
+    carried: Array | None = None
 
     def subset(self, rows: Indices) -> "FollowUp":
-        return FollowUp(self.entry[rows], self.stop[rows], self.event[rows])
+        carried = None if self.carried is None else self.carried[rows]
+        return FollowUp(self.entry[rows], self.stop[rows], self.event[rows], self.aliases, carried)
 
     @cached_property
     def times(self) -> Array:
@@ -48,14 +55,14 @@ class FollowUp:
         return first, np.maximum(np.searchsorted(self.times, stop, "right"), first)
 
     @cached_property
-    def _events(self) -> tuple[Indices, Indices]:
+    def events(self) -> tuple[Indices, Indices]:
         """These are the rows with an event, and the position of each one's time."""
         rows = np.flatnonzero(self.event == 1)
         return rows, self._window[1][rows] - 1
 
     @cached_property
     def ties(self) -> Indices:
-        return np.bincount(self._events[1])
+        return np.bincount(self.events[1])
 
     def _totals(self, values: Array) -> Array:
         """Return, for each time, the sum of `values` over the rows at risk."""
@@ -70,62 +77,84 @@ class FollowUp:
         lived = (ties - (at_risk - ties) * jumps) / ties
         return jumps, 1 - lived / jumps
 
+    def at_risk(self, values: Array) -> Array:
+        """Return, for each time, the sum of `values` over the rows at risk. Tied events count in part."""
+        rows, position = self.events
+        return np.asarray(self._totals(values) - self._null[1] * np.bincount(position, values[rows]))
+
+    def risk_means(self, risks: Array, columns: Array) -> Array:
+        """Return the means (times, columns) over the rows at risk, weighted by their `risks` exp(eta)."""
+        return np.column_stack([self.at_risk(risks * each) for each in columns.T]) / self.at_risk(risks)[:, None]
+
     @cached_property
-    def basis(self) -> Array:
-        """This is the spline at each time. Over the events, its columns have the mean 0 and the covariance I."""
+    def levels(self) -> Array:
+        """These columns are the parts of a baseline that the design's own coefficients carry."""
+        if self.carried is None:
+            return np.ones((len(self.times), 1))
+        rows, position = self.events
+        steps = np.zeros((len(self.times), self.carried.shape[1]))
+        steps[position] = self.carried[rows]
+        return np.column_stack([np.ones(len(steps)), steps])
+
+    @cached_property
+    def spline(self) -> Array:
+        """This is a cubic spline in the share of the events that have happened, less what the `levels` hold.
+
+        Over the events, its columns have the covariance I.
+        """
         shares = self.ties / self.ties.sum()
-        spline = import_module("scipy.interpolate").BSpline.design_matrix(np.cumsum(shares) - shares / 2, _KNOTS, 3)
-        columns = spline.toarray()[:, 1:]
-        columns = columns[:, independent_columns(columns)]
-        columns -= shares @ columns
+        basis = import_module("scipy.interpolate").BSpline.design_matrix(np.cumsum(shares) - shares / 2, _KNOTS, 3)
+        columns = basis.toarray()[:, 1:]
+        is_new = independent_columns(np.hstack([self.levels, columns]))[-columns.shape[1] :]
+        columns = beyond(self.levels, columns[:, is_new], shares)
         return np.asarray(columns @ np.linalg.inv(np.linalg.cholesky(columns.T * shares @ columns)).T)
 
-    def jumps(self, coefficients: Array) -> Array:
-        return np.asarray(self._null[0] * np.exp(self.basis @ coefficients))
+    @cached_property
+    def smooth(self) -> Array:
+        """These columns span a baseline's smooth part."""
+        return np.hstack([self.levels, self.spline])
 
-    def _accumulated(self, jumps: Array) -> Array:
+    def jumps(self, baseline: Array) -> Array:
+        return np.asarray(self._null[0] * np.exp(baseline))
+
+    def best_baseline(self, risks: Array) -> Array:
+        """Return Breslow's baseline, given each row's exp(eta)."""
+        return np.asarray(np.log(self.ties / (self._null[0] * self.at_risk(risks))))
+
+    def accumulated(self, jumps: Array) -> Array:
         """Return the sum of the jumps, along their last axis, over each row's time at risk."""
         totals = np.insert(np.cumsum(jumps, axis=-1), 0, 0.0, axis=-1)
         sums = totals[..., self._window[1]] - totals[..., self._window[0]]
-        rows, position = self._events
+        rows, position = self.events
         sums[..., rows] -= (self._null[1] * jumps)[..., position]
         return np.asarray(sums)
 
-    def cumulative_hazards(self, coefficients: Array) -> Array:
-        return np.maximum(self._accumulated(self.jumps(coefficients)), _NEVER_AT_RISK)
+    def cumulative_hazards(self, baseline: Array) -> Array:
+        return np.maximum(self.accumulated(self.jumps(baseline)), _NEVER_AT_RISK)
 
     @cached_property
     def exposure(self) -> Array:
         """This is each row's cumulative hazard where all rows are alike. It is NaN for a row without its times."""
-        hazards = self.cumulative_hazards(np.zeros(self.basis.shape[1]))
+        hazards = self.cumulative_hazards(np.zeros(len(self.times)))
         return np.where(np.isnan(self.entry + self.stop), np.nan, hazards)
 
-    def offsets(self, coefficients: Array) -> Array:
-        """Return what the spline adds to the log of each row's `exposure`."""
-        return np.asarray(np.log(self.cumulative_hazards(coefficients) / self.exposure))
+    def offsets(self, baseline: Array) -> Array:
+        """Return what a baseline adds to the log of each row's `exposure`."""
+        return np.asarray(np.log(self.cumulative_hazards(baseline) / self.exposure))
 
-    def log_density(self, coefficients: Array) -> float:
-        """Return what the log density has beyond Poisson's."""
-        hazards = self.cumulative_hazards(coefficients)[self._events[0]]
-        return float(self.ties @ np.log(self.jumps(coefficients)) - np.log(hazards).sum())
-
-    def expected_events(self, coefficients: Array, means: Array) -> Array:
-        """Return the number of events expected at each time, given each row's mean H exp(eta)."""
-        risks = means / self.cumulative_hazards(coefficients)
-        rows, position = self._events
-        outlived = self._null[1] * np.bincount(position, risks[rows])
-        return np.asarray(self.jumps(coefficients) * (self._totals(risks) - outlived))
-
-    def score(self, coefficients: Array, means: Array) -> Array:
-        """Return the whole log density's derivative in the spline's coefficients."""
-        return np.asarray((self.ties - self.expected_events(coefficients, means)) @ self.basis)
-
-    def offset_slopes(self, coefficients: Array) -> Array:
-        """Return the derivatives of `offsets`, as (coefficients, rows)."""
-        return self._accumulated(self.basis.T * self.jumps(coefficients)) / self.cumulative_hazards(coefficients)
-
-    def at_events(self) -> Array:
-        """Return the basis at each row's event, or zero, as (coefficients, rows)."""
-        values = np.zeros((self.basis.shape[1], len(self.event)))
-        values[:, self._events[0]] = self.basis[self._events[1]].T
+    def log_densities(self, baseline: Array) -> Array:
+        """Return what each row's log density has beyond Poisson's."""
+        rows, position = self.events
+        values = np.zeros(len(self.event))
+        values[rows] = np.log(self.jumps(baseline)[position] / self.cumulative_hazards(baseline)[rows])
         return values
+
+    def score(self, baseline: Array, risks: Array) -> Array:
+        """Return the whole log density's derivative in the baseline, given each row's exp(eta)."""
+        return np.asarray(self.ties - self.jumps(baseline) * self.at_risk(risks))
+
+
+def beyond(columns: Array, values: Array, weights: Array | Indices) -> Array:
+    """Return what weighted least squares on some columns leaves of the `values`."""
+    weighted = columns.T * weights
+    return np.asarray(values - columns @ np.linalg.lstsq(weighted @ columns, weighted @ values)[0])

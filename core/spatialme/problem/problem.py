@@ -173,7 +173,14 @@ class Problem:
         """The rows with an outcome and every measurement."""
         return np.flatnonzero(~np.isnan(self.outcome + self.noisy.sum(axis=1)))
 
-    def unit_means(self, values: Array, level: Level = "place") -> Array:
+    @property
+    def is_period_term(self) -> Mask:
+        """This marks the exact terms that are the periods' intercepts."""
+        periods = self.cells.periods
+        names = [] if periods is None else [f"{periods.column}[{name}]" for name in periods.names]
+        return np.array([term in names for term in self.exact_terms])
+
+    def unit_means(self, values: Array, level: Level = "place", weights: Array | float = 1.0) -> Array:
         """Return, for each cell, the mean over the rows of its place, its place's period, or itself.
 
         Rows without an outcome count only where there are no others, so that rows added for prediction change no fit.
@@ -183,7 +190,8 @@ class Problem:
             return values
         of_row, fitted = self.cells.by_row(units), ~np.isnan(self.outcome)
         unit_is_fitted = np.bincount(of_row, fitted) > 0
-        return group_means(of_row, units[-1] + 1, values, (fitted | ~unit_is_fitted[of_row]).astype(float))[units]
+        counted = (fitted | ~unit_is_fitted[of_row]).astype(float)
+        return group_means(of_row, units[-1] + 1, values, counted * weights)[units]
 
     def measured_cells(self, k: int) -> Indices:
         """Return one cell for each measurement of a covariate: the first of those that share it."""

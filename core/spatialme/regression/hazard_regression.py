@@ -1,4 +1,4 @@
-"""Proportional hazards without random effects, by Newton's method, and the survival curves of any such fit."""
+"""Cox's regression, by Newton's method, and the survival curves of any fit of proportional hazards."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from spatialme.errors import NotIdentifiedError
 from spatialme.numerics import Array, standardise
-from spatialme.problem.follow_up import FollowUp
+from spatialme.problem.follow_up import FollowUp, beyond
 from spatialme.problem.problem import Problem
 from spatialme.regression import count_regression
 from spatialme.regression.families import Counts
@@ -35,31 +35,40 @@ class HazardFit:
 def solve(follow_up: FollowUp, columns: Array) -> HazardFit:
     """Start from Poisson's regression, which also refuses separated data."""
     design, restore = standardise(columns)
-    events, k = follow_up.event, design.shape[1]
-    start = count_regression.solve(Counts.of_rates(events, follow_up.exposure), design).coefficients
-    vector = np.append(start, np.zeros(follow_up.basis.shape[1]))
+    events, (rows, position) = follow_up.event, follow_up.events
+    vector = count_regression.solve(Counts.of_rates(events, follow_up.exposure), design).coefficients
     for iteration in range(1, _MOST_STEPS + 1):
-        eta, baseline = design @ vector[:k], vector[k:]
-        hazards = follow_up.cumulative_hazards(baseline)
-        means = hazards * np.exp(eta)
-        slopes = np.vstack([design.T, follow_up.offset_slopes(baseline)])
-        scores = np.vstack([design.T * events, follow_up.at_events()]) - slopes * means
-        information = slopes * means @ slopes.T
-        information[k:, k:] = follow_up.basis.T * follow_up.expected_events(baseline, means) @ follow_up.basis
+        risks = np.exp(design @ vector)
+        baseline = beyond(follow_up.levels, follow_up.best_baseline(risks), follow_up.ties)
+        jumps, means = follow_up.jumps(baseline), follow_up.cumulative_hazards(baseline) * risks
+        expected = jumps * follow_up.at_risk(risks)
+        # A change in the coefficients moves the baseline back by this.
+        absorbed = beyond(follow_up.levels, follow_up.risk_means(risks, design), expected)
+        scores = design.T * (events - means) + follow_up.accumulated(absorbed.T * jumps) * risks
+        scores[:, rows] -= absorbed[position].T
+        information = design.T * means @ design - absorbed.T * expected @ absorbed
         step = np.linalg.solve(information, scores.sum(axis=1))
         if (longest := np.abs(step).max()) < _CONVERGED:
-            inverse = restore @ np.linalg.inv(information)[:k]
-            value = events @ (eta + np.log(hazards)) - means.sum() + follow_up.log_density(baseline)
-            covariance = inverse[:, :k] @ restore.T
-            return HazardFit(restore @ vector[:k], covariance, inverse @ scores, baseline, float(value), iteration)
+            inverse = restore @ np.linalg.inv(information)
+            value = np.log(means[rows]).sum() - means.sum() + follow_up.log_densities(baseline).sum()
+            return HazardFit(restore @ vector, inverse @ restore.T, inverse @ scores, baseline, float(value), iteration)
         vector = vector + step * min(1.0, _LONGEST_STEP / longest)
     raise NotIdentifiedError.of("separation")
+
+
+def _carried(problem: Problem, follow_up: FollowUp, coefficients: Array) -> Array | float:
+    """Return the part of the baseline that the periods' intercepts carry, beyond its mean over the rows."""
+    if follow_up.aliases is None:
+        return 0.0
+    weights = np.linalg.lstsq(follow_up.aliases, coefficients[: len(follow_up.aliases)])[0]
+    centre = problem.exact[problem.with_outcome].mean(axis=0) @ follow_up.aliases
+    return np.asarray((follow_up.levels[:, 1:] - centre) @ weights)
 
 
 def survival_curves(problem: Problem, follow_up: FollowUp, coefficients: Array, baseline: Array) -> list[SurvivalCurve]:
     """Return a curve at a low and a high value of each error-prone covariate. All else is at its mean, or at zero."""
     shown = np.unique(np.linspace(0, len(follow_up.times) - 1, _MOST_TIMES).round().astype(int))
-    hazards = np.cumsum(follow_up.jumps(baseline))[shown]
+    hazards = np.cumsum(follow_up.jumps(baseline + _carried(problem, follow_up, coefficients)))[shown]
     exact = problem.exact[problem.with_outcome].mean(axis=0)
     curves = []
     for k, term in enumerate(problem.noisy_terms):

@@ -61,8 +61,7 @@ def _hazards(result: DataResult) -> list[str]:
     return [
         f"The follow-up times ({request['outcome']}) had a proportional hazards model, with {result.events} events.",
         f"A time was right-censored where {request['event']} was 0{entry}.",
-        "The baseline hazard was the Nelson–Aalen estimate for all rows together, times the exponential of a cubic "
-        "spline in the share of the events that had happened. The spline was estimated with the coefficients.",
+        "The baseline hazard had a free jump at each time of an event, as in Cox's model.",
         "Tied events were handled as in Efron's approximation (Efron 1977).",
     ]
 

@@ -46,17 +46,18 @@ class Means(Term):
 
 
 class Baseline(Term):
-    """These are the coefficients of a baseline hazard's spline, for times to an event."""
+    """These are the coefficients of a baseline hazard's smooth part, for times to an event."""
 
     def __init__(self, layout: Layout, data: Observations) -> None:
         follow_up = data.problem.follow_up
-        self.indices = layout.add(0 if follow_up is None else follow_up.basis.shape[1])
+        self._spline = np.zeros((0, 0)) if follow_up is None else follow_up.spline
+        self.indices = layout.add(self._spline.shape[1])
 
     def add(self, vector: Array, quantities: Quantities) -> None:
-        quantities.baseline = vector[self.indices]
+        quantities.baseline = self._spline @ vector[self.indices]
 
     def differentiate(self, vector: Array, by: Quantities, gradient: Array) -> None:
-        gradient[self.indices] = by.baseline
+        gradient[self.indices] = by.baseline @ self._spline
 
 
 class Dispersion(Term):
