@@ -56,7 +56,7 @@ def patients(count: int, seed: int, areas: int = 3000) -> pl.DataFrame:
     tracts = Tracts(areas, seed)
     rng = tracts.rng
     true, frailty = tracts.effects(2).T
-    area = rng.integers(areas, size=count)
+    area = np.append(np.arange(areas), rng.integers(areas, size=count - areas))
     age = rng.standard_normal(count)
     sex = rng.integers(2, size=count)
     hazards = np.exp((_SLOPE * true + 0.2 * frailty)[area] + 0.5 * age + 0.2 * sex)

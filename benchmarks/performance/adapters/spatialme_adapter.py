@@ -30,11 +30,13 @@ def request_for(method: str | dict, frame: pl.DataFrame) -> dict:
 
 def load_kernels(frame: pl.DataFrame, request: dict) -> None:
     """By a fit of fewer rows that still takes the same solver."""
-    if "neighbours" in frame:
+    if "year" in frame or "event" in frame:
         few = frame.filter(pl.col("id").rank("dense") <= 60)
         ids = few["id"].cast(pl.String).str.strip_suffix(".0").unique().to_list()
         among_them = pl.col("neighbours").str.split(" ").list.filter(pl.element().is_in(ids)).list.join(" ")
         spatialme.fit(few.with_columns(among_them), **request)
+    elif "neighbours" in frame:
+        spatialme.fit(spatialme.generate(design="li2009", seed=1), **request)
     else:
         spatialme.fit(frame.sort(pl.col("w").is_null(), maintain_order=True).head(3100), **request)
 
