@@ -13,7 +13,6 @@ from spatialme.joint.kriging import Kriged
 from spatialme.joint.maximum import Maximum, direct
 from spatialme.joint.model import Choices, JointModel
 from spatialme.joint.observations import Observations
-from spatialme.joint.panel import with_panel_slopes
 from spatialme.joint.starts import starts
 from spatialme.limits import DENSE_ROWS, Limits
 from spatialme.numerics import Array
@@ -217,7 +216,7 @@ def estimate(problem: Problem, options: JointMl) -> Estimate:
         fitted = confounding.estimate(found.maximum, found.kriged)
     else:
         warnings = warnings + identification.check_reliability(found.maximum.point.evaluation.state, found.kriged)
-        fitted = with_panel_slopes(found.maximum, summary.estimate(found.maximum))
+        fitted = summary.estimate(found.maximum)
     return replace(fitted, warnings=warnings + fitted.warnings)
 
 

@@ -3,7 +3,6 @@
 from spatialme.joint import maximum, summary
 from spatialme.joint.model import Choices, JointModel
 from spatialme.joint.observations import Observations
-from spatialme.joint.panel import with_panel_slopes
 from spatialme.joint.starts import starts
 from spatialme.problem.problem import Problem
 from spatialme.regression import covariance
@@ -29,4 +28,4 @@ def estimate(problem: Problem, options: OutcomeCovariance) -> Estimate:
     fixed = covariance.fixed_by(options, structure), Fixed()
     model = JointModel.of(data, structure, Choices(fixed))
     found = maximum.direct(model, starts(model, data.measured))
-    return with_panel_slopes(found, summary.estimate(found))
+    return summary.estimate(found)

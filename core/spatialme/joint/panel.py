@@ -17,7 +17,7 @@ from spatialme.joint.sandwich import Sandwich
 from spatialme.joint.search import maximise
 from spatialme.joint.starts import starts
 from spatialme.joint.tolerances import PRECISION, SMALL_GAIN, STRICT_LEVEL
-from spatialme.joint.uncertainty import Uncertainty
+from spatialme.joint.uncertainty import Penalised, Uncertainty
 from spatialme.numerics import Array, Indices, independent_columns
 from spatialme.regression.estimate import Estimate, Inference, coefficient_of
 from spatialme.regression.profile import CLEAR_EVIDENCE
@@ -28,7 +28,7 @@ from spatialme.results.estimates import Coefficient, PanelSlopes
 Forms = dict[int, tuple[Array, Array]]
 
 
-def with_panel_slopes(maximum: Maximum, fitted: Estimate) -> Estimate:
+def with_panel_slopes(maximum: Maximum, uncertainty: Uncertainty, fitted: Estimate) -> Estimate:
     problem = maximum.model.data.problem
     is_seen_again = problem.cells.starts_unit("period").sum() > problem.places.count
     if not (is_seen_again and problem.wants_intervals):
@@ -47,8 +47,10 @@ def with_panel_slopes(maximum: Maximum, fitted: Estimate) -> Estimate:
             found.append(PanelSlopes(term=term, between=rows[term], within_share=0.0))
     if with_both:
         try:
-            second, forms = (_of_true if maximum.model.data.m > 1 else _of_observed)(maximum, with_both)
-            slopes = _TwoSlopes(second)
+            if maximum.model.data.m > 1:
+                slopes, forms = _of_true(maximum.model, uncertainty.penalised, with_both)
+            else:
+                slopes, forms = _of_observed(maximum, with_both)
             found += [slopes.of(problem.noisy_terms[k], *forms[k]) for k in forms]
         except (NumericalError, np.linalg.LinAlgError):
             warnings.append(Notice.of("panel_slopes_failed"))
@@ -79,25 +81,28 @@ def _exceeds(values: Array, variances: Array, freedom: Indices) -> bool:
     return bool(excess > np.sqrt(CLEAR_EVIDENCE * 2 * freedom @ variances**2))
 
 
-def _of_true(maximum: Maximum, covariates: list[int]) -> tuple[Maximum, Forms]:
-    """The skew is left out, since its mere form would tell the two slopes apart."""
-    model = maximum.model.with_choices(two_slopes=True)
+def _of_true(one_slope: JointModel, first: Penalised | None, covariates: list[int]) -> tuple["_TwoSlopes", Forms]:
+    """Go on from the `first` penalised fit. The skew is left out, since its mere form would tell the slopes apart."""
+    if first is None:
+        raise NumericalError("not_converged", "The fit with one slope has no penalised maximum to go on from.")
+    model = one_slope.with_choices(two_slopes=True, free_shares=True)
     model.layout.fix(model.skews.indices, 0.0)
-    objective, between = model.objective(), model.between
-    start = model.layout.box.clip(np.append(maximum.point.vector, np.zeros(len(between.fields))))
-    information = maximum.curvature.information
+    objective, between = model.objective(keeps_variances_positive=True), model.between
+    start = model.layout.box.clip(np.append(first.peak.point.vector, np.zeros(len(between.fields))))
+    information = first.peak.information
     information = block_diag(information, np.diag(information.diagonal()[np.array(between.fields) - 1]))
     ascent = maximise(objective, objective.at(start, None, PRECISION), information, SMALL_GAIN)
     curvature = Curvature.at(objective, ascent.point)
     ascent = maximise(objective, curvature.point, curvature.information, SMALL_GAIN * PRECISION)
     second = Maximum(model, replace(curvature, point=ascent.point), ascent.remaining < SMALL_GAIN, ascent.iterations)
+    slopes = _TwoSlopes(second, Penalised(objective, ascent, second.curvature))
 
     units = np.eye(model.layout.size) * model.data.scales[0]
     indices = {k: [model.slopes.indices[k], between.multiples[between.fields.index(k + 1)]] for k in covariates}
-    return second, {k: tuple(units[pair] / model.data.scales[k + 1]) for k, pair in indices.items()}
+    return slopes, {k: tuple(units[pair] / model.data.scales[k + 1]) for k, pair in indices.items()}
 
 
-def _of_observed(maximum: Maximum, covariates: list[int]) -> tuple[Maximum, Forms]:
+def _of_observed(maximum: Maximum, covariates: list[int]) -> tuple["_TwoSlopes", Forms]:
     problem = maximum.model.data.problem
     design = problem.design
     means = problem.cells.by_row(problem.unit_means(problem.noisy[:, covariates], "place"))
@@ -108,20 +113,20 @@ def _of_observed(maximum: Maximum, covariates: list[int]) -> tuple[Maximum, Form
     forms = np.zeros((len(data.restore), model.layout.size))
     forms[:, model.means.indices] = data.scales[0] * data.restore
     kept = enumerate(np.array(covariates)[differs], design.shape[1])
-    second = direct(model, starts(model, data.measured))
-    return second, {k: (forms[len(problem.exact_terms) + k], forms[column]) for column, k in kept}
+    slopes = _TwoSlopes(direct(model, starts(model, data.measured)))
+    return slopes, {k: (forms[len(problem.exact_terms) + k], forms[column]) for column, k in kept}
 
 
 class _TwoSlopes:
     """A true covariate's slopes get profile intervals, since little of its change may be true."""
 
-    def __init__(self, second: Maximum) -> None:
+    def __init__(self, second: Maximum, penalised: Penalised | None = None) -> None:
         if not second.converged:
             raise NumericalError("not_converged", "The fit with two slopes did not converge.")
         self._problem = second.model.data.problem
         self._vector = second.point.vector
         self._sandwich = Sandwich(second)
-        self._uncertainty = Uncertainty(second, self._sandwich) if second.model.data.classical else None
+        self._uncertainty = None if penalised is None else Uncertainty(second, self._sandwich, penalised)
         self._spread, self._flat = second.curvature.spreads()
 
     def _coefficient(self, term: str, form: Array) -> Coefficient | None:

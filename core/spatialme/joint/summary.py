@@ -11,6 +11,7 @@ from spatialme.joint.few_groups import between_groups
 from spatialme.joint.likelihood import State
 from spatialme.joint.maximum import Maximum
 from spatialme.joint.model import JointModel
+from spatialme.joint.panel import with_panel_slopes
 from spatialme.joint.parameters import Natural, Spread, further_parameters, parameters_of, slope_form
 from spatialme.joint.redrawing import redraw
 from spatialme.joint.sandwich import Sandwich
@@ -80,7 +81,7 @@ def estimate(maximum: Maximum) -> Estimate:
     survival = survival_curves(data.problem, follow_up, values.coefficients, baseline) if follow_up else []
     # Working variances would leave the margins in the residuals.
     is_gaussian = not (data.are_counts or model.choices.skewed or sandwich.is_needed)
-    return Estimate(
+    fitted = Estimate(
         survival_curves=survival,
         coefficients=table,
         parameters=parameters,
@@ -96,6 +97,7 @@ def estimate(maximum: Maximum) -> Estimate:
         residual_curve=None if data.are_counts else curves[0],
         covariate_curves=[curves[j] if j in data.classical else None for j in range(1, data.m)] or None,
     )
+    return with_panel_slopes(maximum, intervals.uncertainty, fitted)
 
 
 def _standardised(state: State) -> Array:

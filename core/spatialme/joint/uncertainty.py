@@ -30,13 +30,13 @@ from spatialme.spatial.latent import cheap_partner
 
 
 @dataclass(frozen=True)
-class _Penalised:
+class Penalised:
     """The `guide` is the same fit with a cheaper solver."""
 
     objective: Objective[Evaluation]
     peak: Ascent[Evaluation]
     curvature: Curvature[Evaluation]
-    guide: "_Penalised | None" = None
+    guide: "Penalised | None" = None
 
     def profile(self, form: Array) -> Profile[Evaluation]:
         return Profile(self.objective, self.peak, form, None if self.guide is None else self.guide.profile(form))
@@ -45,8 +45,9 @@ class _Penalised:
 class Uncertainty:
     """The penalised fit is made only if it is needed."""
 
-    def __init__(self, maximum: Maximum, sandwich: Sandwich) -> None:
-        """Any `sandwich` scales the test's root."""
+    def __init__(self, maximum: Maximum, sandwich: Sandwich, known: Penalised | None = None) -> None:
+        """Any `sandwich` scales the test's root. The penalised fit may be `known` already."""
+        self._known = known
         self._maximum = maximum
         self._sandwich = sandwich
         # The slopes rest on the units of the coarsest covariate.
@@ -57,26 +58,26 @@ class Uncertainty:
         self._places = int(self._unit[-1]) + 1
 
     @cached_property
-    def _penalised(self) -> _Penalised | None:
+    def penalised(self) -> Penalised | None:
         """It is None if its computation breaks down."""
         try:
-            return _penalised_fit(self._maximum)
+            return self._known or _penalised_fit(self._maximum)
         except (NumericalError, np.linalg.LinAlgError):
             return None
 
     @property
     def curvature(self) -> Curvature[Evaluation]:
         """This is the curvature from which predictions take their errors."""
-        if self._penalised is None or self._penalised.curvature.spreads()[1].any():
+        if self.penalised is None or self.penalised.curvature.spreads()[1].any():
             return self._maximum.curvature
-        return self._penalised.curvature
+        return self.penalised.curvature
 
     @cached_property
     def _freedom(self) -> int:
         return max(self._places - _fitted_to_places(self._maximum.model, self._unit), 2)
 
     def _profile(self, form: Array) -> Profile[Evaluation] | None:
-        return None if self._penalised is None else self._penalised.profile(form)
+        return None if self.penalised is None else self.penalised.profile(form)
 
     def _origin(self, profile: Profile[Evaluation], form: Array, side: int) -> float:
         return side * max(side * profile.centre, side * float(form @ self._maximum.point.vector))
@@ -108,7 +109,7 @@ class Uncertainty:
         return float(2 * stdtr(self._freedom, -np.sqrt(squared)))
 
 
-def _penalised_fit(maximum: Maximum) -> _Penalised:
+def _penalised_fit(maximum: Maximum) -> Penalised:
     # Whichever way the estimate settled it, the independent share of prediction errors is uncertain.
     model = maximum.model.with_choices(free_shares=True)
     objective = model.objective(keeps_variances_positive=True)
@@ -119,16 +120,16 @@ def _penalised_fit(maximum: Maximum) -> _Penalised:
     move = best_step(objective, at_maximum, information, LONGEST_STEP).move
     if np.array_equal(start, at_maximum.vector) and _is_close(objective, start + move, maximum):
         peak = maximise(objective, at_maximum, information, SMALL_GAIN)
-        return _Penalised(objective, peak, replace(maximum.curvature, point=peak.point))
+        return Penalised(objective, peak, replace(maximum.curvature, point=peak.point))
 
     peak = maximise(rough, rough.at(start, maximum.point, SMALL_GAIN), information, SMALL_GAIN * PRECISION)
     curvature = Curvature.at(rough, peak.point, watch=watch)
     peak = maximise(rough, curvature.point, curvature.information, SMALL_GAIN)
     if cheap is None:
-        return _Penalised(objective, peak, curvature)
-    guide = _Penalised(rough, peak, curvature)
+        return Penalised(objective, peak, curvature)
+    guide = Penalised(rough, peak, curvature)
     peak = maximise(objective, objective.at(peak.point.vector, maximum.point, SMALL_GAIN), peak.information, SMALL_GAIN)
-    return _Penalised(objective, peak, replace(curvature, point=peak.point), guide)
+    return Penalised(objective, peak, replace(curvature, point=peak.point), guide)
 
 
 def _is_close(objective: Objective[Evaluation], vector: Array, maximum: Maximum) -> bool:
