@@ -128,8 +128,17 @@ def _penalised_fit(maximum: Maximum) -> Penalised:
     if cheap is None:
         return Penalised(objective, peak, curvature)
     guide = Penalised(rough, peak, curvature)
-    peak = maximise(objective, objective.at(peak.point.vector, maximum.point, SMALL_GAIN), peak.information, SMALL_GAIN)
+    start = _without_solvers_gap(guide, maximum)
+    peak = maximise(objective, objective.at(start, maximum.point, SMALL_GAIN), peak.information, SMALL_GAIN)
     return Penalised(objective, peak, replace(curvature, point=peak.point), guide)
+
+
+def _without_solvers_gap(guide: Penalised, maximum: Maximum) -> Array:
+    """Return where the dearer solver would put the guide's peak, if their gradients differ as at the maximum."""
+    rough, peak = guide.objective, guide.peak.point
+    gap = maximum.point.evaluation.gradient - rough.at(maximum.point.vector, peak, SMALL_GAIN).evaluation.gradient
+    pushed = replace(peak, penalty_gradient=peak.penalty_gradient + gap)
+    return rough.moved(peak.vector, best_step(rough, pushed, guide.peak.information, LONGEST_STEP / 2).move)
 
 
 def _is_close(objective: Objective[Evaluation], vector: Array, maximum: Maximum) -> bool:
