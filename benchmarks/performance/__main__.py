@@ -3,8 +3,9 @@ import json
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from benchmarks.performance.datasets import file_for
@@ -56,8 +57,8 @@ RACES = [
     Race("joint_ml", "tracts", 85_000, 1),
     Race("joint_ml", "survey", 500, 9, ("gpboost", "none"), compared="gls"),
     Race("joint_ml", "survey", 2000, 3, ("gpboost", "none"), compared="gls"),
-    Race("joint_ml", "survey", 10_000, 1),
-    Race("joint_ml", "survey", 20_000, 1, ("gpboost", "vecchia"), agreement=0.1, compared="gls"),
+    Race("joint_ml", "survey", 10_000, 5),
+    Race("joint_ml", "survey", 20_000, 3, ("gpboost", "vecchia"), agreement=0.1, compared="gls"),
     Race("joint_ml", "survey", 100_000, 1, ("gpboost", "vecchia"), agreement=0.5, compared="gls"),
     Race("joint_ml", "counts", 2000, 3, ("gpboost", "vecchia"), agreement=0.5, compared=NO_NUGGET),
     Race("glmm", "counts", 20_000, 1, ("gpboost", "vecchia"), agreement=0.5, compared=NO_NUGGET),
@@ -76,7 +77,7 @@ parser.add_argument("names", nargs="*", help=f"Any of {', '.join([*(race.name fo
 parser.add_argument("--threads", default="2")
 parser.add_argument("--gpboost-python", default=sys.executable, help="A Python that has GPBoost.")
 parser.add_argument("--alone", action="store_true", help="Leave the peers out.")
-parser.add_argument("--release", action="store_true", help="Time the last release too.")
+parser.add_argument("--release", action="store_true", help="Time the last release too. Use --threads 1 on two cores.")
 arguments = parser.parse_args()
 
 
@@ -108,11 +109,14 @@ def beside_peer(race: Race, file: Path, ours: dict[str, float]) -> str:
 agreed = True
 for race in (race for race in RACES if race.name in arguments.names or not arguments.names):
     file = file_for(race.data, race.n)
-    ours = measure("spatialme", race.method, file, race.repeats)
+    # A shared machine's speed drifts, so the two sides run at the same time.
+    with ThreadPoolExecutor() as pool:
+        timed = partial(measure, "spatialme", race.method, file, race.repeats)
+        ours, *released = pool.map(timed, ["now", "release"] if arguments.release else ["now"])
     line = f"{race.name}: {ours['seconds']:.3g} s, {ours['megabytes']:.0f} MB, "
     line += f"slope {ours['slope']:.4f} (se {ours['se']:.2g})"
     if arguments.release:
-        line += f"; the release {measure('spatialme', race.method, file, race.repeats, 'release')['seconds']:.3g} s"
+        line += f"; the release {released[0]['seconds']:.3g} s"
     if race.peer and not arguments.alone:
         line += beside_peer(race, file, ours)
     agreed &= DISAGREE not in line
