@@ -167,7 +167,7 @@ def test_a_survival_report_speaks_of_hazards_and_never_of_counts_or_risks():
     assert "goes with a hazard ratio of" in text
     assert "By joint_ml, corrected for measurement error" in text
     assert f"proportional hazards model, with {PEOPLE['event'].sum()} events" in text
-    assert "Nelson–Aalen" in text
+    assert "a free jump at each time of an event" in text
     assert not [word for word in ("counts", "rate ratio", "Poisson", "generalised linear", "entry") if word in text]
     assert not [name for name in pictures(page) if "risk" in name]
 

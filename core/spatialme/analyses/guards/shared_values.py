@@ -71,6 +71,8 @@ def check(problem: Problem) -> tuple[list[SharedValues], list[Notice]]:
             rows, how = int(counts[counts > 1].sum()), "and these lie side by side"
         if rows:
             found.append(SharedValues(term=term, rows=rows))
-            case = "areas" if problem.places.grouped else "rows"
-            notices.append(Notice.of("shared_covariate_values", case, count=rows, term=term, where=how))
+            if problem.places.grouped:
+                notices.append(Notice.of("shared_covariate_values", "areas", count=rows, term=term, where=how))
+            else:
+                notices.append(Notice.of("shared_covariate_values", "rows", count=rows, term=term, where=how))
     return found, notices
