@@ -43,10 +43,7 @@ CORRECTED = {
 CORRECTED |= {(name, "joint_ml"): "Counts took the true covariate for Gaussian, however skewed." for name in COUNTS}
 CORRECTED |= {(name, "joint_ml_confounded"): "Laplace's method biased its variances." for name in COUNTS}
 # Fits that a release gave up on, and why.
-FOUND = {
-    (name, "joint_ml_confounded"): "It missed the optimum, and ended on a saddle at a nugget of zero."
-    for name in ("two covariates, counts", "new york, graph", "smooth covariate")
-}
+FOUND = {("two covariates, counts", "joint_ml_confounded"): "It missed the optimum, and ended at a nugget of zero."}
 # These keep their coefficients and errors, but not their log-likelihoods or their rows.
 REFINED = {(name, "glmm"): "Quadrature takes the place of Laplace's method." for name in COUNTS}
 each_release = pytest.mark.parametrize("release", RELEASES)

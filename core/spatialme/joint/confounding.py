@@ -29,9 +29,11 @@ def estimate(unconfounded: Maximum, kriged: Kriged) -> Estimate:
     nuggets = model.nuggets.variances[data.classical]
     maximum = from_starts(model, [start])
     if not maximum.point.vector[nuggets].all():
-        # A nugget of zero hides the slope from the search, so it starts again with some, which it keeps a while.
+        # A nugget of zero hides the slope from the search, so it starts again with some.
         start[nuggets] = np.maximum(start[nuggets], 1.0)
-        other = from_starts(model, [model.layout.box.clip(start)], held=nuggets)
+        # Where the data hardly press it to zero, the search would drift back there, so it is held a while.
+        is_pressed = (maximum.point.gradient[nuggets] < -SMALL_CHANGE).any()
+        other = from_starts(model, [model.layout.box.clip(start)], held=None if is_pressed else nuggets)
         maximum = max(maximum, other, key=lambda each: each.point.value)
     warnings = [notice for j in data.classical for notice in _check_nugget(maximum, j)]
     warnings += check_reliability(maximum.point.evaluation.state, kriged)
